@@ -1,0 +1,96 @@
+"""What a router wants its data plane to do, in terms that no particular kernel owns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import NamedTuple
+
+FIRST_LABEL = 16
+LAST_LABEL = 2**20 - 2
+"""Linux holds at most 2**20 - 1 labels, counted from 0."""
+
+MARK_MASK = 0xFFFF0000
+MARK_SHIFT = 16
+"""The classifier leaves the number of a packet's table in these bits of its mark, and no others."""
+
+MAX_TABLES = 4095
+MAX_SLOTS = 7
+
+
+class NextHop(NamedTuple):
+    ifindex: int
+    address: str
+    """The neighbour's IPv6 link-local address, without a scope."""
+    mac: bytes
+
+
+class Swap(NamedTuple):
+    via: NextHop
+    label: int
+
+
+class Push(NamedTuple):
+    via: NextHop
+    labels: tuple[int, ...]
+    """One label, or two for a relay path; outermost first."""
+    mtu: int
+    """The largest IP packet that fits the whole path under these labels."""
+
+
+class Action(Enum):
+    POP = "pop"
+    """For a label: remove it, then switch on the next label or route the IP packet here."""
+    REFUSE = "refuse"
+    """For a prefix: answer with an ICMP error, and look in no other table."""
+    THROW = "throw"
+    """For a prefix: leave it to the main table, even where a shorter prefix of ours matches."""
+
+
+LabelEntry = Swap | Action
+RouteEntry = Push | Action
+RouteKey = tuple[int, str]
+"""A table, from 1 to MAX_TABLES, and a prefix as `ipaddress` prints it."""
+
+
+@dataclass(frozen=True)
+class Steering:
+    """Which table each kind of packet uses. Every table named here is filled before it is named."""
+
+    tables: Mapping[tuple[str, int, int], int]
+    """By class name, tag assignment and slot. Classes that never deflect have slot 0 alone."""
+    unmarked: int
+    """For forwarded packets that were not classified: its routes admit every assignment."""
+    own: int
+    """For the first lookup of the router's own packets, which comes before they are classified."""
+    slot: int = 0
+    """A flow of a deflecting class keeps the slot, 1 to MAX_SLOTS, that was current when it began.
+
+    A flow whose slot is in neither `tables` nor `merged` takes the current one.
+    """
+    merged: Mapping[int, int] = field(default_factory=dict)
+    """Flows in one of these slots move to its twin, whose routes are the same."""
+
+
+@dataclass
+class Changes:
+    """A step's difference. In `labels` and `routes`, None removes the entry."""
+
+    labels: dict[int, LabelEntry | None] = field(default_factory=dict)
+    routes: dict[RouteKey, RouteEntry | None] = field(default_factory=dict)
+    steering: Steering | None = None
+    inputs: frozenset[int] | None = None
+    """The interfaces that accept labelled frames from now on."""
+    sweep: bool = False
+    """Remove whatever an earlier process left that this one has not asked for."""
+
+    def __bool__(self) -> bool:
+        return bool(self.labels or self.routes or self.steering or self.sweep) or self.inputs is not None
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """What an earlier process left forwarding in the kernel."""
+
+    labels: frozenset[int] = frozenset()
+    tables: frozenset[int] = frozenset()
+    inputs: frozenset[int] = frozenset()

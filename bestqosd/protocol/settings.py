@@ -1,0 +1,94 @@
+"""What the operator decides about a router, and what the machine says about its interfaces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from bestqosd.routing.choice import Requirement
+from bestqosd.routing.traffic import EVERYTHING
+from bestqosd.routing.weights import DEFAULT_METRICS, Metric
+
+DEFAULT_CLASS = "default"
+
+MAX_ID_BYTES = 64
+MAX_KEYS = 4
+MAX_CLASSES = 64
+MAX_NEIGHBORS = 256
+MAX_ROUTERS = 20_000
+MAX_LINKS = 200_000
+MAX_PREFIXES = 100_000
+"""In the whole domain."""
+MIN_HELLO_S = 0.05
+MAX_DEAD_S = 120.0
+MAX_GRACE_S = 300.0
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    """A core interface. The values describe the outgoing direction."""
+
+    delay_us: int | None = 1000
+    """None measures delay, jitter and loss."""
+    bandwidth_kbps: int | None = None
+    """None takes the interface's speed."""
+    cost: int = 10
+    jitter_us: int = 0
+    loss: int = 0
+    policy: int = EVERYTHING
+
+
+@dataclass(frozen=True)
+class ClassSettings:
+    name: str
+    requirement: Requirement = field(default_factory=Requirement)
+    deflect: bool = False
+
+
+@dataclass(frozen=True)
+class CongestionSettings:
+    """Thresholds are shares of a link's bandwidth."""
+
+    deflection: float = 0.5
+    critical: float = 0.8
+    hysteresis: float = 0.1
+    stability_s: float = 2.0
+    """How long a link must stay under a threshold before its level falls."""
+    interval_s: float = 0.1
+    smoothing: float = 0.5
+    """The weight of the newest sample in the moving average."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    id: str
+    links: Mapping[str, LinkSettings] = field(default_factory=dict)
+    """Core interfaces, by name."""
+    classes: tuple[ClassSettings, ...] = (ClassSettings(DEFAULT_CLASS),)
+    """Always includes the default class."""
+    tags: Mapping[str, int] = field(default_factory=dict)
+    matched_tags: int = 0
+    """One bit for each tag id that this router's classifier can set."""
+    keys: Mapping[int, bytes] = field(default_factory=dict, repr=False)
+    """By id, 0 to 255. With none, datagrams are not authenticated."""
+    metrics: tuple[Metric, ...] = DEFAULT_METRICS
+    max_routes: int = 32
+    """The route budget for each destination; 0 lifts it."""
+    full_topology: bool = False
+    relay_tables: bool = False
+    hello_s: float = 1.0
+    dead_s: float = 4.0
+    grace_s: float = 30.0
+    """How long a silent neighbour's labels remain a last resort, and ours remain for it."""
+    congestion: CongestionSettings | None = None
+
+
+@dataclass(frozen=True)
+class Interface:
+    """An interface that is up, has a carrier and can send from a link-local address."""
+
+    index: int
+    name: str
+    address: str
+    """Its IPv6 link-local address, without a scope."""
+    mac: bytes
+    mtu: int
+    speed_kbps: int | None = None

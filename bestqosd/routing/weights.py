@@ -1,0 +1,85 @@
+"""Path weights: how they grow along a path, and when one is as good as another."""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+LINK_LIMIT = 2**32 - 1
+"""The largest value of any metric on one link. Sums along a path are exact."""
+
+_LOSS_SCALE = 1e8
+
+
+class Metric(IntEnum):
+    """A metric; its value is its position in a `Weight`."""
+
+    DELAY = 0
+    BANDWIDTH = 1
+    COST = 2
+    JITTER = 3
+    LOSS = 4
+
+    @property
+    def word(self) -> str:
+        """The name that users type."""
+        return self.name.lower()
+
+    @property
+    def json_key(self) -> str:
+        return ("delay_us", "bandwidth_kbps", "cost", "jitter_us", "loss_ppm")[self]
+
+
+DEFAULT_METRICS = (Metric.DELAY, Metric.BANDWIDTH, Metric.COST)
+
+
+class Weight(NamedTuple):
+    """The defaults are the weight of the empty path. A link's delay is at least 1 µs."""
+
+    delay_us: int = 0
+    bandwidth_kbps: int = LINK_LIMIT
+    cost: int = 0
+    jitter_us: int = 0
+    loss: int = 0
+    """-ln(1 - p) in units of 1e-8, which adds along a path where p does not."""
+
+
+def extend(first: Weight, second: Weight) -> Weight:
+    """The weight of one path followed by another."""
+    return Weight(
+        first[0] + second[0],
+        first[1] if first[1] < second[1] else second[1],
+        first[2] + second[2],
+        first[3] + second[3],
+        first[4] + second[4],
+    )
+
+
+def badness(weight: Weight, metric: Metric) -> int:
+    """A number that is lower for the better weight, whichever way the metric runs."""
+    return -weight[1] if metric is Metric.BANDWIDTH else weight[metric]
+
+
+def covers(one: Weight, other: Weight, metrics: Sequence[Metric]) -> bool:
+    """Whether `one` is at least as good as `other` on all of `metrics`."""
+    for metric in metrics:  # noqa: SIM110 (a generator doubles the time of this hot test)
+        if one[1] < other[1] if metric == 1 else one[metric] > other[metric]:
+            return False
+    return True
+
+
+def loss_weight(probability: float) -> int:
+    """The additive form of a loss probability."""
+    if probability >= 1:
+        return LINK_LIMIT
+    return min(LINK_LIMIT, round(-math.log1p(-probability) * _LOSS_SCALE))
+
+
+def loss_probability(loss: int) -> float:
+    return -math.expm1(-loss / _LOSS_SCALE)
+
+
+def weight_json(weight: Weight, metrics: Sequence[Metric]) -> dict[str, int]:
+    """One key for each metric in use, as every JSON output spells it."""
+    values = (*weight[:4], round(loss_probability(weight.loss) * 1e6))
+    return {metric.json_key: values[metric] for metric in sorted(metrics)}
