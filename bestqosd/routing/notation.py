@@ -1,0 +1,74 @@
+"""Metrics and their values as users write them."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+from bestqosd.errors import BestqosError
+from bestqosd.routing.weights import LINK_LIMIT, Metric, loss_probability, loss_weight
+from bestqosd.units import (
+    format_bandwidth,
+    format_duration,
+    format_fraction,
+    parse_bandwidth_kbps,
+    parse_duration_us,
+    parse_fraction,
+    quoted,
+    split_quantity,
+)
+
+_BY_WORD = {metric.word: metric for metric in Metric}
+
+
+def parse_metric_name(word: str) -> Metric:
+    name = word.strip().lower()
+    if name not in _BY_WORD:
+        close = difflib.get_close_matches(name[:40], _BY_WORD, n=1)
+        hint = f"did you mean {close[0]}?" if close else f"choose from {', '.join(_BY_WORD)}"
+        raise BestqosError(f"{quoted(word)} is not a metric; {hint}")
+    return _BY_WORD[name]
+
+
+def parse_metrics(words: str | Iterable[str]) -> tuple[Metric, ...]:
+    """A choice such as "delay,cost", or a list of the words, in `Metric` order without repeats."""
+    names = re.findall(r"[^,\s]+", words) if isinstance(words, str) else words
+    metrics = tuple(sorted({parse_metric_name(name) for name in names}))
+    if not metrics:
+        raise BestqosError(f"name at least one metric of {', '.join(_BY_WORD)}")
+    return metrics
+
+
+def parse_metric(metric: Metric, text: str, *, unit: str = "", decimal_comma: bool = False) -> int:
+    """A value in a `Weight`'s units. `unit` applies to a bare number, which is otherwise refused."""
+    if metric is Metric.BANDWIDTH:
+        return parse_bandwidth_kbps(text, unit=unit, decimal_comma=decimal_comma)
+    if metric in (Metric.DELAY, Metric.JITTER):
+        return parse_duration_us(text, unit=unit, decimal_comma=decimal_comma)
+    number, written = split_quantity(text, decimal_comma=decimal_comma)
+    if metric is Metric.COST:
+        if written or number != number.to_integral_value():
+            raise BestqosError(f"{quoted(text)} is not a whole number")
+        return int(number)
+    # Tools disagree on whether a bare 0.1 is a percentage or a probability.
+    if number and not (written or unit):
+        raise BestqosError(f"{quoted(text)} needs a unit, as in 0.01% or 100ppm")
+    return loss_weight(parse_fraction(text, unit=unit, decimal_comma=decimal_comma))
+
+
+def parse_link_metric(metric: Metric, text: str, *, unit: str = "", decimal_comma: bool = False) -> int:
+    """As `parse_metric`, held to what one link may have. A delay counts at least 1 µs."""
+    value = parse_metric(metric, text, unit=unit, decimal_comma=decimal_comma)
+    if value > LINK_LIMIT:
+        largest = format_metric(metric, LINK_LIMIT)
+        raise BestqosError(f"{quoted(text)} is above the largest {metric.word} of a link, {largest}")
+    if value == 0 and metric is Metric.BANDWIDTH:
+        raise BestqosError(f"{quoted(text)} is below the smallest bandwidth, 1kbit")
+    return max(value, 1) if metric is Metric.DELAY else value
+
+
+def format_metric(metric: Metric, value: int) -> str:
+    if metric is Metric.BANDWIDTH:
+        return format_bandwidth(value)
+    if metric is Metric.LOSS:
+        return format_fraction(loss_probability(value))
+    return str(value) if metric is Metric.COST else format_duration(value)

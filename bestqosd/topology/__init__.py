@@ -1,0 +1,1 @@
+"""Topology files in, one `Topology` out."""
