@@ -1,0 +1,91 @@
+"""From a reader's draft to a `Topology`: the same rules for every format."""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Mapping
+from dataclasses import replace
+
+from bestqosd.topology.draft import Draft, FileError, listed
+from bestqosd.topology.geography import great_circle_km, locate
+from bestqosd.topology.model import MAX_NAME_BYTES, Link, Topology
+from bestqosd.topology.values import LinkValues
+from bestqosd.units import quoted
+
+
+def build(draft: Draft, tags: Mapping[str, int] | None) -> Topology:
+    if not draft.nodes:
+        raise FileError(None, "there are no routers in the file")
+    names, renamings = _router_names(draft)
+    places, on_globe = locate(draft)
+    values = LinkValues(tags, draft.decimal_comma)
+    links, loops = [], []
+    for link in draft.links:
+        for end in (link.a, link.b):
+            if end not in names:
+                raise FileError(link.line, f"a link ends at {quoted(end)}, which is not one of the nodes")
+        if link.a == link.b:
+            loops.append(names[link.a])
+            continue
+        located = on_globe and link.a in places and link.b in places
+        apart_km = great_circle_km(places[link.a], places[link.b]) if located else None
+        forward, backward = values.directions(link, apart_km)
+        links.append(Link(names[link.a], names[link.b], forward, backward, *(link.interfaces or ())))
+    dropped = [f"left out links from a router to itself, at {listed(loops)}"] if loops else []
+    return Topology(
+        name=_utf8(draft.name),
+        routers=tuple(names.values()),
+        links=_paired(links),
+        tags=values.tags,
+        assumptions=(*draft.assumptions, *renamings, *dropped, *values.assumptions()),
+        positions={names[key]: point for key, point in places.items()},
+        aliases={key: name for key, name in names.items() if key != name},
+    )
+
+
+def _router_names(draft: Draft) -> tuple[dict[str, str], list[str]]:
+    """A unique name for each key. Routers that share a label each get "#" and their id after it."""
+    labels = {key: _clipped(node.label, MAX_NAME_BYTES) for key, node in draft.nodes.items()}
+    uses = Counter(labels.values())
+    taken = {label for label, count in uses.items() if count == 1}
+    names, renamed, spare = {}, [], 0
+    for key, label in labels.items():
+        name = label
+        if uses[label] > 1:
+            name = _suffixed(label, _clipped(key, 16))
+            while name in taken:
+                spare += 1
+                name = _suffixed(label, str(spare))
+            taken.add(name)
+            renamed.append(name)
+        names[key] = name
+    notes = [f"kept routers that share a label apart as {listed(renamed)}"] if renamed else []
+    if long := [names[key] for key, node in draft.nodes.items() if labels[key] != _utf8(node.label)]:
+        notes.append(f"shortened names to {MAX_NAME_BYTES} bytes: {listed(long)}")
+    return names, notes
+
+
+def _suffixed(label: str, suffix: str) -> str:
+    return f"{_clipped(label, MAX_NAME_BYTES - 1 - len(suffix.encode()))}#{suffix}"
+
+
+def _clipped(text: str, size: int) -> str:
+    return text.encode(errors="replace")[:size].decode(errors="ignore")
+
+
+def _utf8(text: str) -> str:
+    """JSON can spell half of a surrogate pair, which nothing downstream could encode."""
+    return text.encode(errors="replace").decode()
+
+
+def _paired(links: list[Link]) -> tuple[Link, ...]:
+    """Join each one-way link to the earliest opposite one, unless the file wired it to interfaces."""
+    cables: list[Link] = []
+    waiting: defaultdict[tuple[str, str], deque[int]] = defaultdict(deque)
+    for link in links:
+        if link.backward is None and link.a_interface is None:
+            if opposite := waiting.get((link.b, link.a)):
+                index = opposite.popleft()
+                cables[index] = replace(cables[index], backward=link.forward)
+                continue
+            waiting[link.a, link.b].append(len(cables))
+        cables.append(link)
+    return tuple(cables)

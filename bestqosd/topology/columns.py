@@ -1,0 +1,78 @@
+"""What a column or attribute name means: "Latency (ms)" is the delay, in milliseconds."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+from bestqosd.units import BANDWIDTH_UNITS, DURATION_UNITS, FRACTION_UNITS, quoted
+
+KM_PER_UNIT = {"km": 1.0, "m": 0.001, "mi": 1.609344, "miles": 1.609344}
+
+# Where a link has several names for one thing, the earliest here wins.
+_NAMES = {
+    "source": ("source", "src", "from", "a", "a end"),
+    "target": ("target", "destination", "dest", "dst", "to", "b", "b end", "z end"),
+    "delay": ("delay", "latency"),
+    "bandwidth": ("bandwidth", "linkspeedraw", "bw", "capacity", "speed", "rate"),
+    "cost": ("cost", "metric", "igp metric", "weight"),
+    "jitter": ("jitter",),
+    "loss": ("loss", "packet loss", "loss rate"),
+    "allow": ("allow", "allowed"),
+    "distance": ("distance", "dist", "length"),
+    "oneway": ("oneway", "one way", "directed"),
+}
+_UNITS = {
+    "delay": DURATION_UNITS.keys(),
+    "jitter": DURATION_UNITS.keys(),
+    "bandwidth": BANDWIDTH_UNITS.keys(),
+    "loss": FRACTION_UNITS.keys(),
+    "distance": KM_PER_UNIT.keys(),
+}
+_DECORATED = re.compile(r"(reverse )?(?:(?:link|node|router) )?(.*?)(?: (?:node|router))?", re.I | re.S)
+_BRACKETED = re.compile(r"([^(\[]*)[(\[](.*)[)\]]")
+
+
+class Column(NamedTuple):
+    meaning: str
+    """A key of `_NAMES`."""
+    rank: int
+    spelling: str
+    unit: str
+    reverse: bool
+
+
+@lru_cache(maxsize=1024)
+def column_for(name: str) -> Column | None:
+    words = re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name[:80])).strip(" #:*")
+    unit = ""
+    if bracketed := _BRACKETED.fullmatch(words):
+        words, unit = bracketed[1].strip(), bracketed[2].strip().removeprefix("in ")
+    parts = _DECORATED.fullmatch(words)
+    assert parts is not None
+    for meaning, rank, spelling in _spellings():
+        if parts[2][: len(spelling)].lower() != spelling:
+            continue
+        suffix = parts[2][len(spelling) :].strip(" /,").removeprefix("in ")
+        if not suffix or (not unit and suffix.casefold() in _UNITS.get(meaning, ())):
+            # The Topology Zoo's attribute is in bit/s.
+            unit = "bit/s" if spelling == "linkspeedraw" else unit or suffix
+            return Column(meaning, rank, spelling, unit, reverse=bool(parts[1]))
+    return None
+
+
+def _spellings() -> Iterator[tuple[str, int, str]]:
+    for meaning, spellings in _NAMES.items():
+        for rank, spelling in enumerate(spellings):
+            yield meaning, rank, spelling
+
+
+def ignored_names(names: Iterable[str], kind: str) -> list[str]:
+    """An assumption for each name that means nothing here, since it may be a slip of the finger."""
+    notes = []
+    for name in [name for name in dict.fromkeys(names) if name and column_for(name) is None][:20]:
+        close = difflib.get_close_matches(name[:80].lower(), _NAMES, n=1, cutoff=0.7)
+        notes.append(f"ignored the {kind} {quoted(name)}" + (f"; did you mean {close[0]}?" if close else ""))
+    return notes

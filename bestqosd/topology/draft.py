@@ -1,0 +1,89 @@
+"""What a reader found in a file, before any value is interpreted."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from bestqosd.errors import BestqosError
+from bestqosd.units import quoted
+
+MAX_ROUTERS = 100_000
+MAX_LINKS = 500_000
+MAX_DEPTH = 64
+
+
+class FileError(BestqosError):
+    """A mistake in the file being read, at a line if one is to blame. `naming` adds the file's name."""
+
+    def __init__(self, line: int | None, cause: str) -> None:
+        super().__init__(cause if line is None else f"line {line}: {cause}")
+
+
+def too_deep(line: int) -> FileError:
+    return FileError(line, f"nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    try:
+        yield
+    except FileError as error:
+        raise BestqosError(f"{path}: {error}") from None
+
+
+class DraftNode(NamedTuple):
+    line: int
+    label: str
+    """What the router should be called."""
+    values: Mapping[str, str]
+
+
+class DraftLink(NamedTuple):
+    line: int
+    a: str
+    b: str
+    values: Mapping[str, str]
+    """Each column or attribute by its name as written."""
+    directed: bool = False
+    interfaces: tuple[str, str] | None = None
+    value_lines: Mapping[str, int] | None = None
+    """For formats that spread a link over many lines."""
+
+
+@dataclass
+class Draft:
+    name: str = ""
+    nodes: dict[str, DraftNode] = field(default_factory=dict)
+    """By the key that links refer to."""
+    links: list[DraftLink] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    decimal_comma: bool = False
+
+    def add_node(self, line: int, key: str, label: str = "", values: Mapping[str, str] | None = None) -> None:
+        if not key:
+            raise FileError(line, "a node has no id")
+        if key in self.nodes:
+            raise FileError(line, f"node {quoted(key)} is already defined on line {self.nodes[key].line}")
+        if len(self.nodes) == MAX_ROUTERS:
+            raise FileError(line, f"more routers than the limit of {MAX_ROUTERS:,}")
+        self.nodes[key] = DraftNode(line, label.strip() or key, values or {})
+
+    def add_link(self, link: DraftLink) -> None:
+        if not (link.a and link.b):
+            raise FileError(link.line, f"a link has no {'target' if link.a else 'source'}")
+        if len(self.links) == MAX_LINKS:
+            raise FileError(link.line, f"more links than the limit of {MAX_LINKS:,}")
+        self.links.append(link)
+
+
+def label_of(values: Mapping[str, str]) -> str:
+    """The attribute that graph tools use for what a node or a graph is called."""
+    lowered = {name.lower(): value for name, value in values.items()}
+    return lowered.get("label") or lowered.get("name") or ""
+
+
+def listed(names: list[str]) -> str:
+    """The first few of a list of users' names, for a message."""
+    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+    return ", ".join(map(quoted, names[:4])) + more

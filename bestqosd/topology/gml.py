@@ -1,0 +1,89 @@
+"""GML, as the Internet Topology Zoo, networkx, igraph and yEd write it.
+
+networkx's own reader is not used because it refuses repeated labels and undeclared parallel links,
+which most real files have, and it cannot say on which line a value stood.
+"""
+
+import html
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, too_deep
+from bestqosd.units import quoted
+
+_TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]]|[^\s\[\]"]+')
+_KEY = re.compile(r"[^\W\d][\w.-]*")
+_ENTITY = re.compile(r"&#?\w{1,10};", re.ASCII)
+
+
+@dataclass(slots=True)
+class _Block:
+    key: str
+    line: int
+    values: dict[str, str] = field(default_factory=dict)
+    lines: dict[str, int] = field(default_factory=dict)
+
+
+def read(text: str) -> Draft:
+    draft = Draft()
+    graph = None
+    for path, block in _blocks(text):
+        values = block.values
+        if path == ("graph", "node"):
+            draft.add_node(block.line, values.get("id", ""), label_of(values), values)
+        elif path == ("graph", "edge"):
+            ends = values.get("source", ""), values.get("target", "")
+            draft.add_link(DraftLink(block.line, *ends, values, value_lines=block.lines))
+        elif path == ("graph",):
+            if graph is not None:
+                raise FileError(block.line, "a second graph; a topology is one")
+            graph = block
+    if graph is None:
+        raise FileError(1, "not a GML file: there is no graph [ ... ]")
+    draft.name = label_of(graph.values)
+    if graph.values.get("directed", "0").lower() in ("1", "true"):
+        draft.links = [link._replace(directed=True) for link in draft.links]
+    return draft
+
+
+def _tokens(text: str) -> Iterator[tuple[int, str]]:
+    line, position = 1, 0
+    for found in _TOKEN.finditer(text):
+        line += text.count("\n", position, found.start())
+        position = found.start()
+        if found[0][0] != "#":
+            yield line, found[0]
+
+
+def _blocks(text: str) -> Iterator[tuple[tuple[str, ...], _Block]]:
+    """Each bracketed list as it closes, with the keys that lead to it."""
+    stack = [_Block("", 1)]
+    tokens = _tokens(text)
+    for line, key in tokens:
+        if key == "]" and len(stack) > 1:
+            yield tuple(block.key for block in stack[1:]), stack.pop()
+            continue
+        if not _KEY.fullmatch(key):
+            raise FileError(line, f"expected a key, but found {quoted(key)}")
+        _, value = next(tokens, (line, "]"))
+        if value == "]":
+            raise FileError(line, f"{quoted(key)} has no value")
+        if value == "[":
+            if len(stack) > MAX_DEPTH:
+                raise too_deep(line)
+            stack.append(_Block(key.lower(), line))
+        else:
+            name = key.lower() if key.lower() in ("id", "source", "target", "directed") else key
+            stack[-1].values[name] = _unquoted(line, value)
+            stack[-1].lines[name] = line
+    if len(stack) > 1:
+        raise FileError(stack[-1].line, f"the [ after {quoted(stack[-1].key)} is never closed")
+
+
+def _unquoted(line: int, value: str) -> str:
+    if value[0] != '"':
+        return value
+    if len(value) == 1 or value[-1] != '"':
+        raise FileError(line, "a quote is opened and never closed")
+    return _ENTITY.sub(lambda entity: html.unescape(entity[0]), value[1:-1])

@@ -1,0 +1,59 @@
+"""Which reader a file needs."""
+
+import importlib
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from bestqosd.text import MIB, read_text
+from bestqosd.topology.build import build
+from bestqosd.topology.draft import Draft, FileError, naming
+from bestqosd.topology.model import Topology
+
+MAX_BYTES = 32 * MIB
+
+_BY_SUFFIX = {
+    ".csv": "spreadsheet",
+    ".tsv": "spreadsheet",
+    ".gml": "gml",
+    ".graphml": "graphml",
+    ".json": "nodelink",
+    ".graph": "repetita",
+    ".yml": "containerlab",
+    ".yaml": "containerlab",
+}
+_BY_CONTENT = (
+    (r"\A\s*<", "graphml"),
+    (r"\A\s*\{", "nodelink"),
+    (r"^ *NODES[ \t]+\d+[ \t]*$", "repetita"),
+    (r"^[ \t]*graph\s*\[", "gml"),
+    (r"^topology *:", "containerlab"),
+)
+
+
+def read_topology(path: str | os.PathLike[str], tags: Mapping[str, int] | None = None) -> Topology:
+    """Read containerlab YAML, CSV, GML, GraphML, node-link JSON or REPETITA.
+
+    The suffix tells the format, or failing that the content. `tags` gives the id of every tag that
+    policies may mention; without it, tags are numbered as they appear. A mistake in the file raises
+    `BestqosError`, naming the file, the line and the cause.
+    """
+    assumptions: list[str] = []
+    text = read_text(path, MAX_BYTES, on_legacy=assumptions.append)
+    with naming(path):
+        if not text or text.isspace():
+            raise FileError(None, "the file is empty")
+        # Readers load on demand, so that a CSV file does not wait for the YAML library.
+        draft: Draft = importlib.import_module(f"{__package__}.{_reader(Path(path), text)}").read(text)
+        draft.name = draft.name or Path(path).stem.removesuffix(".clab")
+        draft.assumptions[:0] = assumptions
+        return build(draft, tags)
+
+
+def _reader(path: Path, text: str) -> str:
+    if known := _BY_SUFFIX.get(path.suffix.lower()):
+        return known
+    start = text[:65_536]
+    matches = (reader for pattern, reader in _BY_CONTENT if re.search(pattern, start, re.I | re.M))
+    return next(matches, "spreadsheet")

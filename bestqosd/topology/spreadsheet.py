@@ -1,0 +1,152 @@
+"""CSV, as spreadsheets export it and as people type it."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from bestqosd.topology.columns import column_for, ignored_names
+from bestqosd.topology.draft import MAX_LINKS, Draft, DraftLink, FileError, listed
+from bestqosd.units import quoted
+
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 100
+_MAX_LINE = 65_536
+_MAX_LINES = 2 * MAX_LINKS
+_END = "\0"
+# A mark followed by exactly three digits could be grouping thousands, so it shows nothing.
+_DECIMAL = {mark: re.compile(rf"0[{mark}][0-9]|[0-9]+[{mark}](?![0-9]{{3}}(?![0-9]))[0-9]") for mark in ".,"}
+
+
+def read(text: str) -> Draft:
+    if text.count("\n") > _MAX_LINES:
+        raise FileError(None, f"more lines than the limit of {_MAX_LINES:,}")
+    lines = text.split("\n")
+    if max(map(len, lines)) > _MAX_LINE:
+        line = next(number for number, content in enumerate(lines, 1) if len(content) > _MAX_LINE)
+        raise FileError(line, f"longer than the limit of {_MAX_LINE:,} characters")
+    start, delimiter, header = _find_header(lines)
+    source, target, columns = _layout(start, header)
+    draft = Draft(assumptions=ignored_names(header, "column"))
+    routers = _Routers(draft)
+    for line, row in _rows(lines, start, delimiter):
+        if row == header:
+            continue
+        _check_width(line, row, header, delimiter)
+        row += [""] * (len(header) - len(row))
+        ends = routers.key(line, row[source]), routers.key(line, row[target])
+        draft.add_link(DraftLink(line, *ends, {header[index]: row[index] for index in columns}))
+    draft.decimal_comma = _has_decimal_commas(draft, delimiter)
+    draft.assumptions += routers.assumptions() + _opposite_rows(draft, header)
+    return draft
+
+
+def _meanings(header: list[str]) -> list[str]:
+    columns = map(column_for, header)
+    return [("reverse " * column.reverse + column.meaning if column else "") for column in columns]
+
+
+def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
+    """The header's line, the delimiter and the names. Whatever is above the header is a title."""
+    filled = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
+    first = None
+    for _, (number, line) in zip(range(_HEADER_WITHIN), filled, strict=False):
+        first = first or number
+        for delimiter in _DELIMITERS:
+            header = _trimmed(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))[:256]
+            if {"source", "target"} <= set(_meanings(header)):
+                return number, delimiter, header
+    raise FileError(first, "no header row names the two ends, as in source,target,delay,bandwidth,cost")
+
+
+def _layout(line: int, header: list[str]) -> tuple[int, int, list[int]]:
+    """Where the two ends are, and the other columns that mean something."""
+    meanings = _meanings(header)
+    for index, meaning in enumerate(meanings):
+        first = meanings.index(meaning)
+        if meaning and first < index:
+            both = f"{quoted(header[first])} and {quoted(header[index])}"
+            raise FileError(line, f"the columns {both} both give the {meaning}; rename or remove one")
+    others = [index for index, meaning in enumerate(meanings) if meaning not in ("", "source", "target")]
+    return meanings.index("source"), meanings.index("target"), others
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    """Without the spaces, some invisible, and the empty last cells that spreadsheets leave."""
+    cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows after line `start` that hold something. An unclosed quote would swallow `_END`."""
+    source = ("\n" if line.lstrip().startswith("#") else line + "\n" for line in [*lines[start:], _END])
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    line = start + 1
+    try:
+        for cells in reader:
+            if cells == [_END]:
+                return
+            if cells and _END in cells[-1]:
+                break
+            if row := _trimmed(cells):
+                yield line, row
+            line = start + reader.line_num + 1
+    except csv.Error:
+        pass  # The cell outgrew the module's limit, which no single line can.
+    raise FileError(line, "a quote is opened and never closed")
+
+
+def _check_width(line: int, row: list[str], header: list[str], delimiter: str) -> None:
+    if len(row) > len(header):
+        hint = "; a value with a comma needs quotes" if delimiter == "," else ""
+        raise FileError(line, f"{len(row)} values, but the header has {len(header)} columns{hint}")
+
+
+class _Routers:
+    """A spreadsheet has no list of routers, so spellings that differ only in case are one router."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+        self._keys: dict[str, str] = {"": ""}
+        self._by_folded: dict[str, str] = {}
+        self._respelled: list[str] = []
+
+    def key(self, line: int, name: str) -> str:
+        if name not in self._keys:
+            key = self._by_folded.setdefault(unicodedata.normalize("NFC", name).casefold(), name)
+            self._keys[name] = key
+            if key == name:
+                self._draft.add_node(line, name)
+            else:
+                self._respelled.append(name)
+        return self._keys[name]
+
+    def assumptions(self) -> list[str]:
+        if not self._respelled:
+            return []
+        return [f"took names that differ only in letter case as one router: {listed(self._respelled)}"]
+
+
+def _has_decimal_commas(draft: Draft, delimiter: str) -> bool:
+    """The values decide if they can. Otherwise a semicolon is the sign of a decimal-comma locale."""
+    if delimiter == ",":
+        return False
+    texts = {text for link in draft.links for text in link.values.values()}
+    point, comma = (any(map(_DECIMAL[mark].match, texts)) for mark in ".,")
+    return comma or (delimiter == ";" and not point)
+
+
+def _opposite_rows(draft: Draft, header: list[str]) -> list[str]:
+    if "oneway" in _meanings(header):
+        return []
+    seen: dict[tuple[str, str], int] = {}
+    for link in draft.links:
+        if link.a != link.b and (link.b, link.a) in seen:
+            return [
+                f"lines {seen[link.b, link.a]} and {link.line} join the same routers in opposite order: took "
+                "them as parallel links that each work both ways (a oneway column would say otherwise)"
+            ]
+        seen[link.a, link.b] = link.line
+    return []

@@ -1,0 +1,127 @@
+"""YAML as text, lists and mappings that know their lines.
+
+The tree is built from the parser's events, so that depth and the growth through aliases are checked
+before they cost anything. Every scalar stays text: a router called NO is not false.
+"""
+
+from dataclasses import dataclass
+
+import yaml
+
+from bestqosd.text import MIB
+from bestqosd.topology.draft import MAX_DEPTH, FileError, too_deep
+from bestqosd.units import quoted
+
+MAX_CHARACTERS = 8 * MIB
+MAX_VALUES = 1_000_000
+"""Counted as if every alias were written out."""
+
+_NULLS = ("", "~", "null", "Null", "NULL")
+
+
+@dataclass(slots=True)
+class Item:
+    line: int
+    value: "str | list[Item] | dict[str, Item] | None" = None
+
+    def text(self, what: str) -> str:
+        if isinstance(self.value, list | dict):
+            raise FileError(self.line, f"{what} must be a single value")
+        return self.value or ""
+
+    def items(self, what: str) -> "list[Item]":
+        if isinstance(self.value, str | dict):
+            raise FileError(self.line, f"{what} must be a list")
+        return self.value or []
+
+    def entries(self, what: str) -> "dict[str, Item]":
+        if isinstance(self.value, str | list):
+            raise FileError(self.line, f"{what} must be a mapping of names to values")
+        return self.value or {}
+
+    def get(self, key: str) -> "Item":
+        """The value under `key`; an empty one if there is none."""
+        return self.entries(f"what holds {key}").get(key) or Item(self.line)
+
+
+def parse(text: str) -> Item:
+    if len(text) > MAX_CHARACTERS:
+        raise FileError(None, f"the file is larger than the limit for YAML of {MAX_CHARACTERS // MIB} MiB")
+    builder = _Builder()
+    try:
+        for event in yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+            builder.take(event)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else None
+        context = f" {error.context} from line {error.context_mark.line + 1}" if error.context_mark else ""
+        raise FileError(line, f"not valid YAML: {error.problem}{context}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.encode().count(b"\n", 0, error.position) + 1
+        raise FileError(line, f"not valid YAML: {error.reason}") from None
+    documents = [document for document in builder.documents if document.value is not None]
+    if len(documents) > 1:
+        raise FileError(documents[1].line, "a second YAML document; a topology is one")
+    return documents[0] if documents else Item(1)
+
+
+@dataclass(slots=True)
+class _Open:
+    line: int
+    anchor: str | None
+    count_before: int
+    children: list[Item]
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self.documents: list[Item] = []
+        self._open = [_Open(1, None, 0, self.documents)]
+        self._anchors: dict[str, tuple[Item, int]] = {}
+        self._count = 0
+
+    def take(self, event: yaml.Event) -> None:
+        line = event.start_mark.line + 1 if event.start_mark else 1
+        if isinstance(event, yaml.ScalarEvent):
+            null = not event.style and event.value in _NULLS
+            self._grow(line, 1)
+            self._add(Item(line, None if null else event.value), event.anchor, 1)
+        elif isinstance(event, yaml.AliasEvent):
+            if event.anchor is None or event.anchor not in self._anchors:
+                raise FileError(line, f"the alias {quoted(event.anchor)} has no finished anchor before it")
+            item, size = self._anchors[event.anchor]
+            self._grow(line, size)
+            self._add(item, None, size)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            if len(self._open) > MAX_DEPTH:
+                raise too_deep(line)
+            self._open.append(_Open(line, event.anchor, self._count, []))
+            self._grow(line, 1)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            done = self._open.pop()
+            value = _mapping(done.children) if isinstance(event, yaml.MappingEndEvent) else done.children
+            self._add(Item(done.line, value), done.anchor, self._count - done.count_before)
+
+    def _grow(self, line: int, size: int) -> None:
+        self._count += size
+        if self._count > MAX_VALUES:
+            raise FileError(line, f"more values than the limit of {MAX_VALUES:,}, with aliases written out")
+
+    def _add(self, item: Item, anchor: str | None, size: int) -> None:
+        if anchor is not None:
+            self._anchors[anchor] = item, size
+        self._open[-1].children.append(item)
+
+
+def _mapping(children: list[Item]) -> dict[str, Item]:
+    own: dict[str, Item] = {}
+    merged: dict[str, Item] = {}
+    for key, value in zip(children[::2], children[1::2], strict=True):
+        name = key.text("a key")
+        if name == "<<":
+            for source in reversed(value.value) if isinstance(value.value, list) else [value]:
+                merged |= source.entries("what << merges")
+        elif name in own:
+            raise FileError(key.line, f"{quoted(name)} appears twice")
+        else:
+            own[name] = value
+    return merged | own
