@@ -28,7 +28,7 @@ def read(text: str) -> Draft:
     delays = [link.values["delay (us)"] for link in draft.links]
     if delays and statistics.median(map(len, delays)) <= 2 and max(map(len, delays)) <= 3:
         draft.assumptions.append(
-            "the delays are so small that they may be milliseconds: read them as microseconds, as the format says"
+            "the delays are so small that they may be milliseconds: read them as the format's microseconds"
         )
     return draft
 
