@@ -1,0 +1,160 @@
+"""From a file to a `Config`."""
+
+import grp
+import ipaddress
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import cast, get_args
+
+from bestqosd.classifier import Policy
+from bestqosd.config import router as sections
+from bestqosd.config.classes import read_classes, read_policy, read_tags
+from bestqosd.config.document import Table, read_document
+from bestqosd.config.keys import read_keys
+from bestqosd.config.prefixes import Import, parse_own_prefix, read_imports
+from bestqosd.control import DEFAULT_SOCKET
+from bestqosd.forwarding import Choice
+from bestqosd.protocol.settings import MAX_PREFIXES, Settings
+from bestqosd.routing.weights import Metric
+
+DEFAULT_STATE = Path("/run/bestqosd/state.json")
+DEFAULT_LISTEN = "127.0.0.1:9464"
+MAX_ROUTE_BUDGET = 65535
+
+_SECTIONS = ("router", "interface", "key", "tag", "class", "congestion", "import", "http")
+_ROUTER_KEYS = (
+    *("id", "prefixes", "metrics", "topology", "tables", "max_routes", "dataplane", "socket", "socket_group"),
+    *("state", "hello", "dead", "grace", "authentication", "originate_default", "log_level"),
+)
+_MAX_SOCKET_BYTES = 107
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    settings: Settings
+    policy: Policy
+    edges: frozenset[str] = frozenset()
+    prefixes: tuple[str, ...] = ()
+    matches: Mapping[str, str] = field(default_factory=dict)
+    """Each class's rule as written. The default class has none."""
+    dataplane: Choice = "auto"
+    socket: Path = DEFAULT_SOCKET
+    socket_group: str | None = None
+    state: Path = DEFAULT_STATE
+    originate_default: bool = False
+    imports: tuple[Import, ...] = ()
+    http: tuple[str, int] | None = None
+    log_level: str = "info"
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+    """What is allowed but probably not meant."""
+
+
+def load_config(path: Path | str) -> Config:
+    document = _read(path)
+    router = document.table("router")
+    router.allow(*_ROUTER_KEYS, hints={"name": 'did you mean "id"?', "networks": 'did you mean "prefixes"?'})
+    name, metrics, tags = sections.read_id(router), sections.read_metrics(router), read_tags(document)
+    hello_s, dead_s, grace_s = sections.read_timers(router)
+    links, edges = sections.read_interfaces(document, tags)
+    classes = read_classes(document, metrics)
+    guards = {interface: link.policy for interface, link in links.items()}
+    policy = replace(read_policy(document, classes), edges=edges, guards=guards)
+    return Config(
+        path=Path(path),
+        policy=policy,
+        edges=frozenset(edges),
+        prefixes=_read_prefixes(router),
+        matches={name: rule.text for name, rule in policy.class_rules.items()},
+        dataplane=cast(Choice, router.choice("dataplane", *get_args(Choice))),
+        socket=_read_socket(router),
+        socket_group=_read_group(router),
+        state=router.location("state", DEFAULT_STATE),
+        originate_default=router.flag("originate_default", False),
+        imports=read_imports(document),
+        http=_read_http(document),
+        log_level=router.choice("log_level", "info", "debug", "warning", "error"),
+        settings=Settings(
+            id=name,
+            links=links,
+            classes=classes,
+            tags=tags,
+            matched_tags=sum(1 << number for number in policy.tag_rules),
+            metrics=metrics,
+            max_routes=router.integer("max_routes", Settings.max_routes, 0, MAX_ROUTE_BUDGET),
+            full_topology=router.choice("topology", "vectors", "full") == "full",
+            relay_tables=sections.has_relay_tables(router),
+            hello_s=hello_s,
+            dead_s=dead_s,
+            grace_s=grace_s,
+            congestion=sections.read_congestion(document),
+            keys=read_keys(document),
+        ),
+        warnings=tuple(document.warnings),
+    )
+
+
+def load_policy(path: Path | str) -> Policy:
+    """The classes and tags alone. In a whole configuration the rest is not read, so keys need not exist."""
+    document = _read(path)
+    read_tags(document)
+    return read_policy(document, read_classes(document, tuple(Metric)))
+
+
+def _read(path: Path | str) -> Table:
+    document = read_document(Path(path))
+    document.allow(*_SECTIONS, hints=dict.fromkeys(set(_ROUTER_KEYS), "this key belongs under [router]"))
+    return document
+
+
+def _read_prefixes(router: Table) -> tuple[str, ...]:
+    if isinstance(listed := router.values.get("prefixes"), list) and len(listed) > MAX_PREFIXES:
+        raise router.error("prefixes", f"has {len(listed)} entries, and the limit is {MAX_PREFIXES}")
+    return tuple(dict.fromkeys(router.items("prefixes", parse_own_prefix)))
+
+
+def _read_socket(router: Table) -> Path:
+    path = router.location("socket", DEFAULT_SOCKET)
+    if len(os.fsencode(path)) > _MAX_SOCKET_BYTES:
+        raise router.error(
+            "socket", f"{path} is longer than the {_MAX_SOCKET_BYTES} bytes a socket's path may have"
+        )
+    if path == router.location("state", DEFAULT_STATE):
+        raise router.error("socket", "is the same file as router.state")
+    return path
+
+
+def _read_group(router: Table) -> str | None:
+    if "socket_group" not in router:
+        return None
+    name = router.text("socket_group")
+    try:
+        return grp.getgrnam(name).gr_name
+    except (KeyError, ValueError):
+        raise router.error(
+            "socket_group", f"this machine has no group {name!r}; groupadd makes one"
+        ) from None
+
+
+def _read_http(document: Table) -> tuple[str, int] | None:
+    if "http" not in document:
+        return None
+    table = document.table("http")
+    table.allow(
+        "listen", hints=dict.fromkeys(("host", "address", "port"), f'write listen = "{DEFAULT_LISTEN}"')
+    )
+    text = table.text("listen", DEFAULT_LISTEN).strip()
+    found = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,5})", text)
+    try:
+        host = found[1] or found[2] if found else ""
+        address = ipaddress.ip_address("127.0.0.1" if host == "localhost" else host)
+    except ValueError:
+        address = None
+    if not found or address is None or not 0 < int(found[3]) < 65536:
+        raise table.error(
+            "listen", f'{text!r} is not an address and port, such as "{DEFAULT_LISTEN}" or "[::1]:9464"'
+        )
+    return str(address), int(found[3])
