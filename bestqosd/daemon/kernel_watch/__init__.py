@@ -1,0 +1,12 @@
+"""What the kernel says about interfaces, addresses and routes, kept current from rtnetlink.
+
+Each mirror subscribes, dumps, and then applies the notifications that queued up meanwhile, so nothing
+falls between the two. After an overflow it starts again. Links, the main table and our own state have a
+socket each: a flood of routes never stands in front of a lost carrier. Messages are read with `struct`,
+a slice of time at a go, because a BGP table must not delay a hello.
+"""
+
+from bestqosd.daemon.kernel_watch.links import Link
+from bestqosd.daemon.kernel_watch.watch import KernelWatch
+
+__all__ = ["KernelWatch", "Link"]

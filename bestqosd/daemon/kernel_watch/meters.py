@@ -1,0 +1,63 @@
+"""An interface's speed, and how much it has sent and queued."""
+
+import array
+import fcntl
+import os
+import struct
+from collections.abc import Collection
+
+from bestqosd.daemon.kernel_watch import rtnetlink
+
+_SIOCETHTOOL, _ETHTOOL_GSET = 0x8946, 1
+_ETHTOOL_COMMAND = struct.Struct("=I8xH14xH14x")  # the command, and the two halves of the speed
+_STATS_REQUEST = struct.Struct("=4xiI")
+_STATS_LINK_64 = 1
+_SENT = struct.Struct("=4xH14xi32xQ")  # the type, the index, and tx_bytes in the only attribute
+_QDISC = struct.Struct("=4xi4xI4x")
+_ROOT, _TCA_STATS = 0xFFFFFFFF, 3
+_BACKLOG = struct.Struct("=32xI")
+
+
+class Meters:
+    def __init__(self) -> None:
+        self._socket = rtnetlink.open_socket()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def speed_kbps(self, name: str) -> int | None:
+        """Asked by ioctl, since /sys may belong to another network namespace."""
+        command = array.array("B", _ETHTOOL_COMMAND.pack(_ETHTOOL_GSET, 0, 0))
+        request = struct.pack("16sP", os.fsencode(name), command.buffer_info()[0]).ljust(40, b"\0")
+        try:
+            fcntl.ioctl(self._socket, _SIOCETHTOOL, request)
+        except OSError:
+            return None
+        _, low, high = _ETHTOOL_COMMAND.unpack(command)
+        mbps: int = high << 16 | low
+        return mbps * 1000 if 0 < mbps < 0xFFFFFFFF else None
+
+    def tx_bytes(self, indexes: Collection[int]) -> dict[int, int]:
+        sent = {}
+        for index in indexes:
+            self._socket.send(
+                rtnetlink.message(rtnetlink.GETSTATS, 0, _STATS_REQUEST.pack(index, _STATS_LINK_64))
+            )
+            reply = self._socket.recv(1024)
+            if len(reply) >= _SENT.size:
+                kind, answered, count = _SENT.unpack_from(reply)
+                if kind == rtnetlink.NEWSTATS:
+                    sent[answered] = count
+        return sent
+
+    def backlog_bytes(self, indexes: Collection[int]) -> dict[int, int]:
+        queued = dict.fromkeys(indexes, 0)
+        try:
+            for _, _, body in rtnetlink.dump(rtnetlink.GETQDISC, bytes(_QDISC.size)):
+                index, parent = _QDISC.unpack_from(body)
+                if parent == _ROOT and index in queued:
+                    statistics = rtnetlink.attributes(body, _QDISC.size).get(_TCA_STATS)
+                    queued[index] = _BACKLOG.unpack_from(statistics)[0] if statistics else 0
+        except InterruptedError:
+            pass
+        return queued

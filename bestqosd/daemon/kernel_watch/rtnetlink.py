@@ -1,0 +1,194 @@
+"""Listening to rtnetlink without holding up the event loop."""
+
+import asyncio
+import errno
+import logging
+import os
+import socket
+import struct
+import time
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+
+from bestqosd.daemon.kernel_watch import socket_filter
+
+NEWLINK, DELLINK, GETLINK = 16, 17, 18
+NEWADDR, DELADDR, GETADDR = 20, 21, 22
+NEWROUTE, DELROUTE, GETROUTE = 24, 25, 26
+DELRULE = 33
+DELQDISC, GETQDISC = 37, 38
+NEWTFILTER, DELTFILTER = 44, 45
+NEWSTATS, GETSTATS = 92, 94
+DELNEXTHOP = 105
+ERROR, DONE = 2, 3
+
+REQUEST, INTERRUPTED, REPLACE, DUMP = 0x1, 0x10, 0x100, 0x300
+
+HEADER = struct.Struct("=IHHII")
+READ_BYTES = 1 << 16
+SLICE_S = 0.004
+QUEUE_BYTES = 16 << 20
+"""Room for some 30,000 notifications. It is a ceiling, not an allocation."""
+
+_ATTRIBUTE = struct.Struct("=HH")
+_SOL_NETLINK, _ADD_MEMBERSHIP, _STRICT_CHECK, _SO_RCVBUFFORCE = 270, 1, 12, 33
+
+Handler = Callable[[int, int, bytes], None]
+"""Takes a message's type, flags and body."""
+
+log = logging.getLogger(__name__)
+
+
+def open_socket() -> socket.socket:
+    sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE)
+    sock.bind((0, 0))
+    return sock
+
+
+def message(kind: int, flags: int, body: bytes) -> bytes:
+    return HEADER.pack(HEADER.size + len(body), kind, REQUEST | flags, 0, 0) + body
+
+
+def messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+    offset = 0
+    while offset + HEADER.size <= len(data):
+        length, kind, flags, _, _ = HEADER.unpack_from(data, offset)
+        yield kind, flags, data[offset + HEADER.size : offset + length]
+        offset += (length + 3) & ~3
+
+
+def attributes(body: bytes, offset: int) -> dict[int, bytes]:
+    found = {}
+    while offset + 4 <= len(body):
+        length, kind = _ATTRIBUTE.unpack_from(body, offset)
+        if length < 4:
+            break
+        found[kind & 0x3FFF] = body[offset + 4 : offset + length]
+        offset += (length + 3) & ~3
+    return found
+
+
+def number(value: bytes | None) -> int:
+    return int(struct.unpack("=I", value)[0]) if value else 0
+
+
+def dump(kind: int, body: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """The kernel writes each part of a dump when the one before is read, so this never waits."""
+    with open_socket() as sock:
+        sock.setsockopt(_SOL_NETLINK, _STRICT_CHECK, 1)
+        sock.send(message(kind, DUMP, body))
+        while True:
+            for reply in messages(sock.recv(READ_BYTES)):
+                if reply[1] & INTERRUPTED:
+                    raise InterruptedError(errno.EINTR, "the kernel's state changed during a dump")
+                if reply[0] in (ERROR, DONE):
+                    code = -struct.unpack_from("=i", reply[2])[0]
+                    if code not in (0, errno.ENOENT):  # a table does not exist before its first route
+                        raise OSError(code, os.strerror(code))
+                    return
+                yield reply
+
+
+class Pace:
+    """Lets long work give way: `if pace.spent(): await pace.rest()`."""
+
+    def __init__(self) -> None:
+        self._until = time.monotonic() + SLICE_S
+
+    def spent(self) -> bool:
+        return time.monotonic() > self._until
+
+    async def rest(self) -> None:
+        await asyncio.sleep(0)
+        self._until = time.monotonic() + SLICE_S
+
+
+class Feed:
+    """Notifications from some multicast groups, preceded by `load()` at first and after any gap."""
+
+    def __init__(
+        self,
+        groups: Iterable[int],
+        handle: Handler,
+        load: Callable[[], Awaitable[None]],
+        program: socket_filter.Program = (),
+    ) -> None:
+        self.overflows = 0
+        self._groups, self._handle, self._load, self._program = tuple(groups), handle, load, program
+        self._socket: socket.socket | None = None
+        self._stale = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        await self._synchronize()
+        self._task = asyncio.create_task(self._keep_current())
+
+    def reload(self) -> None:
+        self._stale.set()
+
+    def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+        self._unsubscribe()
+
+    async def _keep_current(self) -> None:
+        while True:
+            await self._stale.wait()
+            self._stale.clear()
+            began = time.monotonic()
+            try:
+                await self._synchronize()
+            except OSError as error:
+                log.warning("cannot read the kernel's state, and will try again: %s", error.strerror)
+                self._stale.set()
+                await asyncio.sleep(1)
+            # However often a large table is invalidated, reading it takes half the time at most.
+            await asyncio.sleep(time.monotonic() - began)
+
+    async def _synchronize(self) -> None:
+        while True:
+            sock = self._subscribe()
+            try:
+                await self._load()
+            except InterruptedError:
+                await asyncio.sleep(SLICE_S)
+            else:
+                asyncio.get_running_loop().add_reader(sock, self._read, sock)
+                return
+
+    def _subscribe(self) -> socket.socket:
+        self._unsubscribe()
+        sock = self._socket = open_socket()
+        if self._program:
+            socket_filter.attach(sock, self._program)
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, QUEUE_BYTES)
+        except PermissionError:  # in a user namespace
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, QUEUE_BYTES)
+        for group in self._groups:
+            try:
+                sock.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # a group that this kernel predates
+                    raise
+        return sock
+
+    def _unsubscribe(self) -> None:
+        if self._socket:
+            asyncio.get_running_loop().remove_reader(self._socket)
+            self._socket.close()
+            self._socket = None
+
+    def _read(self, sock: socket.socket) -> None:
+        pace = Pace()
+        while sock is self._socket and not pace.spent():
+            try:
+                data = sock.recv(READ_BYTES)
+            except BlockingIOError:
+                return
+            except OSError:
+                self.overflows += 1
+                self._unsubscribe()
+                self.reload()
+                return
+            for kind, flags, body in messages(data):
+                self._handle(kind, flags, body)

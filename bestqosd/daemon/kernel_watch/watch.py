@@ -1,0 +1,231 @@
+"""The daemon's view of the kernel, in the terms of its configuration."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+
+from bestqosd.config import Config
+from bestqosd.daemon.kernel_watch import origination
+from bestqosd.daemon.kernel_watch.damage import damage_feed
+from bestqosd.daemon.kernel_watch.links import Address, Link, Links
+from bestqosd.daemon.kernel_watch.main_table import MainTable
+from bestqosd.daemon.kernel_watch.meters import Meters
+from bestqosd.daemon.kernel_watch.rtnetlink import Pace
+from bestqosd.errors import BestqosError
+from bestqosd.forwarding.names import INTERNAL_INTERFACES
+from bestqosd.protocol.settings import Interface
+
+GATHER_S = 0.05
+"""How long changes of prefixes, and damage, are gathered before one callback reports them."""
+SPEED_POLL_S = 10.0
+"""A virtual interface can change speed without a notification."""
+
+
+def _nothing() -> None:
+    pass
+
+
+class KernelWatch:
+    """Attributes are replaced, never changed in place. No callback fires before `start` returns."""
+
+    def __init__(
+        self,
+        config: Config,
+        on_interfaces: Callable[[], None] = _nothing,
+        on_prefixes: Callable[[], None] = _nothing,
+        on_damage: Callable[[], None] = _nothing,
+    ) -> None:
+        self.interfaces: dict[str, Interface] = {}
+        """The core interfaces that are usable now. `on_interfaces` follows a change at once."""
+        self.states: dict[str, str] = {}
+        """Of every configured interface: "absent", "down", "no carrier", "no address" or "up"."""
+        self.advertised: frozenset[str] = frozenset()
+        self.main_prefixes: frozenset[str] = frozenset()
+        self.sources: tuple[str, ...] = ()
+        """Addresses for the router's own packets, best first. `on_prefixes` covers these three."""
+        self._config = config
+        self._on_interfaces, self._on_prefixes, self._on_damage = on_interfaces, on_prefixes, on_damage
+        self._links = Links(self._link_changed, self._address_changed, self._links_reloaded)
+        self._table = MainTable(self._route_changed)
+        self._feeds = (self._links.feed, self._table.feed, damage_feed(self._is_ours, self._damaged))
+        self._meters = Meters()
+        self._speeds: dict[int, int | None] = {}
+        self._imported: set[str] = set()
+        self._unjudged: set[str] | None = None
+        """Prefixes of the main table whose import must be decided again; None for all."""
+        self._prefixes_stale, self._damage_seen = asyncio.Event(), asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    @property
+    def links(self) -> Mapping[str, Link]:
+        """Every interface of the namespace, configured or not."""
+        return self._links.by_name
+
+    @property
+    def overflows(self) -> int:
+        return sum(feed.overflows for feed in self._feeds)
+
+    async def start(self) -> None:
+        try:
+            for feed in self._feeds:
+                await feed.start()
+        except OSError as error:
+            self.close()
+            raise BestqosError(f"cannot read interfaces and routes over netlink: {error.strerror}") from None
+        await self._update_prefixes()
+        self._damage_seen.clear()
+        jobs = (self._report_prefixes(), self._report_damage(), self._poll_speeds())
+        self._tasks = [asyncio.create_task(job) for job in jobs]
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._tasks = []
+        for feed in self._feeds:
+            feed.close()
+        self._meters.close()
+
+    def configure(self, config: Config) -> None:
+        self._config = config
+        self._route_changed(None)
+        self._update_interfaces(config.settings.links.keys() | config.edges, afresh=True)
+
+    def tx_bytes(self) -> dict[int, int]:
+        """What each usable core interface has sent, by index. Packets still queued do not count."""
+        return self._meters.tx_bytes([interface.index for interface in self.interfaces.values()])
+
+    def backlog_bytes(self) -> dict[int, int]:
+        """What waits in each one's root qdisc. Under netem that includes packets being delayed."""
+        return self._meters.backlog_bytes([interface.index for interface in self.interfaces.values()])
+
+    def _link_changed(self, old: Link | None, new: Link | None) -> None:
+        names = {link.name for link in (old, new) if link}
+        if old:
+            self._speeds.pop(old.index, None)
+        self._update_interfaces(names)
+        self._route_changed(None)
+        if not old:
+            return
+        if old.up and not (new and new.carrier):  # IPv4 routes may have gone, which is never announced
+            self._table.feed.reload()
+        came_back = new and new.up and not old.up and new.name in self._config.settings.links
+        if came_back or (old.carrier and old.name in INTERNAL_INTERFACES):
+            self._damaged()
+
+    def _address_changed(self, index: int, address: Address, present: bool) -> None:
+        if link := self._links.by_index.get(index):
+            self._update_interfaces({link.name})
+        self._prefixes_stale.set()
+        if not present and not address.link_local:  # routes through it or from it go unannounced too
+            self._table.feed.reload()
+            if address.text in self.sources:
+                self._damaged()
+
+    def _links_reloaded(self) -> None:
+        self._speeds.clear()
+        self.configure(self._config)
+        if self._tasks:
+            self._table.feed.reload()
+            self._damaged()
+
+    def _update_interfaces(self, names: set[str], afresh: bool = False) -> None:
+        interfaces, states = ({}, {}) if afresh else (dict(self.interfaces), dict(self.states))
+        for name in sorted(names):
+            if name in self._config.settings.links:
+                states[name], interface = self._core_interface(name)
+                if interface:
+                    interfaces[name] = interface
+                else:
+                    interfaces.pop(name, None)
+            elif name in self._config.edges:
+                states[name] = _link_state(self.links.get(name))
+        changed = (interfaces, states) != (self.interfaces, self.states)
+        self.interfaces, self.states = interfaces, states
+        if changed and self._tasks:
+            self._on_interfaces()
+
+    def _core_interface(self, name: str) -> tuple[str, Interface | None]:
+        link = self.links.get(name)
+        if not link or not link.carrier:
+            return _link_state(link), None
+        addresses = [address.text for address in self._links.addresses(link.index) if address.link_local]
+        if not addresses:
+            return "no address", None
+        before = self.interfaces.get(name)
+        address = before.address if before and before.address in addresses else addresses[0]
+        if link.index not in self._speeds:
+            self._speeds[link.index] = self._meters.speed_kbps(name)
+        return "up", Interface(link.index, name, address, link.mac, link.mtu, self._speeds[link.index])
+
+    async def _poll_speeds(self) -> None:
+        while True:
+            await asyncio.sleep(SPEED_POLL_S)
+            links = self._config.settings.links
+            names = {name for name in self.interfaces if links[name].bandwidth_kbps is None}
+            for name in names:
+                self._speeds.pop(self.interfaces[name].index, None)
+            self._update_interfaces(names)
+
+    def _route_changed(self, prefix: str | None) -> None:
+        if prefix is None:
+            self._unjudged = None
+        elif self._unjudged is not None:
+            self._unjudged.add(prefix)
+        self._prefixes_stale.set()
+
+    async def _report_prefixes(self) -> None:
+        while True:
+            await self._prefixes_stale.wait()
+            # Each report copies the sets, so a larger table is reported less often.
+            await asyncio.sleep(GATHER_S + len(self.main_prefixes) * 5e-6)
+            if await self._update_prefixes():
+                asyncio.get_running_loop().call_soon(self._call, self._on_prefixes)
+
+    async def _update_prefixes(self) -> bool:
+        self._prefixes_stale.clear()
+        unjudged, self._unjudged = self._unjudged, set()
+        config, pace = self._config, Pace()
+        if unjudged is None:
+            self._imported = set()
+        if any(rule.protocols for rule in config.imports):
+            for prefix in list(self._table.routes) if unjudged is None else unjudged:
+                if origination.is_imported(prefix, self._table.routes.get(prefix, ()), config, self._links):
+                    self._imported.add(prefix)
+                else:
+                    self._imported.discard(prefix)
+                if pace.spent():
+                    await pace.rest()
+        own = origination.own_prefixes(config, self._links)
+        before = (self.advertised, self.main_prefixes, self.sources)
+        self.advertised = _same_if_equal(self.advertised, frozenset(self._imported).union(own))
+        self.main_prefixes = _same_if_equal(self.main_prefixes, frozenset(self._table.routes))
+        self.sources = origination.source_addresses(config, self._links, own)
+        return before != (self.advertised, self.main_prefixes, self.sources)
+
+    def _is_ours(self, index: int) -> bool:
+        link = self._links.by_index.get(index)
+        return link is not None and (link.name in self.states or link.name in INTERNAL_INTERFACES)
+
+    def _damaged(self) -> None:
+        self._damage_seen.set()
+
+    async def _report_damage(self) -> None:
+        while True:
+            await self._damage_seen.wait()
+            await asyncio.sleep(GATHER_S)
+            self._damage_seen.clear()
+            asyncio.get_running_loop().call_soon(self._call, self._on_damage)
+
+    def _call(self, callback: Callable[[], None]) -> None:
+        """Scheduled on its own, so that an exception in a callback does not end the watching."""
+        if self._tasks:
+            callback()
+
+
+def _link_state(link: Link | None) -> str:
+    if link is None:
+        return "absent"
+    return "up" if link.carrier else "no carrier" if link.up else "down"
+
+
+def _same_if_equal(old: frozenset[str], new: frozenset[str]) -> frozenset[str]:
+    return old if old == new else new

@@ -1,0 +1,127 @@
+import asyncio
+import json
+import random
+import subprocess
+
+import pytest
+
+from bestqosd.forwarding.names import ROUTE_PROTOCOL
+from tests.support.waiting import eventually_async
+
+pytestmark = pytest.mark.netns
+
+
+async def test_an_edge_interface_is_advertised_while_it_has_a_carrier(machine):
+    machine.cable("lan", "10.1.0.1/24")
+    machine.cable("mgmt", "192.0.2.9/24")
+    machine.ip("address add fd01::1/64 dev lan", "address add 10.255.0.1/32 dev lo")
+    watch = await machine.watch('prefixes = ["10.255.0.1/32"]\n[interface.lan]\nrole = "edge"')
+    await eventually_async(lambda: watch.advertised == {"10.255.0.1/32", "10.1.0.0/24", "fd01::/64"})
+    assert watch.sources == ("10.255.0.1", "10.1.0.1", "fd01::1")
+    machine.calls.clear()
+    machine.ip("link set lanp down")
+    await eventually_async(lambda: watch.advertised == {"10.255.0.1/32"} and machine.calls["prefixes"])
+    assert watch.sources == ("10.255.0.1",)
+
+
+async def test_imports_go_by_protocol_and_filter(machine):
+    machine.cable("up0", "192.0.2.1/24")
+    machine.ip(
+        "address add 10.255.0.1/32 dev lo",
+        "address add 172.16.0.1/32 dev lo",
+        "route add default via 192.0.2.2",
+        "route add 198.51.100.0/24 via 192.0.2.2",
+        "route add 169.254.0.0/16 dev up0",
+        "route add blackhole 2001:db8::/32 proto static",
+        "route add 10.1.0.0/16 via 192.0.2.2 proto bird",
+        "route add 10.2.2.128/25 via 192.0.2.2 proto bird",
+        "route add unreachable 10.3.0.0/16 proto bird",
+        "route add 10.4.0.0/16 via 192.0.2.2 proto bgp",
+        "route add 10.5.0.0/16 via 192.0.2.2 proto bird table 7",
+        f"route add 10.6.0.0/16 via 192.0.2.2 proto {ROUTE_PROTOCOL}",
+    )
+    watch = await machine.watch("""
+        [[import]]
+        protocol = "static"
+        [[import]]
+        protocol = "bird"
+        prefixes = ["10.0.0.0/8 le 24"]
+        [[import]]
+        protocol = "connected"
+        prefixes = ["10.0.0.0/8+"]
+    """)
+    expected = {"198.51.100.0/24", "2001:db8::/32", "10.1.0.0/16", "10.255.0.1/32"}
+    await eventually_async(lambda: watch.advertised == expected)
+    assert {"0.0.0.0/0", "10.4.0.0/16", "192.0.2.0/24", "169.254.0.0/16"} <= watch.main_prefixes
+    assert not {"10.5.0.0/16", "10.6.0.0/16", "fe80::/64"} & watch.main_prefixes
+    watch.configure(machine.config("originate_default = true"))
+    await eventually_async(lambda: watch.advertised == {"0.0.0.0/0", "::/0"})
+
+
+@pytest.mark.parametrize(
+    "cause", ["link set up0 down", "link del up0", "address del 192.0.2.1/24 dev up0", "nexthop del id 5"]
+)
+async def test_routes_that_the_kernel_drops_silently_are_forgotten(machine, cause):
+    machine.cable("up0", "192.0.2.1/24")
+    by_object = "nexthop" in cause
+    if by_object:
+        await eventually_async(
+            lambda: subprocess.call(["ip", "nexthop", "add", "id", "5", "dev", "up0"]) == 0
+        )
+    machine.ip(f"route add 10.1.0.0/16 {'nhid 5' if by_object else 'via 192.0.2.2'}")
+    watch = await machine.watch('[[import]]\nprotocol = "static"')
+    await eventually_async(lambda: watch.advertised == {"10.1.0.0/16"})
+    machine.ip(cause)
+    await eventually_async(lambda: not watch.advertised and "10.1.0.0/16" not in watch.main_prefixes)
+
+
+async def test_a_route_is_not_imported_while_its_interface_has_no_carrier(machine):
+    machine.cable("up0", "192.0.2.1/24")
+    machine.ip("route add 10.1.0.0/16 via 192.0.2.2", "link set up0p down")
+    watch = await machine.watch('[[import]]\nprotocol = "static"')
+    await eventually_async(lambda: not watch.advertised)
+    machine.ip("link set up0p up")
+    await eventually_async(lambda: watch.advertised == {"10.1.0.0/16"})
+
+
+async def test_the_mirror_agrees_with_iproute2_through_random_changes(machine):
+    machine.cable("up0", "192.0.2.1/24")
+    machine.ip("address add fd00::1/64 dev up0")
+    watch = await machine.watch('[[import]]\nprotocol = "bird"')
+    rng = random.Random(1)
+
+    def command():
+        n = rng.randrange(1, 7)
+        prefix, via = rng.choice([(f"10.{n}.0.0/16", "via 192.0.2."), (f"fd0{n}::/64", "via fd00::")])
+        verb = rng.choice(["add", "append", "replace", "del", "del", "del"])
+        if verb == "del":
+            return f"route del {prefix} " + rng.choice(["", f"{via}{rng.randrange(2, 5)}"])
+        hops = " ".join(f"nexthop {via}{host}" for host in rng.sample(range(2, 5), rng.choice([1, 1, 2])))
+        return f"route {verb} {prefix} metric {rng.choice([5, 6])} proto {rng.choice(['bird', 'bgp'])} {hops}"
+
+    def listed(*selector):
+        outputs = (subprocess.check_output(["ip", "-j", v, "route", "show", *selector]) for v in ("-4", "-6"))
+        return {route["dst"] for output in outputs for route in json.loads(output)} - {"fe80::/64"}
+
+    for _ in range(25):
+        batch = "\n".join(command() for _ in range(12)) + "\n"
+        subprocess.run(["ip", "-force", "-batch", "-"], input=batch, text=True, capture_output=True)
+        expected = (listed(), listed("proto", "bird"))
+        await eventually_async(
+            lambda expected=expected: (watch.main_prefixes, watch.advertised) == expected, 10
+        )
+
+
+async def test_a_flood_of_routes_is_taken_in_slices_and_reported_in_few_calls(machine):
+    machine.cable("up0", "192.0.2.1/24")
+    watch = await machine.watch('[[import]]\nprotocol = "bird"')
+    machine.ip(*(f"route add 10.{n >> 8}.{n & 255}.0/24 via 192.0.2.2 proto bird" for n in range(20_000)))
+    turns = 0
+    while not watch.advertised:
+        turns += 1
+        await asyncio.sleep(0)
+    await eventually_async(lambda: len(watch.advertised) == 20_000)
+    assert turns > 5
+    assert machine.calls["prefixes"] < 100
+    machine.ip("route flush proto bird")
+    await eventually_async(lambda: not watch.advertised)
