@@ -10,8 +10,18 @@ of them.
 """
 
 from bestqosd.classifier.checking import check_rule, rule_problems
+from bestqosd.classifier.live import Classifier
 from bestqosd.classifier.parser import parse_rule
 from bestqosd.classifier.policy import ClassRule, Policy, TagRule
 from bestqosd.classifier.rules import Rule
 
-__all__ = ["ClassRule", "Policy", "Rule", "TagRule", "check_rule", "parse_rule", "rule_problems"]
+__all__ = [
+    "ClassRule",
+    "Classifier",
+    "Policy",
+    "Rule",
+    "TagRule",
+    "check_rule",
+    "parse_rule",
+    "rule_problems",
+]

@@ -2,9 +2,9 @@
 
 import json
 import subprocess
-import sys
 from collections.abc import Iterable
 
+from bestqosd.classifier.channel import COMMAND
 from bestqosd.classifier.rules import Rule
 from bestqosd.errors import BestqosError
 
@@ -32,7 +32,7 @@ def rule_problems(rules: Iterable[Rule]) -> list[str | None]:
 
 
 def _ask_scapy(texts: list[str]) -> list[str | None]:
-    command = [sys.executable, "-P", "-m", "bestqosd.classifier.worker", "check"]
+    command = [*COMMAND, "check"]
     try:
         done = subprocess.run(
             command, input=json.dumps(texts), capture_output=True, text=True, timeout=_TIMEOUT_S

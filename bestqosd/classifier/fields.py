@@ -64,7 +64,7 @@ _IPV6_HEADER_BYTES = 40
 
 
 # IPv6's traffic class straddles two bytes, and some nft releases mangle ranges of such fields. Those are
-# spelt as whole bytes under a mask; see `conditions`.
+# spelt as whole bytes under a mask; see `matching`.
 _IP_FIELDS = {
     "version": _ip(Field("@nh", 4), Field("@nh", 4)),
     "src": _ip(Field("ip saddr", 32, "nh", 96), Field("ip6 saddr", 128, "nh", 64)),

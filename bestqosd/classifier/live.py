@@ -1,0 +1,119 @@
+"""The classifier of a running router."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+
+from bestqosd.classifier import conntrack, marks, netlink
+from bestqosd.classifier.policy import Policy
+from bestqosd.classifier.ruleset import RATE_LIMITED, Ruleset, build_ruleset, identifier, slot_counter
+from bestqosd.classifier.steering import build_steering
+from bestqosd.classifier.supervisor import Supervisor
+from bestqosd.classifier.table import Table
+from bestqosd.errors import BestqosError
+from bestqosd.protocol.fib import MAX_SLOTS, Steering
+
+_log = logging.getLogger(__name__)
+
+
+class Classifier:
+    """Until the first `apply`, whatever table an earlier process left goes on classifying."""
+
+    def __init__(self) -> None:
+        self._table: Table | None = None
+        self._worker = Supervisor()
+        self._lock = asyncio.Lock()
+        self._policy: Policy | None = None
+        self._numbers: dict[str, int] = {}
+        self._ruleset = Ruleset()
+        self._steering = Ruleset()
+
+    async def start(self) -> None:
+        """Check for nftables and the privilege to use it. This changes nothing in the kernel."""
+        self._table = self._table or Table()
+
+    async def apply(self, policy: Policy, steering: Steering) -> None:
+        """Make one transaction, or none. If the kernel refuses, it keeps what it had and `repair` tries again."""
+        async with self._lock:
+            await self.start()
+            assert self._table
+            rewrite = policy != self._policy
+            if rewrite:
+                numbers = marks.class_numbers(policy, self._numbers)
+                self._ruleset = await asyncio.to_thread(build_ruleset, policy, numbers)
+                self._policy, self._numbers = policy, numbers
+            self._steering = build_steering(policy, steering, self._ruleset.maps)
+            if not rewrite and not self._table.is_damaged():
+                try:
+                    return await self._table.steer(self._steering)
+                except BestqosError as error:
+                    _log.info("rewriting the classifier's table: %s", error)
+            await self._rewrite(self._table, policy)
+            return None
+
+    async def repair(self) -> int:
+        """Put the table back if something else has touched it, and return the number of repairs."""
+        async with self._lock:
+            if not self._table or not self._policy or not self._table.is_damaged():
+                return 0
+            await self._rewrite(self._table, self._policy)
+            return 1
+
+    async def _rewrite(self, table: Table, policy: Policy) -> None:
+        await table.replace(self._ruleset, self._steering)
+        rules = policy.class_rules.items()
+        await self._worker.configure(
+            [(self._numbers[name], rule.text) for name, rule in rules if rule.needs_worker]
+        )
+
+    async def counters(self) -> dict[str, tuple[int, int]]:
+        """Packets and bytes of each class, from edge interfaces and from the router itself."""
+        found = self._counters()
+        classes = self._policy.classes if self._policy else ()
+        return {entry.name: found.get(identifier("class", entry.name), (0, 0)) for entry in classes}
+
+    async def slot_packets(self) -> dict[int, int]:
+        """Running totals: a slot whose total stands still has no active flow."""
+        found = self._counters()
+        return {slot: found.get(slot_counter(slot), (0, 0))[0] for slot in range(1, MAX_SLOTS + 1)}
+
+    def _counters(self) -> dict[str, tuple[int, int]]:
+        return self._table.counters() if self._table else {}
+
+    @property
+    def flows_reason(self) -> str | None:
+        """Why `flows` lists nothing, if it cannot."""
+        if self._policy and self._policy.needs_conntrack:
+            return None
+        return "connections are not tracked, since no class needs the worker or steps aside from congestion"
+
+    async def flows(self, limit: int) -> list[dict[str, object]]:
+        if self.flows_reason:
+            return []
+        names = {number: name for name, number in self._numbers.items()}
+        try:
+            return await asyncio.to_thread(conntrack.list_flows, netlink.open_socket(), names, max(limit, 0))
+        except OSError as error:
+            raise BestqosError(f"cannot list connections: {error.strerror}") from None
+
+    @property
+    def worker_pid(self) -> int | None:
+        """None while no worker is ready."""
+        return self._worker.pid
+
+    @property
+    def stats(self) -> Mapping[str, int]:
+        limited = self._counters().get(RATE_LIMITED, (0, 0))[0]
+        return {f"worker_{name}": n for name, n in {**self._worker.counts, "rate_limited": limited}.items()}
+
+    async def close(self, remove: bool) -> None:
+        """Stop the worker. Unless it is removed, the table goes on classifying by headers and pinned verdicts."""
+        async with self._lock:
+            await self._worker.configure([])
+            table, self._table, self._policy = self._table, None, None
+            if table:
+                try:
+                    if remove:
+                        await table.remove()
+                finally:
+                    table.close()

@@ -1,0 +1,202 @@
+"""Keeps the classifier's nftables table in the kernel: writes it through `nft` and watches it by netlink."""
+
+import asyncio
+import errno
+import os
+import re
+import shutil
+import socket
+
+from bestqosd.classifier import netlink
+from bestqosd.classifier.ruleset import Ruleset
+from bestqosd.errors import BestqosError
+
+NAME = "bestqosd"
+
+_TABLE = f"inet {NAME}"
+_REMOVE = [f"add table {_TABLE}", f"delete table {_TABLE}"]
+_INET = 1
+_GET_CHAIN, _GET_SET, _NEW_GENERATION, _GET_GENERATION, _GET_OBJECT = (
+    netlink.NFTABLES | kind for kind in (4, 10, 15, 16, 19)
+)
+_TABLE_NAME = 1
+_CHAIN_NAME = 3
+_SET_NAME, _SET_FLAGS = 2, 3
+_OBJECT_NAME, _OBJECT_TYPE, _OBJECT_DATA = 2, 3, 4
+_COUNTER, _COUNTER_BYTES, _COUNTER_PACKETS = 1, 1, 2
+_ANONYMOUS = 1
+_ADD_MEMBERSHIP, _NFTABLES_GROUP = 1, 7
+_EVENT_BUFFER_BYTES = 1 << 20
+_NFT_TIMEOUT_S = 120
+
+
+class Table:
+    def __init__(self) -> None:
+        """Check what is needed, and change nothing."""
+        nft = shutil.which("nft", path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
+        if nft is None:
+            raise BestqosError("the nft command is missing; install the nftables package")
+        self._nft = nft
+        self._chains: set[str] = set()
+        self._elements: dict[str, list[str]] = {}
+        self._damaged = False
+        try:
+            self._requests = netlink.open_socket()
+            try:
+                self._generation()
+            except OSError:
+                self._requests.close()
+                raise
+            self._events = netlink.open_socket(_EVENT_BUFFER_BYTES)
+            self._events.setsockopt(netlink.SOL_NETLINK, _ADD_MEMBERSHIP, _NFTABLES_GROUP)
+        except PermissionError:
+            raise BestqosError("classifying packets needs root, or the CAP_NET_ADMIN capability") from None
+        except OSError as error:
+            raise BestqosError(
+                f"this kernel has no nftables ({error.strerror}); try modprobe nf_tables"
+            ) from None
+
+    def close(self) -> None:
+        self._requests.close()
+        self._events.close()
+
+    def is_damaged(self) -> bool:
+        """Whether the table may differ from what was last written. When nothing happened, one system call."""
+        self._damaged |= self._transactions() != 0
+        return self._damaged
+
+    async def replace(self, ruleset: Ruleset, steering: Ruleset) -> None:
+        """Rewrite the table in one transaction and in place, which keeps its hooks and its counters."""
+        self.is_damaged()
+        content = [
+            *_declarations(ruleset),
+            *_rules(ruleset.chains | steering.chains),
+            *_fill(steering.elements),
+        ]
+        try:
+            await self._commit([f"add table {_TABLE}", *self._clearing(ruleset, steering), *content])
+        except BestqosError:
+            # Something there has one of our names and another shape, or cannot be deleted by name.
+            await self._commit([*_REMOVE, f"add table {_TABLE}", *content])
+        self._chains, self._elements = set(steering.chains), steering.elements
+
+    async def steer(self, steering: Ruleset) -> None:
+        """Refill the maps that differ."""
+        changed = {name: items for name, items in steering.elements.items() if items != self._elements[name]}
+        if changed:
+            chains = {name: rules for name, rules in steering.chains.items() if name not in self._chains}
+            flush = [f"flush map {_TABLE} {name}" for name in changed]
+            await self._commit([*_rules(chains), *flush, *_fill(changed)])
+            self._chains.update(chains)
+            self._elements = steering.elements
+
+    async def remove(self) -> None:
+        await self._commit(_REMOVE)
+
+    def counters(self) -> dict[str, tuple[int, int]]:
+        """Packets and bytes, by the counter's name."""
+        found = {}
+        for item in self._dump(_GET_OBJECT):
+            if int.from_bytes(item[_OBJECT_TYPE]) == _COUNTER:
+                data = netlink.attributes(item[_OBJECT_DATA])
+                counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
+                found[netlink.text(item[_OBJECT_NAME])] = counts
+        return found
+
+    def _clearing(self, ruleset: Ruleset, steering: Ruleset) -> list[str]:
+        """Commands that empty the table of everything but what will be declared again."""
+        sets = {
+            netlink.text(item[_SET_NAME])
+            for item in self._dump(_GET_SET)
+            if not int.from_bytes(item.get(_SET_FLAGS, b"")) & _ANONYMOUS
+        }
+        chains = {netlink.text(item[_CHAIN_NAME]) for item in self._dump(_GET_CHAIN)}
+        stale = [
+            *(("set", name) for name in sets - {*ruleset.maps, *ruleset.sets}),
+            *(("chain", name) for name in chains - {*ruleset.chains, *steering.chains}),
+            *(("counter", name) for name in set(self.counters()) - set(ruleset.counters)),
+        ]
+        if not all(re.fullmatch(r"\w+", name, re.ASCII) for _, name in stale):
+            raise BestqosError("the table holds something that nft cannot name")
+        return [
+            f"flush table {_TABLE}",
+            *(f"flush map {_TABLE} {name}" for name in sets & set(ruleset.maps)),
+            *(f"delete {kind} {_TABLE} {name}" for kind, name in stale),
+        ]
+
+    def _dump(self, kind: int) -> list[dict[int, bytes]]:
+        ours = netlink.attribute(_TABLE_NAME, NAME.encode() + b"\0")
+        try:
+            items = list(netlink.exchange(self._requests, kind, _INET, ours, dump=True))
+        except FileNotFoundError:
+            return []
+        return [item for item in items if netlink.text(item[_TABLE_NAME]) == NAME]
+
+    def _generation(self) -> int:
+        (reply,) = netlink.exchange(self._requests, _GET_GENERATION, 0)
+        return int.from_bytes(reply[1])
+
+    def _transactions(self) -> int | None:
+        """How many transactions have touched the table since the last call; None if events were lost."""
+        count, touched, lost = 0, False, False
+        while True:
+            try:
+                datagram = self._events.recv(netlink.RECEIVE_BYTES, socket.MSG_DONTWAIT)
+            except BlockingIOError:
+                return None if lost else count + touched
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                lost = True
+                continue
+            for kind, family, data in netlink.messages(datagram):
+                if kind == _NEW_GENERATION:
+                    count, touched = count + touched, False
+                elif family == _INET and not touched:
+                    touched = netlink.text(netlink.attributes(data).get(_TABLE_NAME, b"")) == NAME
+
+    async def _commit(self, commands: list[str]) -> None:
+        before = self._generation()
+        self._damaged = True
+        await self._run("\n".join(commands) + "\n")
+        transactions = self._transactions()
+        alone = self._generation() == before + 1
+        self._damaged = not alone if transactions is None else transactions > 1
+
+    async def _run(self, script: str) -> None:
+        pipe = asyncio.subprocess.PIPE
+        try:
+            process = await asyncio.create_subprocess_exec(self._nft, "-f", "-", stdin=pipe, stderr=pipe)
+        except OSError as error:
+            raise BestqosError(f"cannot run {self._nft}: {error.strerror}") from None
+        try:
+            _, errors = await asyncio.wait_for(process.communicate(script.encode()), _NFT_TIMEOUT_S)
+        except TimeoutError:
+            raise BestqosError(f"nft did not finish within {_NFT_TIMEOUT_S} s") from None
+        finally:
+            if process.returncode is None:
+                process.kill()
+                await process.wait()
+        if process.returncode:
+            cause = " in: ".join(line[:200] for line in errors.decode(errors="replace").splitlines()[:2])
+            raise BestqosError(f"nftables refused the classifier's table: {cause.rpartition('Error: ')[2]}")
+
+
+def _declarations(ruleset: Ruleset) -> list[str]:
+    return [
+        *(f"add counter {_TABLE} {name}" for name in ruleset.counters),
+        *(f"add set {_TABLE} {name} {{ {shape} }}" for name, shape in ruleset.sets.items()),
+        *(f"add map {_TABLE} {name} {{ {shape} }}" for name, shape in ruleset.maps.items()),
+        *(f"add chain {_TABLE} {name} {{ {hook} policy accept; }}" for name, hook in ruleset.hooks.items()),
+    ]
+
+
+def _rules(chains: dict[str, list[str]]) -> list[str]:
+    return [
+        *(f"add chain {_TABLE} {name}" for name in chains),
+        *(f"add rule {_TABLE} {name} {rule}" for name, rules in chains.items() for rule in rules),
+    ]
+
+
+def _fill(elements: dict[str, list[str]]) -> list[str]:
+    return [f"add element {_TABLE} {name} {{ {', '.join(items)} }}" for name, items in elements.items()]
