@@ -58,8 +58,8 @@ def split_quantity(text: str, *, decimal_comma: bool = False) -> tuple[Decimal, 
 
     `decimal_comma` says that the text comes from a place where "1,500" means one and a half.
     """
-    plain = unicodedata.normalize("NFKC", text[: 4 * _MAX_LENGTH]).strip().replace("\u2019", "'")
-    found = _QUANTITY.fullmatch(plain) if len(plain) <= _MAX_LENGTH else None
+    plain = unicodedata.normalize("NFKC", text.strip()[: _MAX_LENGTH + 1]).replace("\u2019", "'")
+    found = _QUANTITY.fullmatch(plain) if len(text.strip()) <= _MAX_LENGTH else None
     if found is None:
         raise BestqosError(f"{quoted(text)} is not a number")
     digits, _, exponent = found[1].lower().partition("e")
@@ -155,4 +155,4 @@ def format_bandwidth(kbps: float) -> str:
 
 
 def format_fraction(share: float) -> str:
-    return _trimmed(share * 100, 6) + "%"
+    return _trimmed(abs(share) * 100, 6) + "%"

@@ -20,7 +20,7 @@ KEYWORDS = frozenset({"not", "and", "or", "true", "false"})
 # A hyphen belongs to a name unless it starts an arrow.
 _NAME = re.compile(r"\w(?:[\w.]|-(?!>))*")
 _TOKEN = re.compile(rf"->|{_NAME.pattern}|\S")
-_UNNAMED = re.compile(rf"tag([0-{MAX_TAGS - 1}])")
+_UNNAMED = re.compile(rf"tag0*([0-{MAX_TAGS - 1}])")
 _SPELLED_OUT = {"!": "not", "~": "not", "&": "and", ",": "and' or 'or", "|": "or", "=": "->", "→": "->"}
 _TAGGED = tuple(tagged(tag_id) for tag_id in range(MAX_TAGS))
 
@@ -143,7 +143,12 @@ def describe_policy(policy: int, tags: Mapping[str, int]) -> str:
 def _describe(policy: int, tags: tuple[tuple[str, int], ...]) -> str:
     if policy in (0, EVERYTHING):
         return "true" if policy else "false"
-    names = {number: f"tag{number}" for number in range(MAX_TAGS)} | {number: name for name, number in tags}
+    names = {number: name for name, number in tags}
+    taken = {name.casefold() for name, _ in tags}
+    for number in range(MAX_TAGS):
+        # An operator may have called another tag "tag1"; "tag01" then still means id 1.
+        spellings = ("tag" + "0" * zeros + str(number) for zeros in range(MAX_TAGS + 1))
+        names.setdefault(number, next(name for name in spellings if name not in taken))
 
     def spell(terms: list[_Term], inner: str, outer: str, negate: bool) -> str:
         parts = []

@@ -53,6 +53,9 @@ def parse(text: str) -> Item:
             builder.take(event)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else None
+        # libyaml looks ahead, and recent versions meet a limit of their own before events show the depth.
+        if "nesting depth" in str(error.problem):
+            raise too_deep(line or 1) from None
         context = f" {error.context} from line {error.context_mark.line + 1}" if error.context_mark else ""
         raise FileError(line, f"not valid YAML: {error.problem}{context}") from None
     except yaml.reader.ReaderError as error:

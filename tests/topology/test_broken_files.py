@@ -1,0 +1,135 @@
+import os
+import random
+import re
+from pathlib import Path
+
+import pytest
+
+from bestqosd.errors import BestqosError
+from bestqosd.routing.weights import LINK_LIMIT
+from bestqosd.topology import read_topology
+
+SAMPLES = Path(__file__).parent / "samples"
+FUZZ_ROUNDS = int(os.environ.get("BESTQOS_FUZZ_ROUNDS", "400"))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "old", "new", "cause"),
+    [
+        ("csv", "7.5ms", "7.5xs", "delay: '7.5xs' is not a duration"),
+        ("csv", "7.5ms", "-7ms", "delay: '-7ms' is negative"),
+        ("csv", "20ms", "20,5ms", "a value with a comma needs quotes"),
+        ("csv", "2.5Gbit", '"2,500M"', "ambiguous"),
+        ("csv", "2.5Gbit", "2500000000", "has no unit"),
+        ("csv", "lon,Z", ",Z", "no source"),
+        ("csv", "not guest", '"not guest', "never closed"),
+        ("csv", "not guest", "not", "expected a tag"),
+        ("csv", "not guest", " or ".join("abcdefghi"), "limit of 8"),
+        ("csv", "jitter", "latency", "both give the delay"),
+        ("csv", "target", "goal", "no header row"),
+        ("clab.yml", "cost: 20", "cost: high", "cost: 'high' is not a number"),
+        ("clab.yml", "cost: 20", "cost: [1]", "must be a single value"),
+        ("clab.yml", "cost: 20", "delay: 1ms", "appears twice"),
+        ("clab.yml", "cost: 20", "cost: a: b", "not valid YAML"),
+        ("clab.yml", "cost: 20", "cost: \x01", "not valid YAML"),
+        ("clab.yml", "pc:eth1", "mac:eth1", "not one of the nodes"),
+        ("clab.yml", "ams:eth3", "ams:eth1", "already used on line 10"),
+        ("clab.yml", "ams:eth3", "ams", "needs a node and an interface"),
+        ("clab.yml", "role: host", "role: hots", "host or router"),
+        ("gml", "cost 20", "cost 2.5", "not a whole number"),
+        ("gml", "cost 20", "20 cost", "expected a key"),
+        ("gml", "graph [", "graph [ x [", "never closed"),
+        ("graphml", "7.5ms", "soon", "not a number"),
+        ("graphml", "7.5ms", "<", "not valid XML"),
+        ("graphml", '<node id="lon"', '<node id="ams"', "already defined"),
+        ("graphml", 'target="lon"', 'target="par"', "not one of the nodes"),
+        ("json", '"cost": 20', '"cost" 20', "not valid JSON"),
+        ("json", '{\n   "delay": "7.5ms"', '{\n   "delay": true', "not a number"),
+        ("graph", "edge_4 0 2", "edge_4 0 3", "not one of the nodes"),
+        ("graph", "edge_4 0 2", "edge_4 0", "expected 6 values"),
+        ("graph", "NODES 3", "NODES 4", "announces 4 rows, but 3 follow"),
+        ("graph", "EDGES 5", "EDGES 99999999999", "limit of 500,000"),
+    ],
+)
+def test_a_broken_file_names_its_line_and_cause(read, suffix, old, new, cause):
+    text = (SAMPLES / f"triangle.{suffix}").read_text("utf-8")
+    line = text.count("\n", 0, text.index(old)) + 1
+    with pytest.raises(BestqosError, match=rf"net\.{suffix}: line {line}: .*{re.escape(cause)}"):
+        read(suffix, text.replace(old, new, 1))
+
+
+ALIAS_BOMB = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(30))
+ENTITY_BOMB = "".join(f'<!ENTITY a{n + 1} "{f"&a{n};" * 9}">' for n in range(30))
+HOSTILE = {
+    "nested yaml": ("yml", "[" * 10**6, "limit of 64 levels"),
+    "nested json": ("json", '{"a":' * 10**6, "limit of 64 levels"),
+    "nested gml": ("gml", "graph [ " * 10**6, "limit of 64 levels"),
+    "nested xml": ("graphml", "<graphml>" * 10**6, "limit of 64 levels"),
+    "aliases": ("yml", ALIAS_BOMB, "limit of 1,000,000"),
+    "own alias": ("yml", "topology: &a [*a]", "no finished anchor"),
+    "entities": ("graphml", f"<!DOCTYPE g [{ENTITY_BOMB}]><graphml>&a30;</graphml>", "declares entities"),
+    "long line": ("csv", "," * 10**6, "limit of 65,536"),
+    "empty": ("csv", " \n", "empty"),
+    "header alone": ("csv", "source,target\n", "no routers"),
+}
+
+
+@pytest.mark.parametrize(("suffix", "text", "cause"), HOSTILE.values(), ids=HOSTILE)
+def test_input_past_a_limit_is_refused(read, suffix, text, cause):
+    with pytest.raises(BestqosError, match=cause):
+        read(suffix, text)
+
+
+def test_an_oversized_file_is_refused_without_being_read(tmp_path):
+    with open(tmp_path / "huge.csv", "wb") as file:
+        file.truncate(2**36)
+    with pytest.raises(BestqosError, match="limit of 32 MiB"):
+        read_topology(tmp_path / "huge.csv")
+
+
+SPLINTERS = [
+    *(bytes([byte]) for byte in b"\"'[]{}<>,;:&*#|\\\n\t -0\xff\x00"),
+    *(
+        b"1e999",
+        b"9" * 5000,
+        b"nan",
+        b"null",
+        b"[]",
+        b"{}",
+        b"\\ud800",
+        b"&#0;",
+        b"<<: ",
+        b"!!x ",
+        "²".encode(),
+    ),
+]
+
+
+def mutated(data, generator):
+    parts = re.findall(rb"[\w.]+|.", data, re.S)
+    for _ in range(generator.choice([1, 1, 2, 5])):
+        at, other = generator.randrange(len(parts) + 1), generator.randrange(len(parts) + 1)
+        replacement = generator.choice(
+            [[], [generator.choice(SPLINTERS)], parts[other : other + 1], parts[other:][:20]]
+        )
+        parts[at : at + generator.choice([0, 1, 1, 1, 8])] = replacement
+    return b"".join(parts)
+
+
+@pytest.mark.parametrize("sample", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)
+def test_a_mangled_file_gives_a_sound_topology_or_a_message(tmp_path, sample):
+    generator, path, accepted = random.Random(sample.name), tmp_path / sample.name, 0
+    for _ in range(FUZZ_ROUNDS):
+        path.write_bytes(mutated(sample.read_bytes(), generator))
+        try:
+            topology = read_topology(path)
+        except BestqosError as error:
+            assert str(error).startswith(f"{path}: ") and len(str(error)) < 600
+            continue
+        accepted += 1
+        assert len(set(topology.routers)) == len(topology.routers)
+        assert all(0 < len(name.encode()) <= 64 for name in topology.routers)
+        for head, tail, way in topology.arcs():
+            assert head != tail and {head, tail} <= set(topology.routers)
+            assert min(way.weight[:2]) >= 1 and min(way.weight) >= 0 and max(way.weight) <= LINK_LIMIT
+    assert 0 < accepted < FUZZ_ROUNDS

@@ -1,0 +1,59 @@
+import pytest
+
+from bestqosd.routing.weights import Weight
+
+SAME_LINK = {
+    "semicolons": "source;target;delay;bandwidth;cost\na;b;1,500 ms;2,5G;10",
+    "semicolons with points": "source;target;delay;bandwidth;cost\na;b;1.500 ms;2.5G;10",
+    "tabs": "source\ttarget\tdelay\tbandwidth\tcost\na\tb\t1,5ms\t2 500 Mbit/s\t10,00",
+    "quoted commas": '"source","target","delay","bandwidth","cost"\n"a","b","1,5ms","2,500,000 kbps","10.0"',
+    "units in the header": "From,To,Latency (ms),Bandwidth [Gbit/s],Metric\na,b,1.5,2.5,10",
+    "json keys": "source,target,delay_us,bandwidth_kbps,cost\na,b,1500,2500000,10",
+    "a cell's unit wins": "source,target,delay in s,bw/Mbps,cost\na,b,1.5ms,2.5G,10",
+    "upper case": "COST,TARGET,SOURCE,DELAY (MS),BANDWIDTH\n10,b,a,1.5,2.5GBPS",
+    "title": 'sep=,\nLinks, "2026\n,,\n\nsource, target, delay, bandwidth, cost,,\n,,,\na , b, 1.5ms, 2.5G, 10,,\n\n',
+    "comments": '# source,target,delay,bandwidth,cost\n# was "x\na,b,1.5ms,2.5G,10',
+    "empty first column": ",source,target,delay,bandwidth,cost,loss\n0,a,b,1.5ms,2.5G,10,N/A",
+    "repeated header": "source,target,delay,bw,cost\nsource,target,delay,bw,cost\na,b,1.5ms,2.5G,10",
+}
+
+
+@pytest.mark.parametrize("text", SAME_LINK.values(), ids=SAME_LINK)
+def test_a_sheet_reads_alike_however_it_was_saved(read, text):
+    topology = read("csv", text)
+    assert [(link.a, link.b, link.forward.weight) for link in topology.links] == [
+        ("a", "b", Weight(1500, 2_500_000, 10))
+    ]
+    assert topology.assumptions == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("source,target\na,b", "no delay for any link: assumed 1ms"),
+        ("source,target,delay\na,b,4", "ambiguous: read 4 as 4ms"),
+        ("source,target,bandwidth\na,b,100", "ambiguous: read 100 as 100Mbit/s"),
+        ("source,target,loss\na,b,1%\nb,c", "no loss for 1 of 2 links: assumed 0%"),
+        ("source,target,alow\na,b,x", "ignored the column 'alow'; did you mean allow?"),
+        ("source,target,allow\na,b,any", "did you mean true?"),
+        ("source,target\na,b\nb,a", "lines 2 and 3 join the same routers"),
+        ("source,target\na,b\nB,c", "differ only in letter case as one router: 'B'"),
+        ("source,target,weight\na,b,2.7", "rounded them"),
+    ],
+)
+def test_what_was_assumed_is_said(read, text, said):
+    assert said in "\n".join(read("csv", text).assumptions)
+
+
+def test_links_may_be_parallel_one_way_or_uneven(read):
+    rows = [
+        "source,target,cost,reverse_cost,oneway",
+        "a,b,1,2",
+        "a,b,3,,no",
+        "b,c,4,,yes",
+        "c,a,5,,yes",
+        "A,c,6,,yes",
+    ]
+    links = read("csv", "\n".join(rows)).links
+    costs = [(link.forward.weight.cost, link.backward and link.backward.weight.cost) for link in links]
+    assert costs == [(1, 2), (3, 3), (4, None), (5, 6)]
