@@ -1,0 +1,109 @@
+"""The control commands' answers as Prometheus metrics, in base units."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
+
+from bestqosd.routing.traffic import Level
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+Row = Mapping[str, Any]
+
+_STATUS = (
+    ("uptime_s", "uptime_seconds", "Time since the daemon started."),
+    ("converged", "converged", "1 when nothing is pending here and every route is installed."),
+    ("drained", "drained", "1 while transit traffic is being kept away."),
+    ("neighbors", "neighbors", "Neighbours that are up."),
+    ("destinations", "destinations", "Other routers that can be reached."),
+    ("routes", "routes", "Routes in the best sets."),
+    ("labels", "labels", "Labels in use."),
+    ("prefixes", "prefixes", "Prefixes known."),
+    ("thinned", "thinned_destinations", "Destinations whose best set was cut to the route budget."),
+)
+_INTERFACE = (
+    ("mtu", "mtu_bytes", 1, "The interface's MTU."),
+    ("delay_us", "delay_seconds", 1e6, "The advertised one-way delay."),
+    ("jitter_us", "jitter_seconds", 1e6, "The advertised jitter."),
+    ("bandwidth_kbps", "bandwidth_bytes_per_second", 1 / 125, "The advertised bandwidth."),
+    ("cost", "cost", 1, "The advertised cost."),
+    ("loss_ppm", "loss_ratio", 1e6, "The advertised share of packets lost."),
+    ("load", "load_ratio", 1, "The share of the bandwidth in use, outgoing."),
+)
+_PROCESS = ProcessCollector(registry=None)
+
+
+def exposition(
+    status: Row, interfaces: Sequence[Row], neighbors: Sequence[Row], classes: Sequence[Row]
+) -> bytes:
+    families = [*_router(status), *_interfaces(interfaces), *_neighbors(neighbors), *_classes(classes)]
+    registry = CollectorRegistry()
+    registry.register(_Collected([*families, *_PROCESS.collect()]))
+    return generate_latest(registry)
+
+
+@dataclass(eq=False)
+class _Collected:
+    families: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.families
+
+
+def _router(status: Row) -> Iterator[Metric]:
+    facts = {key: str(status[key]) for key in ("id", "version", "dataplane", "topology", "tables")}
+    yield InfoMetricFamily("bestqosd", "The router's identity and modes.", facts)
+    for key, name, meaning in _STATUS:
+        yield GaugeMetricFamily(f"bestqosd_{name}", meaning, status[key])
+    yield GaugeMetricFamily("bestqosd_warnings", "Warnings in `show status`.", len(status["warnings"]))
+    yield CounterMetricFamily("bestqosd_routing_changes", "Changes of routing.", status["revision"])
+    events = CounterMetricFamily("bestqosd_events", "The counters of `show status`.", labels=["event"])
+    for event, count in status["counters"].items():
+        events.add_metric([event], count)
+    yield events
+
+
+def _interfaces(interfaces: Sequence[Row]) -> Iterator[Metric]:
+    up = GaugeMetricFamily("bestqosd_interface_up", "1 when it is usable.", labels=["interface", "role"])
+    level = GaugeMetricFamily(
+        "bestqosd_interface_congestion_level", "0 calm, 1 deflecting, 2 critical.", labels=["interface"]
+    )
+    for row in interfaces:
+        up.add_metric([row["name"], row["role"]], row["state"] == "up")
+        if row.get("level"):
+            level.add_metric([row["name"]], Level[row["level"].upper()])
+    yield from (up, level)
+    for key, name, divisor, meaning in _INTERFACE:
+        family = GaugeMetricFamily(f"bestqosd_interface_{name}", meaning, labels=["interface"])
+        for row in interfaces:
+            if row.get(key) is not None:
+                family.add_metric([row["name"]], row[key] / divisor)
+        yield family
+
+
+def _neighbors(neighbors: Sequence[Row]) -> Iterator[Metric]:
+    labels = ["neighbor", "interface", "address"]
+    up = GaugeMetricFamily("bestqosd_neighbor_up", "1 when the adjacency is up.", labels=labels)
+    uptime = GaugeMetricFamily("bestqosd_neighbor_uptime_seconds", "The adjacency's age.", labels=labels)
+    for row in neighbors:
+        values = [row["id"], row["interface"], row["address"]]
+        up.add_metric(values, row["state"] == "up")
+        uptime.add_metric(values, row["uptime_s"] or 0)
+    yield from (up, uptime)
+
+
+def _classes(classes: Sequence[Row]) -> Iterator[Metric]:
+    for key in ("packets", "bytes"):
+        family = CounterMetricFamily(f"bestqosd_class_{key}", f"Classified here, in {key}.", labels=["class"])
+        for row in classes:
+            family.add_metric([row["name"]], row[key] or 0)
+        yield family
+    misses = GaugeMetricFamily(
+        "bestqosd_class_missed_destinations", "Routers to which no route meets the bounds.", labels=["class"]
+    )
+    for row in classes:
+        misses.add_metric([row["name"]], len(row["misses"]))
+    yield misses

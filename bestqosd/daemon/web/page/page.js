@@ -1,0 +1,126 @@
+// Asks the router for its view once a second and shows it. The destination lives in the URL's fragment.
+
+import { byId, classColor, html, svg, update } from "./elements.js";
+import { TopologyMap, prefixList } from "./map.js";
+import { isRestricted, percent, sameRoute, valueText, weightText } from "./metrics.js";
+import { drawPlot } from "./plot.js";
+
+const POLL_MS = 1000;
+const NOTHING = { routes: [], classes: [] };
+
+const destination = () => new URLSearchParams(location.hash.slice(1)).get("to") ?? "";
+const choose = (id) => (location.hash = id ? new URLSearchParams({ to: id }) : "");
+const map = new TopologyMap(byId("map"), (id) => choose(id === destination() ? "" : id));
+const text = (value) => document.createTextNode(value);
+const row = (tag, cells, attributes = {}) => html("tr", attributes, cells.map((cell) => html(tag, {}, cell)));
+
+let latest = 0;
+let timer = null;
+
+async function poll() {
+  clearTimeout(timer);
+  const [turn, wanted] = [++latest, destination()];
+  let view = null;
+  try {
+    const query = new URLSearchParams({ destination: wanted });
+    const response = await fetch(`view.json?${query}`, { signal: AbortSignal.timeout(10000) });
+    view = await response.json();
+  } catch {
+    // The last view stays on the page, marked as stale.
+  }
+  if (turn !== latest) return;
+  if (!document.hidden) timer = setTimeout(poll, POLL_MS);
+  document.querySelector("main").classList.toggle("stale", !view);
+  if (view) show(view, wanted);
+  else showState("no answer from the daemon", "lost");
+}
+
+function showState(words, style) {
+  update(byId("state"), text(words));
+  byId("state").className = style;
+}
+
+function show({ status, topology, explain = NOTHING }, wanted) {
+  document.title = `${status.id} · bestqosd`;
+  update(byId("router"), text(status.id));
+  const state = status.drained ? "drained" : status.converged ? "converged" : "converging";
+  showState(state, state);
+  const facts = {
+    neighbours: status.neighbors,
+    destinations: status.destinations,
+    routes: status.routes,
+    labels: status.labels,
+    "data plane": status.dataplane,
+  };
+  update(byId("facts"), Object.entries(facts).map(([name, value]) =>
+    html("div", {}, html("dt", {}, name), html("dd", {}, value.toLocaleString("en-GB")))));
+  update(byId("warnings"), status.warnings.map((warning) => html("li", {}, warning)));
+  byId("partial").hidden = topology.complete;
+  map.show(topology, status.metrics, wanted, explain.classes);
+  showChoice(topology, explain, wanted);
+  byId("detail").hidden = !explain.routes.length;
+  if (explain.routes.length) showDetail(explain, status.metrics);
+  showLinks(topology);
+}
+
+function offer(select, options, value) {
+  update(select, options.map(([key, label]) => html("option", { value: key }, label)));
+  if (select.value !== value) select.value = value;
+}
+
+function showChoice({ routers, source }, explain, wanted) {
+  const ids = new Set([...routers.map(({ id }) => id).filter((id) => id !== source), wanted]);
+  const sorted = [...ids].filter(Boolean).sort(new Intl.Collator("en", { numeric: true }).compare);
+  offer(byId("destination"), [["", "none"], ...sorted.map((id) => [id, id])], wanted);
+  const router = routers.find(({ id }) => id === wanted);
+  let note = router ? prefixList(router).join(", ") : "";
+  if (!wanted) note = "Choose a router, here or on the map, to see its best set and the path of each class.";
+  else if (wanted === source) note = `This router: ${note || "no prefixes"}`;
+  else if (!explain.routes.length) note = explain.error ?? `There is no route to ${wanted}.`;
+  update(byId("note"), text(note));
+}
+
+function showDetail(explain, metrics) {
+  update(byId("classes"), explain.classes.map(({ class: name, route, meets_bounds: meets, reason, relay }, index) =>
+    html("li", { class: classColor(index), title: reason, "data-path": JSON.stringify(route?.path ?? []) },
+      html("b", {}, name),
+      route ? html("span", {}, weightText(route, metrics)) : null,
+      route ? html("p", {}, route.path.join(" → ") + (relay ? `, relayed by ${relay}` : "")) : null,
+      route && meets ? null : html("p", { class: "miss" }, reason))));
+  const [xName, yName] = ["x-axis", "y-axis"].map((id, n) => {
+    const value = metrics.includes(byId(id).value) ? byId(id).value : (metrics[n] ?? metrics[0]);
+    offer(byId(id), metrics.map((name) => [name, name]), value);
+    return value;
+  });
+  drawPlot(byId("plot"), explain, metrics, xName, yName);
+  const policies = explain.routes.some(isRestricted);
+  update(byId("routes"),
+    row("th", ["next hop", "hops", ...metrics, ...(policies ? ["allow"] : [])]),
+    explain.routes.map((route) => {
+      const dots = explain.classes.map((entry, index) =>
+        sameRoute(entry.route, route) ? html("i", { class: `dot ${classColor(index)}`, title: entry.class }) : null);
+      const cells = [[route.path[1] ?? "", ...dots], route.path.length - 1, ...metrics.map((name) => valueText(route, name))];
+      if (policies) cells.push(isRestricted(route) ? route.allow : "");
+      return row("td", cells, { title: route.path.join(" → "), "data-path": JSON.stringify(route.path) });
+    }));
+}
+
+function showLinks({ links, source }) {
+  update(byId("links"),
+    row("th", ["neighbour", "interface", "bandwidth", "load"]),
+    links.filter(({ from }) => from === source).map((link) => {
+      const line = row("td", [link.to, link.interface, link.up ? valueText(link, "bandwidth") : ""]);
+      const bar = svg("svg", { class: `bar ${link.level}` }, svg("rect", { width: percent(link.load ?? 0), height: 6 }));
+      const load = link.load === null ? link.level : [bar, percent(link.load).padStart(4, "\u2007")];
+      line.append(link.up ? html("td", { title: link.level }, load) : html("td", { class: "down" }, "down"));
+      return line;
+    }));
+}
+
+byId("destination").addEventListener("change", (event) => choose(event.target.value));
+for (const id of ["x-axis", "y-axis"]) byId(id).addEventListener("change", poll);
+document.addEventListener("pointerover", ({ target }) =>
+  map.trace(JSON.parse(target.closest("[data-path]")?.dataset.path ?? "[]")));
+document.addEventListener("visibilitychange", poll);
+addEventListener("hashchange", poll);
+poll();
