@@ -25,7 +25,7 @@ DEFAULT_LISTEN = "127.0.0.1:9464"
 MAX_ROUTE_BUDGET = 65535
 
 _SECTIONS = ("router", "interface", "key", "tag", "class", "congestion", "import", "http")
-_ROUTER_KEYS = (
+ROUTER_KEYS = (
     *("id", "prefixes", "metrics", "topology", "tables", "max_routes", "dataplane", "socket", "socket_group"),
     *("state", "hello", "dead", "grace", "authentication", "originate_default", "log_level"),
 )
@@ -56,7 +56,7 @@ class Config:
 def load_config(path: Path | str) -> Config:
     document = _read(path)
     router = document.table("router")
-    router.allow(*_ROUTER_KEYS, hints={"name": 'did you mean "id"?', "networks": 'did you mean "prefixes"?'})
+    router.allow(*ROUTER_KEYS, hints={"name": 'did you mean "id"?', "networks": 'did you mean "prefixes"?'})
     name, metrics, tags = sections.read_id(router), sections.read_metrics(router), read_tags(document)
     hello_s, dead_s, grace_s = sections.read_timers(router)
     links, edges = sections.read_interfaces(document, tags)
@@ -106,7 +106,7 @@ def load_policy(path: Path | str) -> Policy:
 
 def _read(path: Path | str) -> Table:
     document = read_document(Path(path))
-    document.allow(*_SECTIONS, hints=dict.fromkeys(set(_ROUTER_KEYS), "this key belongs under [router]"))
+    document.allow(*_SECTIONS, hints=dict.fromkeys(set(ROUTER_KEYS), "this key belongs under [router]"))
     return document
 
 
