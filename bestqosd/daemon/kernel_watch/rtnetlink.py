@@ -29,6 +29,7 @@ SLICE_S = 0.004
 QUEUE_BYTES = 16 << 20
 """Room for some 30,000 notifications. It is a ceiling, not an allocation."""
 
+_RELOAD_DELAY_S = 0.05
 _ATTRIBUTE = struct.Struct("=HH")
 _SOL_NETLINK, _ADD_MEMBERSHIP, _STRICT_CHECK, _SO_RCVBUFFORCE = 270, 1, 12, 33
 
@@ -133,6 +134,8 @@ class Feed:
     async def _keep_current(self) -> None:
         while True:
             await self._stale.wait()
+            if self._socket:  # not an overflow: rerouting round a failed link comes first
+                await asyncio.sleep(_RELOAD_DELAY_S)
             self._stale.clear()
             began = time.monotonic()
             try:
