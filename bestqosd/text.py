@@ -38,7 +38,8 @@ def read_text(
     try:
         text = data.decode(encoding or "UTF-8")
     except UnicodeDecodeError as error:
-        if on_legacy is None or encoding is not None:
+        # Accents that do decode show a damaged UTF-8 file, which a code page would garble.
+        if on_legacy is None or encoding is not None or not data.decode(errors="ignore").isascii():
             line = _unix_lines(data[: error.start].decode(encoding or "UTF-8", "replace")).count("\n") + 1
             raise BestqosError(
                 f"{path}: line {line}: byte 0x{data[error.start]:02x} is not {encoding or 'UTF-8'} text; "

@@ -34,3 +34,9 @@ def test_what_is_not_a_small_text_file_is_named(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(BestqosError, match=f"{name}: .*{cause}"):
             read_text(tmp_path / name, limit=100)
+
+
+def test_a_damaged_utf8_file_is_not_taken_for_a_code_page(tmp_path):
+    (tmp_path / "f").write_bytes(TEXT.encode() + b"\xe9")
+    with pytest.raises(BestqosError, match="line 3: byte 0xe9"):
+        read_text(tmp_path / "f", on_legacy=print)

@@ -92,7 +92,7 @@ def _text(value: object) -> str:
         return f"({', '.join(map(_text, value))})"
     if isinstance(value, dict):
         return _text(value["id"]) if "id" in value else "{...}"
-    return "" if value is None else str(value)
+    return "" if value is None else str(value).strip()
 
 
 def _end(values: dict[str, str], meaning: str) -> str:

@@ -29,13 +29,17 @@ def read(text: str) -> Draft:
     source, target, columns = _layout(start, header)
     draft = Draft(assumptions=ignored_names(header, "column"))
     routers = _Routers(draft)
+    names = header
     for line, row in _rows(lines, start, delimiter):
         if row == header:
             continue
         _check_width(line, row, header, delimiter)
         row += [""] * (len(header) - len(row))
+        if not (draft.links or row[source] or row[target]) and not re.search("[0-9]", "".join(row)):
+            names = [_with_unit(name, unit) for name, unit in zip(header, row, strict=True)]
+            continue
         ends = routers.key(line, row[source]), routers.key(line, row[target])
-        draft.add_link(DraftLink(line, *ends, {header[index]: row[index] for index in columns}))
+        draft.add_link(DraftLink(line, *ends, {names[index]: row[index] for index in columns}))
     draft.decimal_comma = _has_decimal_commas(draft, delimiter)
     draft.assumptions += routers.assumptions() + _opposite_rows(draft, header)
     return draft
@@ -69,6 +73,12 @@ def _layout(line: int, header: list[str]) -> tuple[int, int, list[int]]:
             raise FileError(line, f"the columns {both} both give the {meaning}; rename or remove one")
     others = [index for index, meaning in enumerate(meanings) if meaning not in ("", "source", "target")]
     return meanings.index("source"), meanings.index("target"), others
+
+
+def _with_unit(name: str, cell: str) -> str:
+    """A column's name, given its cell in a row of units under the header."""
+    column, unit = column_for(name), cell.strip("()[]-")
+    return f"{name} ({unit})" if unit and column and not column.unit else name
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -115,7 +125,7 @@ class _Routers:
 
     def key(self, line: int, name: str) -> str:
         if name not in self._keys:
-            key = self._by_folded.setdefault(unicodedata.normalize("NFC", name).casefold(), name)
+            key = self._by_folded.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
             self._keys[name] = key
             if key == name:
                 self._draft.add_node(line, name)

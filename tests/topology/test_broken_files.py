@@ -32,6 +32,7 @@ FUZZ_ROUNDS = int(os.environ.get("BESTQOS_FUZZ_ROUNDS", "400"))
         ("clab.yml", "cost: 20", "delay: 1ms", "appears twice"),
         ("clab.yml", "cost: 20", "cost: a: b", "not valid YAML"),
         ("clab.yml", "cost: 20", "cost: \x01", "not valid YAML"),
+        ("clab.yml", "  links:", "\tlinks:", "not tabs"),
         ("clab.yml", "pc:eth1", "mac:eth1", "not one of the nodes"),
         ("clab.yml", "ams:eth3", "ams:eth1", "already used on line 10"),
         ("clab.yml", "ams:eth3", "ams", "needs a node and an interface"),
