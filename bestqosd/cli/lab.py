@@ -1,0 +1,229 @@
+"""`bestqos lab`: networks of real daemons in namespaces.
+
+The lab's modules are imported inside the commands, so that other commands start without them.
+"""
+
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, cast
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from bestqosd.cli.output import JsonFlag, print_json, print_table, printable, warn
+from bestqosd.errors import BestqosError
+from bestqosd.lab.blueprint import CableState
+from bestqosd.units import format_bandwidth, format_duration, parse_duration_us
+
+app = typer.Typer(help="Run a topology as real routers in network namespaces.", no_args_is_help=True)
+
+
+class _Dataplane(StrEnum):
+    AUTO = "auto"
+    KERNEL = "kernel"
+    EBPF = "ebpf"
+
+
+class _LinkChange(StrEnum):
+    DOWN = "down"
+    UP = "up"
+    CUT = "cut"
+    DELAY = "delay"
+
+
+_Topology = Annotated[Path, typer.Argument(metavar="TOPOLOGY", help="A topology or containerlab file.")]
+_Lab = Annotated[str, typer.Argument(metavar="LAB", help="The lab's name.")]
+_Router = Annotated[str, typer.Argument(metavar="ROUTER")]
+_NameOption = Annotated[str | None, typer.Option("--name", metavar="LAB", help="Default: the topology's.")]
+_DataplaneOption = Annotated[_Dataplane | None, typer.Option("--dataplane", help="For every router.")]
+_NoImpairFlag = Annotated[
+    bool, typer.Option("--no-impair", help="Advertise delay and bandwidth without emulating them.")
+]
+_PolicyOption = Annotated[
+    Path | None, typer.Option("--policy", metavar="FILE", help="Classes, tags and settings for every router.")
+]
+
+
+@app.command()
+def up(
+    topology: _Topology,
+    name: _NameOption = None,
+    dataplane: _DataplaneOption = None,
+    no_impair: _NoImpairFlag = False,
+    policy: _PolicyOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Build a lab, and return once it has converged and forwards."""
+    from bestqosd.lab.lifecycle import bring_up
+    from bestqosd.lab.sources import read_blueprint
+
+    blueprint = read_blueprint(topology, name=name, policy=policy, dataplane=dataplane and dataplane.value)
+    try:
+        with _progress() as progress:
+            lab = bring_up(blueprint, impair=not no_impair, progress=progress)
+    finally:
+        for note in blueprint.notes:
+            warn(note)
+    if as_json:
+        print_json(lab.status())
+        return
+    print(
+        f"Lab {blueprint.name} is up: {len(blueprint.routers)} routers, {len(blueprint.cables)} links.\n"
+        f"  bestqos lab status {blueprint.name}\n"
+        f"  bestqos lab exec {blueprint.name} {blueprint.routers[0].slug} -- bestqos show routes\n"
+        f"  bestqos lab down {blueprint.name}"
+    )
+
+
+@app.command()
+def status(lab: _Lab, as_json: JsonFlag = False) -> None:
+    """Show a lab's routers, hosts and links."""
+    from bestqosd.lab.running import RunningLab
+
+    report = RunningLab.open(lab).status()
+    if as_json:
+        print_json(report)
+        return
+    daemons = {name: f"pid {n['pid']}" if n["pid"] else "stopped" for name, n in report["routers"].items()}
+    print_table(
+        ("node", "daemon", "IPv4", "IPv6", "namespace"),
+        (
+            (name, daemons.get(name, "-"), node["address"] or "-", node["address6"] or "-", node["netns"])
+            for name, node in (report["routers"] | report["hosts"]).items()
+        ),
+    )
+    print()
+    print_table(
+        ("from", "to", "state", "delay", "bandwidth"),
+        (
+            (
+                f"{link['a']}:{link['a_interface']}",
+                f"{link['b']}:{link['b_interface']}",
+                link["state"],
+                format_duration(link["delay_us"]),
+                format_bandwidth(link["bandwidth_kbps"]),
+            )
+            for link in report["links"]
+        ),
+    )
+    if report["impairment"] == "none":
+        print("\nDelay and bandwidth are advertised, not emulated.")
+
+
+@app.command("list")
+def list_labs(as_json: JsonFlag = False) -> None:
+    """List the labs on this machine."""
+    from bestqosd.lab.places import lab_names
+
+    if as_json:
+        print_json({"labs": lab_names()})
+    else:
+        print("\n".join(lab_names()) or "No lab is up.")
+
+
+@app.command("exec", context_settings={"allow_interspersed_args": False})
+def execute(
+    lab: _Lab,
+    node: Annotated[str, typer.Argument(metavar="NODE", help="A router or a host.")],
+    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
+) -> None:
+    """Run a command in a router or host. In a router, `bestqos` finds that router's daemon."""
+    from bestqosd.lab.lifecycle import require_machine
+    from bestqosd.lab.running import RunningLab
+
+    running = RunningLab.open(lab)
+    require_machine("ip")
+    arguments = command[1:] if command[0] == "--" else command
+    if not arguments:
+        raise BestqosError("give a command to run after --")
+    line = running.command(running.node(node), arguments)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    os.execvpe(line[0], line, running.environment(running.node(node)))
+
+
+@app.command()
+def link(
+    lab: _Lab,
+    a: Annotated[str, typer.Argument(metavar="A")],
+    b: Annotated[str, typer.Argument(metavar="B")],
+    change: Annotated[_LinkChange, typer.Argument(metavar="down|up|cut|delay")],
+    value: Annotated[str | None, typer.Argument(metavar="[DELAY]", help="As in 20ms.")] = None,
+    interface: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of parallel links, only the one on A's interface.")
+    ] = None,
+) -> None:
+    """Unplug a link (down), drop its frames but keep the carrier (cut), mend it (up) or change its delay."""
+    from bestqosd.lab.running import RunningLab
+
+    if change is _LinkChange.DELAY:
+        if value is None:
+            raise BestqosError("delay needs a value, as in `delay 20ms`")
+        RunningLab.open(lab).set_delay(a, b, parse_duration_us(value), interface)
+    elif value is not None:
+        raise BestqosError(f"{change} takes no value")
+    else:
+        RunningLab.open(lab).set_link(a, b, cast("CableState", change.value), interface)
+
+
+@app.command()
+def start(lab: _Lab, router: _Router) -> None:
+    """Start a router's daemon again."""
+    from bestqosd.lab.running import RunningLab
+
+    RunningLab.open(lab).start(router)
+
+
+@app.command()
+def stop(
+    lab: _Lab,
+    router: _Router,
+    kill: Annotated[bool, typer.Option("--kill", help="Use SIGKILL, which leaves it forwarding.")] = False,
+) -> None:
+    """Stop a router's daemon."""
+    from bestqosd.lab.running import RunningLab
+
+    RunningLab.open(lab).stop(router, kill=kill)
+
+
+@app.command()
+def down(lab: _Lab) -> None:
+    """Remove a lab: its processes, namespaces and files."""
+    from bestqosd.lab.lifecycle import take_down
+
+    take_down(lab)
+
+
+@app.command()
+def generate(
+    topology: _Topology,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write the lab.")],
+    name: _NameOption = None,
+    dataplane: _DataplaneOption = None,
+    no_impair: _NoImpairFlag = False,
+    policy: _PolicyOption = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite an earlier lab's files.")] = False,
+) -> None:
+    """Write a containerlab topology with each router's configuration."""
+    from bestqosd.lab.generate import generate as write
+    from bestqosd.lab.sources import read_design
+
+    blueprint = read_design(topology, name=name, policy=policy, dataplane=dataplane and dataplane.value)
+    written = write(blueprint, output, impair=not no_impair, force=force)
+    for note in blueprint.notes:
+        warn(note)
+    print(printable(written))
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    with Console(stderr=True).status("") as spinner:
+        yield lambda text: spinner.update(Text(text))

@@ -1,0 +1,9 @@
+from collections.abc import Sequence
+
+from cffi import FFI
+
+class _Library:
+    def delay_line_run(self, count: int, sockets: Sequence[int], delays_ns: FFI.CData, stop: int) -> int: ...
+
+ffi: FFI
+lib: _Library

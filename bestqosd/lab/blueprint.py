@@ -1,0 +1,115 @@
+"""What a lab consists of, before and after it is built."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+Document = dict[str, Any]
+"""A configuration, as `tomllib` reads it."""
+
+CableState = Literal["up", "down", "cut"]
+
+DEFAULT_MTU = 1500
+MAX_ROUTERS = 1000
+MAX_SLUG = 24
+
+
+@dataclass(frozen=True)
+class Mount:
+    source: str
+    target: str
+    read_only: bool = False
+
+
+@dataclass
+class Node:
+    name: str
+    slug: str
+    """The name in a form that is safe in paths, unique in the lab."""
+    is_host: bool = False
+    document: Document | None = None
+    """A configuration that the lab writes for this router."""
+    bound_config: str | None = None
+    """Where a router finds the configuration that its containerlab file binds."""
+    mounts: tuple[Mount, ...] = ()
+    addressing: tuple[str, ...] = ()
+    """Arguments to `ip`, one command a line."""
+    commands: tuple[str, ...] = ()
+    """A containerlab file's `exec` lines."""
+    sysctls: dict[str, str] = field(default_factory=dict)
+    environment: dict[str, str] = field(default_factory=dict)
+    address: str | None = None
+    address6: str | None = None
+
+
+@dataclass
+class End:
+    """One end of a cable. The values are what is emulated for the frames that it sends."""
+
+    node: str
+    interface: str
+    delay_us: int = 0
+    bandwidth_kbps: int | None = None
+
+
+@dataclass
+class Cable:
+    a: End
+    b: End
+    mtu: int = DEFAULT_MTU
+    state: CableState = "up"
+
+    @property
+    def directions(self) -> tuple[tuple[End, End], tuple[End, End]]:
+        return (self.a, self.b), (self.b, self.a)
+
+
+@dataclass
+class Blueprint:
+    name: str
+    nodes: dict[str, Node]
+    cables: list[Cable]
+    """Between routers."""
+    access: list[Cable]
+    """With a host at one end or both. These are never impaired."""
+    notes: list[str] = field(default_factory=list)
+    """What was assumed or left out, in sentences for the user."""
+
+    @property
+    def routers(self) -> list[Node]:
+        return [node for node in self.nodes.values() if not node.is_host]
+
+    def hosts_of(self, router: str) -> list[Node]:
+        return [
+            self.nodes[far.node]
+            for cable in self.access
+            for near, far in cable.directions
+            if near.node == router
+        ]
+
+    def add_node(self, name: str, *, is_host: bool = False) -> Node:
+        taken = {node.slug.lower() for node in self.nodes.values()}
+        self.nodes[name] = Node(name, unique(slug(name), taken), is_host)
+        return self.nodes[name]
+
+
+def slug(name: str) -> str:
+    """Fit for a file, a namespace and a containerlab node."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "-", name).lstrip("_-")[:MAX_SLUG].rstrip("-") or "node"
+
+
+def unique(name: str, taken_in_lower_case: Collection[str]) -> str:
+    candidate, number = name, 1
+    while candidate.lower() in taken_in_lower_case:
+        number += 1
+        candidate = f"{name}-{number}"
+    return candidate
+
+
+def outside_path(mounts: Collection[Mount], inside: str) -> Path | None:
+    """The machine's name for a file that a node sees through a bind."""
+    holding = [mount for mount in mounts if Path(inside).is_relative_to(mount.target)]
+    deepest = max(holding, key=lambda mount: len(Path(mount.target).parts), default=None)
+    return Path(deepest.source) / Path(inside).relative_to(deepest.target) if deepest else None

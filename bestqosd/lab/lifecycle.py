@@ -1,0 +1,207 @@
+"""Bringing a lab up, and taking it down so that nothing is left."""
+
+import os
+import secrets
+import shlex
+import shutil
+import signal
+import subprocess
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from types import FrameType
+
+from bestqosd.errors import BestqosError
+from bestqosd.lab import wiring
+from bestqosd.lab.blueprint import Blueprint, Mount, Node
+from bestqosd.lab.convergence import check_forwarding, wait_until_converged
+from bestqosd.lab.design import KEY_FILE
+from bestqosd.lab.namespaces import NETNS_DIRECTORY, run_batch_here
+from bestqosd.lab.places import LABS_DIRECTORY, Places
+from bestqosd.lab.processes import end_inhabitants, last_words
+from bestqosd.lab.running import RunningLab
+from bestqosd.lab.toml_text import toml_text
+from bestqosd.units import quoted
+
+_CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13, "CAP_SYS_ADMIN": 21}
+_PACKAGES = {"ip": "iproute2", "tc": "iproute2", "nft": "nftables"}
+_ROUTER_MEGABYTES = 40
+_COMMAND_TIMEOUT_S = 60
+_INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class _Interrupted(BaseException):
+    """Not a BestqosError, which code on the way would take for a daemon that is slow to answer."""
+
+
+def bring_up(
+    blueprint: Blueprint, *, impair: bool = True, progress: Callable[[str], None] = lambda _: None
+) -> RunningLab:
+    """Return once the network has converged and forwards. On any failure nothing is left."""
+    places = Places(blueprint.name)
+    require_machine(*_PACKAGES)
+    _require_memory(len(blueprint.routers))
+    _claim(places)
+    with _interrupts_raising() as stop_interrupts, ExitStack() as lock:
+        try:
+            lock.enter_context(places.locked(wait=True))
+            progress("building namespaces and cables")
+            lab = _build(places, blueprint, impair)
+            routers = blueprint.routers
+            for router in routers:
+                lab.launch(router)
+            wait_until_converged(lab, routers, 60 + 5 * len(routers), progress)
+            progress("checking that packets are forwarded")
+            check_forwarding(lab)
+        except BaseException as error:
+            stop_interrupts()
+            _remove(places)
+            if isinstance(error, _Interrupted):
+                raise BestqosError(f"interrupted by {error}; lab {places.lab} was removed") from None
+            if isinstance(error, OSError):
+                raise BestqosError(f"lab {places.lab} could not be built: {error}") from None
+            raise
+    return lab
+
+
+def take_down(name: str) -> None:
+    places = Places(name)
+    if not places.directory.exists() and not places.namespaces():
+        raise places.absent()
+    require_machine("ip")
+    places.directory.mkdir(parents=True, exist_ok=True)
+    with places.locked(wait=False):
+        _remove(places)
+
+
+def require_machine(*tools: str) -> None:
+    status = Path("/proc/self/status").read_text()
+    held = int(status.partition("CapEff:")[2].split()[0], 16)
+    if missing := [name for name, bit in _CAPABILITIES.items() if not held >> bit & 1]:
+        remedy = "a container must be privileged" if os.geteuid() == 0 else "run it as root, with sudo"
+        raise BestqosError(f"a lab needs {', '.join(missing)} to build network namespaces; {remedy}")
+    for tool in tools:
+        if not shutil.which(tool):
+            raise BestqosError(f"a lab needs `{tool}` on the PATH; install the {_PACKAGES[tool]} package")
+
+
+def write_key(path: Path, key: str) -> None:
+    path.unlink(missing_ok=True)
+    with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(key + "\n")
+
+
+def _require_memory(routers: int) -> None:
+    free_megabytes = int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]) // 1024
+    if routers * _ROUTER_MEGABYTES > free_megabytes:
+        raise BestqosError(
+            f"{routers} routers need about {routers * _ROUTER_MEGABYTES} MB and {free_megabytes} MB is free; "
+            "`bestqos sim` runs a topology of this size in one process"
+        )
+
+
+@contextmanager
+def _interrupts_raising() -> Iterator[Callable[[], None]]:
+    """Turn the first signal into an exception. Once cleaning up has begun, further ones are dropped."""
+    armed = True
+
+    def disarm() -> None:
+        nonlocal armed
+        armed = False
+
+    def interrupt(number: int, _: FrameType | None) -> None:
+        if armed:
+            disarm()
+            raise _Interrupted(signal.Signals(number).name)
+
+    with ExitStack() as handlers:
+        if threading.current_thread() is threading.main_thread():
+            for number in _INTERRUPTS:
+                under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
+                if not under_nohup:
+                    handlers.callback(signal.signal, number, signal.signal(number, interrupt))
+        yield disarm
+
+
+def _claim(places: Places) -> None:
+    try:
+        if places.namespaces():
+            raise FileExistsError
+        LABS_DIRECTORY.mkdir(exist_ok=True)
+        places.directory.mkdir(mode=0o700)
+    except FileExistsError:
+        raise BestqosError(
+            f"a lab named {places.lab} exists; remove it with `bestqos lab down {places.lab}`, "
+            "or give this one another --name"
+        ) from None
+    except OSError as error:
+        raise BestqosError(f"{error.filename}: {error.strerror}") from None
+
+
+def _build(places: Places, blueprint: Blueprint, impair: bool) -> RunningLab:
+    places.scratch.mkdir()
+    key = secrets.token_hex(32)
+    for router in blueprint.routers:
+        _furnish(places, router, key)
+    lab = RunningLab(blueprint, wiring.build(places, blueprint, impair))
+    for node in blueprint.nodes.values():
+        for line in node.commands:
+            _run_exec_line(lab, node, line)
+        node.address, node.address6 = wiring.read_addresses(places.netns(node))
+    lab.save()
+    return lab
+
+
+def _furnish(places: Places, router: Node, key: str) -> None:
+    home, config = places.home(router), places.written_config(router)
+    home.mkdir()
+    if router.document is None:
+        return
+    if router.bound_config:
+        others = (mount for mount in router.mounts if mount.target != router.bound_config)
+        router.mounts = (*others, Mount(str(config), router.bound_config))
+    else:
+        router.document["router"] |= {"socket": str(places.socket(router)), "state": str(home / "state.json")}
+        write_key(home / KEY_FILE, key)
+    config.write_text(toml_text(router.document), encoding="utf-8")
+    router.document = None
+
+
+def _run_exec_line(lab: RunningLab, node: Node, line: str) -> None:
+    # A file takes the output: a pipe would be held open by whatever the line leaves in the background.
+    log = lab.places.directory / f"{node.slug}.exec.log"
+    with log.open("w") as output:
+        try:
+            failed = subprocess.run(
+                lab.command(node, shlex.split(line)),
+                env=lab.environment(node),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                timeout=_COMMAND_TIMEOUT_S,
+                start_new_session=True,
+            ).returncode
+        except subprocess.TimeoutExpired:
+            raise BestqosError(
+                f"node {quoted(node.name)}: exec {quoted(line)} did not end within {_COMMAND_TIMEOUT_S} s"
+            ) from None
+    if failed:
+        # containerlab goes on too, and files rely on it, as in removing a route through eth0.
+        lab.blueprint.notes.append(f"node {quoted(node.name)}: exec {quoted(line)} failed: {last_words(log)}")
+
+
+def _remove(places: Places) -> None:
+    names = places.namespaces()
+    with ExitStack() as held:
+        # While a namespace is held open, no new one can take its inode number.
+        files = [held.enter_context((NETNS_DIRECTORY / name).open("rb")) for name in names]
+        found = [os.fstat(file.fileno()) for file in files]
+        identities = {(each.st_dev, each.st_ino) for each in found}
+        end_inhabitants(identities)
+        # The terminal's Ctrl-C must not reach `ip` half way through.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)
+        held.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        run_batch_here("ip", (f"netns delete {name}" for name in names))
+        end_inhabitants(identities)
+    shutil.rmtree(places.directory)

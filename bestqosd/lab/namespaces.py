@@ -1,0 +1,83 @@
+"""Acting inside a named network namespace."""
+
+import ctypes
+import fcntl
+import os
+import socket
+import struct
+import subprocess
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from bestqosd.errors import BestqosError
+
+NETNS_DIRECTORY = Path("/run/netns")
+
+_CLONE_NEWNET = 0x40000000
+_SIOCETHTOOL = 0x8946
+_ETHTOOL_STXCSUM = 0x17
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+@contextmanager
+def entered(netns: str) -> Iterator[None]:
+    """Move this thread into the namespace. The sockets and children that it makes there stay there."""
+    try:
+        target = (NETNS_DIRECTORY / netns).open("rb")
+    except OSError as error:
+        raise BestqosError(f"network namespace {netns}: {error.strerror}") from None
+    with target, open("/proc/thread-self/ns/net", "rb") as home:
+        try:
+            _set_namespace(target.fileno(), netns)
+            yield
+        finally:
+            _set_namespace(home.fileno(), netns)
+
+
+def _set_namespace(descriptor: int, netns: str) -> None:
+    if _libc.setns(descriptor, _CLONE_NEWNET):
+        raise BestqosError(f"network namespace {netns}: {os.strerror(ctypes.get_errno())}")
+
+
+def run_batch(netns: str, tool: str, lines: Iterable[str]) -> str:
+    """Run `ip` or `tc` commands in one process; queries answer in JSON."""
+    with entered(netns):
+        return run_batch_here(tool, lines)
+
+
+def run_batch_here(tool: str, lines: Iterable[str]) -> str:
+    commands = list(lines)
+    if not commands:
+        return ""
+    done = subprocess.run(
+        [tool, "-json", "-batch", "-"], input="\n".join(commands) + "\n", capture_output=True, text=True
+    )
+    if done.returncode:
+        complaint, _, line = done.stderr.strip().rpartition("Command failed -:")
+        command = f" {commands[int(line) - 1]}" if line.isdigit() else ""
+        raise BestqosError(f"`{tool}{command}` failed: {' '.join((complaint or line).split())}")
+    return done.stdout
+
+
+def set_sysctls(netns: str, values: Mapping[str, object]) -> None:
+    """Only `net.*` keys belong to a namespace, so no other is written."""
+    with entered(netns):
+        for key, value in values.items():
+            parts = key.split("/" if "/" in key else ".")
+            if parts[0] != "net" or ".." in parts:
+                raise BestqosError(f"sysctl {key} would change the whole machine; a lab sets only net.*")
+            try:
+                Path("/proc/sys", *parts).write_text(f"{value}\n")
+            except OSError as error:
+                raise BestqosError(f"sysctl {key} = {value}: {error.strerror}") from None
+
+
+def disable_offloads(netns: str, interfaces: Iterable[str]) -> None:
+    """Without checksum offload a veth segments too, so it carries the frames that a wire would."""
+    with entered(netns), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
+        for interface in interfaces:
+            setting = (ctypes.c_uint32 * 2)(_ETHTOOL_STXCSUM, 0)
+            request = struct.pack("16sP", interface.encode(), ctypes.addressof(setting)).ljust(40, b"\0")
+            fcntl.ioctl(handle, _SIOCETHTOOL, request)

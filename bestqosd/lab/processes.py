@@ -1,0 +1,110 @@
+"""Starting a lab's processes, and ending them without ever hitting a reused process id."""
+
+import os
+import select
+import signal
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+_PATIENCE_S = 5.0
+
+
+def launch(command: list[str], environment: Mapping[str, str], log: Path, pid_file: Path) -> None:
+    """Start a process that outlives this one and holds none of its terminal or pipes."""
+    pid = os.posix_spawnp(
+        command[0],
+        command,
+        environment,
+        file_actions=[
+            (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+            (os.POSIX_SPAWN_OPEN, 1, str(log), os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600),
+            (os.POSIX_SPAWN_DUP2, 1, 2),
+        ],
+        setsid=True,
+        setsigmask=(),
+        setsigdef=(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE),
+    )
+    pid_file.write_text(f"{pid} {_start_time(pid)}\n")
+
+
+def living_pid(pid_file: Path) -> int | None:
+    try:
+        pid, started = pid_file.read_text().split()
+    except (FileNotFoundError, ValueError):
+        return None
+    return int(pid) if _start_time(int(pid)) == started else None
+
+
+def end_process(pid_file: Path, first: signal.Signals) -> None:
+    if pid := living_pid(pid_file):
+        _end([pid], lambda pid: living_pid(pid_file) == pid, first)
+
+
+def end_inhabitants(namespaces: Collection[tuple[int, int]]) -> None:
+    """End every other process in these network namespaces, given by device and inode."""
+
+    def inhabits(pid: int) -> bool:
+        try:
+            found = os.stat(f"/proc/{pid}/ns/net")
+        except OSError:
+            return False
+        return (found.st_dev, found.st_ino) in namespaces and pid != os.getpid()
+
+    # A process may fork while it is being ended, so look again until nobody is left.
+    for first in (signal.SIGTERM, *[signal.SIGKILL] * 10):
+        pids = [int(name) for name in os.listdir("/proc") if name.isdigit() and inhabits(int(name))]
+        if not pids:
+            return
+        _end(pids, inhabits, first)
+
+
+def last_words(log: Path, offset: int = 0) -> str:
+    with log.open("rb") as file:
+        file.seek(max(offset, log.stat().st_size - 4096))
+        lines = file.read().decode(errors="replace").strip().splitlines()
+    return lines[-1].strip() if lines else "it logged nothing"
+
+
+def _end(pids: Sequence[int], is_ours: Callable[[int], bool], first: signal.Signals) -> None:
+    """A pidfd names one process for good, so a check made after opening it holds for the signal."""
+    handles = []
+    try:
+        waiting = set()
+        for pid in pids:
+            with suppress(ProcessLookupError):
+                handles.append(os.pidfd_open(pid))
+                if is_ours(pid):
+                    waiting.add(handles[-1])
+        for number in (first, signal.SIGKILL):
+            for handle in waiting:
+                with suppress(ProcessLookupError):
+                    signal.pidfd_send_signal(handle, number)
+                    signal.pidfd_send_signal(handle, signal.SIGCONT)
+            _await_exit(waiting)
+    finally:
+        for handle in handles:
+            os.close(handle)
+
+
+def _await_exit(waiting: set[int]) -> None:
+    poller = select.poll()
+    for handle in waiting:
+        poller.register(handle, select.POLLIN)
+    deadline = time.monotonic() + _PATIENCE_S
+    while waiting and (left_s := deadline - time.monotonic()) > 0:
+        for handle, _ in poller.poll(left_s * 1000):
+            poller.unregister(handle)
+            waiting.remove(handle)
+            with suppress(OSError):
+                os.waitid(os.P_PIDFD, handle, os.WEXITED | os.WNOHANG)
+
+
+def _start_time(pid: int) -> str | None:
+    """In clock ticks since boot; None once the process has exited."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+    except OSError:
+        return None
+    return None if fields[0] in (b"Z", b"X") else fields[19].decode()

@@ -1,0 +1,201 @@
+"""A lab that has been built: its record, and what can be done to it."""
+
+import difflib
+import json
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from bestqosd import control
+from bestqosd.errors import BestqosError
+from bestqosd.lab import wiring
+from bestqosd.lab.blueprint import Blueprint, Cable, CableState, Mount, Node, outside_path
+from bestqosd.lab.places import Places
+from bestqosd.lab.processes import end_process, last_words, launch, living_pid
+from bestqosd.units import format_duration, quoted
+
+MAX_DELAY_US = 60_000_000
+_START_TIMEOUT_S = 60
+
+
+@dataclass
+class RunningLab:
+    blueprint: Blueprint
+    impairment: wiring.Impairment
+
+    @classmethod
+    def open(cls, name: str) -> "RunningLab":
+        places = Places(name)
+        try:
+            return msgspec.json.decode(places.record.read_bytes(), type=cls)
+        except PermissionError:
+            raise BestqosError(f"lab {name} is open to root only; use sudo") from None
+        except (FileNotFoundError, msgspec.DecodeError):
+            if not places.directory.exists():
+                raise places.absent() from None
+            raise BestqosError(
+                f"lab {name} is not fully built; if `lab up` has ended, run `bestqos lab down {name}`"
+            ) from None
+
+    def save(self) -> None:
+        draft = self.places.record.with_suffix(".new")
+        draft.write_bytes(msgspec.json.encode(self))
+        draft.replace(self.places.record)
+
+    @property
+    def places(self) -> Places:
+        return Places(self.blueprint.name)
+
+    def node(self, name: str) -> Node:
+        nodes = self.blueprint.nodes
+        found = nodes.get(name) or next((node for node in nodes.values() if node.slug == name), None)
+        if found is None:
+            close = difflib.get_close_matches(name[:100], nodes, 1)
+            hint = f"did you mean {quoted(close[0])}?" if close else "`bestqos lab status` lists them"
+            raise BestqosError(f"lab {self.blueprint.name} has no node {quoted(name)}; {hint}")
+        return found
+
+    def router(self, name: str) -> Node:
+        if self.node(name).is_host:
+            raise BestqosError(f"{quoted(name)} is a host, not a router")
+        return self.node(name)
+
+    def config(self, router: Node) -> Path:
+        """The file that the router's daemon reads, as seen from outside the lab."""
+        bound = router.bound_config and outside_path(router.mounts, router.bound_config)
+        return bound or self.places.written_config(router)
+
+    def pid(self, router: Node) -> int | None:
+        return living_pid(self.places.pid_file(router))
+
+    def command(self, node: Node, arguments: Sequence[str]) -> list[str]:
+        """The command line that runs `arguments` in the node, as the same process."""
+        mounts = list(node.mounts)
+        if node.bound_config:
+            # A container would have the default place for the socket and the state to itself.
+            mounts.append(Mount(str(self.places.home(node)), str(control.DEFAULT_SOCKET.parent)))
+        binder = [sys.executable, "-P", "-m", "bestqosd.lab.mounts", str(self.places.scratch)]
+        binder.append(json.dumps([astuple(mount) for mount in mounts]))
+        return ["ip", "netns", "exec", self.places.netns(node), *(binder if mounts else ()), *arguments]
+
+    def environment(self, node: Node) -> dict[str, str]:
+        # A lab's daemons are not the service that this process may belong to.
+        inherited = {k: v for k, v in os.environ.items() if k not in ("NOTIFY_SOCKET", "JOURNAL_STREAM")}
+        path = os.pathsep.join((os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)))
+        return inherited | node.environment | {"PATH": path, "BESTQOS_SOCKET": str(self.places.socket(node))}
+
+    def launch(self, router: Node) -> None:
+        config = router.bound_config or str(self.config(router))
+        command = self.command(router, [sys.executable, "-P", "-m", "bestqosd.daemon", "-c", config])
+        launch(command, self.environment(router), self.places.log(router), self.places.pid_file(router))
+
+    def start(self, name: str) -> None:
+        """Start a router's daemon again, and return once it answers."""
+        router = self.router(name)
+        log = self.places.log(router)
+        with self.places.locked(wait=True):
+            # One that has just been sent a signal may need a moment to go.
+            if not _within(2, lambda: self.pid(router) is None):
+                raise BestqosError(f"router {quoted(name)} is already running, as process {self.pid(router)}")
+            logged = log.stat().st_size
+            self.launch(router)
+        answered = _within(_START_TIMEOUT_S, lambda: not self.pid(router) or bool(self.ask_status(router)))
+        if not answered or not self.pid(router):
+            raise BestqosError(f"router {quoted(name)} did not start: {last_words(log, logged)}")
+
+    def stop(self, name: str, *, kill: bool = False) -> None:
+        end_process(self.places.pid_file(self.router(name)), signal.SIGKILL if kill else signal.SIGTERM)
+
+    def ask_status(self, router: Node) -> dict[str, Any] | None:
+        try:
+            return dict(control.request(self.places.socket(router), "show status", timeout_s=10))
+        except BestqosError:
+            return None
+
+    def set_link(self, a: str, b: str, state: CableState, interface: str | None = None) -> None:
+        def change(number: int, cable: Cable) -> None:
+            wiring.set_state(self.places, self.impairment, number, cable, state)
+
+        self._change_cables(a, b, interface, change)
+
+    def set_delay(self, a: str, b: str, delay_us: int, interface: str | None = None) -> None:
+        """Change the real delay, both ways. What the routers are configured with stays."""
+
+        def change(number: int, cable: Cable) -> None:
+            if self.impairment == "none":
+                raise BestqosError(f"lab {self.blueprint.name} emulates no delay: it has --no-impair")
+            cable.a.delay_us = cable.b.delay_us = delay_us
+            wiring.apply_delays(self.places, self.impairment, number, cable)
+
+        if delay_us > MAX_DELAY_US:
+            raise BestqosError(f"a link's delay can be at most {format_duration(MAX_DELAY_US)}")
+        self._change_cables(a, b, interface, change)
+
+    def _change_cables(
+        self, a: str, b: str, interface: str | None, change: Callable[[int, Cable], None]
+    ) -> None:
+        ends = self.router(a).name, self.router(b).name
+        with self.places.locked(wait=True):
+            self.blueprint = self.open(self.blueprint.name).blueprint
+            chosen = [
+                (number, cable)
+                for number, cable in enumerate(self.blueprint.cables)
+                for near, far in cable.directions
+                if (near.node, far.node) == ends and interface in (None, near.interface)
+            ]
+            if not chosen:
+                where = f" on {quoted(interface)}" if interface else ""
+                raise BestqosError(f"{quoted(a)} has no link to {quoted(b)}{where}")
+            for number, cable in chosen:
+                change(number, cable)
+            self.save()
+
+    def status(self) -> dict[str, Any]:
+        def place(node: Node) -> dict[str, Any]:
+            return {"netns": self.places.netns(node), "address": node.address, "address6": node.address6}
+
+        def router_status(router: Node) -> dict[str, Any]:
+            hosts = self.blueprint.hosts_of(router.name)
+            return place(router) | {
+                "socket": str(self.places.socket(router)),
+                "config": str(self.config(router)),
+                "log": str(self.places.log(router)),
+                "pid": self.pid(router),
+                "host": {"name": hosts[0].name, **place(hosts[0])} if hosts else None,
+            }
+
+        return {
+            "name": self.blueprint.name,
+            "impairment": self.impairment,
+            "routers": {router.name: router_status(router) for router in self.blueprint.routers},
+            "hosts": {name: place(node) for name, node in self.blueprint.nodes.items() if node.is_host},
+            "links": [
+                {
+                    "a": cable.a.node,
+                    "b": cable.b.node,
+                    "a_interface": cable.a.interface,
+                    "b_interface": cable.b.interface,
+                    "state": cable.state,
+                    "delay_us": cable.a.delay_us,
+                    "bandwidth_kbps": cable.a.bandwidth_kbps,
+                    "mtu": cable.mtu,
+                }
+                for cable in self.blueprint.cables
+            ],
+        }
+
+
+def _within(timeout_s: float, condition: Callable[[], bool]) -> bool:
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.02)
+    return True

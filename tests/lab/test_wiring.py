@@ -1,0 +1,129 @@
+"""Cables on their own, with static addresses in place of daemons."""
+
+import json
+import signal
+import statistics
+from pathlib import Path
+
+import pytest
+
+from bestqosd.errors import BestqosError
+from bestqosd.lab import wiring
+from bestqosd.lab.blueprint import Blueprint, Cable, End
+from bestqosd.lab.places import Places
+from bestqosd.lab.running import RunningLab
+from tests.support.labs import Lab, unique_name
+from tests.support.machine import require_root, require_tools
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.netns
+
+
+def cabled(impair, delays_us=(5000, 15000), bandwidth_kbps=20_000):
+    """Two nodes that count as hosts, so that the measuring tools end at them."""
+    require_root()
+    require_tools("ip", "tc", "ping", "iperf3")
+    ends = [End(name, "eth1", delay, bandwidth_kbps) for name, delay in zip("ab", delays_us, strict=True)]
+    blueprint = Blueprint(unique_name(), {}, [Cable(*ends)], [])
+    for number, name in enumerate("ab", 1):
+        node = blueprint.add_node(name, is_host=True)
+        node.address = f"10.0.0.{number}"
+        node.addressing = (f"address add {node.address}/24 dev eth1",)
+    places = Places(blueprint.name)
+    places.directory.mkdir(parents=True)
+    lab = Lab(RunningLab(blueprint, "none"))
+    try:
+        lab.running.impairment = wiring.build(places, blueprint, impair)
+        lab.running.save()
+        lab.running.router = lab.running.node
+        eventually(lambda: lab.ping("a", "b", count=1, wait_s=0.5))
+    except BaseException:
+        lab.down()
+        raise
+    return lab
+
+
+def has_carrier(lab, node):
+    flags = json.loads(lab.run(node, "ip", "-j", "link", "show", "eth1").stdout)[0]["flags"]
+    assert "UP" in flags
+    return "LOWER_UP" in flags
+
+
+def median_delay_ms(lab, source, target):
+    with lab.stream(source, target, rate=500) as stream:
+        stream.wait(100)
+    return statistics.median(stream.result.delays_ms)
+
+
+def test_each_direction_has_its_own_delay():
+    with cabled(impair=True) as lab:
+        eventually(lambda: 5 <= median_delay_ms(lab, "a", "b") < 5.5)
+        eventually(lambda: 15 <= median_delay_ms(lab, "b", "a") < 15.5)
+
+
+def test_changing_the_delay_loses_nothing():
+    with cabled(impair=True) as lab:
+        with lab.stream("a", "b") as stream:
+            for delay in ("40ms", "1ms"):
+                lab.set_delay("a", "b", delay)
+                stream.wait(200)
+        assert (stream.result.lost, stream.result.duplicates) == (0, 0)
+        assert 1 <= min(stream.result.delays_ms) < 2
+        assert sum(delay >= 40 for delay in stream.result.delays_ms) >= 200
+
+
+def test_a_flood_is_held_to_the_bandwidth_and_link_local_packets_pass_it():
+    with cabled(impair=True, delays_us=(1000, 1000), bandwidth_kbps=2000) as lab:
+        with lab.stream("a", "b", rate=1000, size=1400) as flood:
+            flood.wait(60)
+            shown = lab.run("a", "ping", "-6", "-L", "-c", 20, "-i", 0.05, "ff02::1%eth1").stdout
+            flood.wait(100)
+        result = flood.result
+        seconds = result.sent / 1000 + max(result.delays_ms) / 1000
+        assert result.lost > result.received
+        assert result.received * 1442 * 8 / seconds == pytest.approx(2e6, rel=0.25)
+        assert 200 < statistics.median(result.delays_ms) < 400
+        assert " 20 received" in shown
+        assert float(shown.rpartition("= ")[2].split("/")[1]) < 50
+
+
+@pytest.mark.parametrize("impair", [True, False])
+def test_down_drops_the_carrier_and_cut_only_the_frames(impair):
+    with cabled(impair) as lab:
+        for state in ("cut", "up", "down", "up", "cut", "down", "cut", "down", "up"):
+            lab.link("b", "a", state)
+            assert [has_carrier(lab, node) for node in "ab"] == [state != "down"] * 2
+            assert lab.status()["links"][0]["state"] == state
+            if state == "up":
+                eventually(lambda: lab.ping("a", "b", count=1, wait_s=0.3))
+            else:
+                assert not lab.ping("a", "b", count=1, wait_s=0.1)
+
+
+def test_a_cut_works_in_both_directions():
+    with cabled(impair=True) as lab:
+        with lab.stream("a", "b") as there, lab.stream("b", "a") as back:
+            lab.link("a", "b", "cut")
+            assert not lab.ping("a", "b", count=1, wait_s=0.2)
+            lab.link("a", "b", "up")
+            there.wait(10)
+            back.wait(10)
+        assert there.result.longest_gap_s > 0.15 and back.result.longest_gap_s > 0.15
+
+
+def test_without_impairment_a_cable_is_quick_and_its_delay_cannot_be_set():
+    with cabled(impair=False) as lab:
+        assert min(lab.ping("a", "b", count=10)) < 2
+        with pytest.raises(BestqosError, match="--no-impair"):
+            lab.set_delay("a", "b", "5ms")
+
+
+def test_taking_a_lab_down_ends_whatever_runs_in_it():
+    with cabled(impair=True) as lab:
+        stubborn = lab.spawn("a", "sleep", "60")
+        eventually(lambda: Path(f"/proc/{stubborn.pid}/comm").read_text() == "sleep\n")
+        stubborn.send_signal(signal.SIGSTOP)
+        lab._children.remove(stubborn)
+    assert stubborn.poll() is not None
+    assert not lab.running.places.namespaces()
+    assert not lab.running.places.directory.exists()
