@@ -1,7 +1,73 @@
 """The compiled parts of the build; everything declarative is in pyproject.toml."""
 
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import Command, setup
+from setuptools.command.build import build
 
-setup(cffi_modules=[f"{script}:ffibuilder" for script in sorted(Path("bestqosd").rglob("ffi_build.py"))])
+SWITCH_SOURCES = ["dataplane/switch.c", "dataplane/switch.h"]
+SWITCH_OBJECT = "bestqosd/forwarding/switch.o"
+
+
+def compile_switch(output: Path) -> None:
+    """Zig's wheel holds clang and the Linux headers, so the machine needs neither."""
+    spec = importlib.util.find_spec("ziglang")
+    if spec is None or spec.origin is None:
+        raise SystemExit("building the eBPF label switch needs ziglang: pip install ziglang")
+    zig = Path(spec.origin).parent
+    headers = zig / "lib/libc/include"
+    target = "bpfel" if sys.byteorder == "little" else "bpfeb"
+    # Only integer types come from asm/, so any 64-bit machine of the same byte order will do.
+    machine = "x86" if sys.byteorder == "little" else "s390x"
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as cache:
+        subprocess.run(
+            [
+                *(zig / "zig", "cc", "-target", f"{target}-freestanding", "-mcpu=v2"),
+                *("-O2", "-g", "-Wall", "-Wextra", "-Werror", "-fdebug-compilation-dir=."),
+                *("-isystem", headers / f"{machine}-linux-any", "-isystem", headers / "any-linux-any"),
+                *("-c", SWITCH_SOURCES[0], "-o", output),
+            ],
+            check=True,
+            env=os.environ | {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache},
+        )
+
+
+class BuildSwitch(Command):
+    description = "compile the eBPF label switch"
+    user_options = [("inplace", "i", "put the object beside the Python source")]  # noqa: RUF012
+    editable_mode = False
+
+    def initialize_options(self) -> None:
+        self.build_lib = None
+        self.inplace = False
+
+    def finalize_options(self) -> None:
+        self.set_undefined_options("build_ext", ("build_lib", "build_lib"))
+
+    def run(self) -> None:
+        compile_switch(Path("." if self.editable_mode or self.inplace else self.build_lib, SWITCH_OBJECT))
+
+    def get_source_files(self) -> list[str]:
+        return SWITCH_SOURCES
+
+    def get_outputs(self) -> list[str]:
+        return [str(Path(self.build_lib, SWITCH_OBJECT))]
+
+    def get_output_mapping(self) -> dict[str, str]:
+        return dict.fromkeys(self.get_outputs(), SWITCH_OBJECT) if self.editable_mode else {}
+
+
+class Build(build):
+    sub_commands = [*build.sub_commands, ("build_switch", None)]  # noqa: RUF012
+
+
+setup(
+    cffi_modules=[f"{script}:ffibuilder" for script in sorted(Path("bestqosd").rglob("ffi_build.py"))],
+    cmdclass={"build": Build, "build_switch": BuildSwitch},
+)

@@ -1,6 +1,14 @@
-"""Makes the kernel forward as `protocol.fib` describes, and keeps it that way."""
+"""Makes the kernel forward as `protocol.fib` describes, and keeps it that way.
 
-from bestqosd.forwarding.dataplane import Choice, Dataplane, open_dataplane
+Each kind of kernel state (routes, rules, labels, filters) is a Store, which can read, write and erase
+it. A Ledger over each store holds what is wanted, what an earlier process left and what the kernel
+refused; applying, adopting, sweeping and repairing are written once, there. The Dataplane puts those
+steps in an order that loses no packet. The two backends differ only in who handles the label: Linux's
+MPLS routes, or the tc programs of dataplane/switch.c.
+"""
+
+from bestqosd.forwarding.dataplane import Dataplane
 from bestqosd.forwarding.names import INTERNAL_INTERFACES, KERNEL_TABLES, ROUTE_PROTOCOL
+from bestqosd.forwarding.opening import Choice, open_dataplane
 
 __all__ = ["INTERNAL_INTERFACES", "KERNEL_TABLES", "ROUTE_PROTOCOL", "Choice", "Dataplane", "open_dataplane"]

@@ -1,27 +1,233 @@
 """The one object through which a daemon changes how its namespace forwards."""
 
+import asyncio
+import ipaddress
+import logging
+import socket
+import time
 from collections.abc import Mapping, Sequence
-from typing import Literal, Protocol
+from contextlib import ExitStack, closing
+from typing import Any
 
-from bestqosd.errors import BestqosError
-from bestqosd.protocol.fib import Changes, Inherited, LabelEntry
+from bestqosd.forwarding.backend import Backend, Namespace
+from bestqosd.forwarding.kernel import has_label_routes
+from bestqosd.forwarding.ledger import Ledger
+from bestqosd.forwarding.links import usable_sources
+from bestqosd.forwarding.notes import Subject
+from bestqosd.forwarding.routes import Routes
+from bestqosd.forwarding.rules import Rules
+from bestqosd.forwarding.sysctls import ALL
+from bestqosd.forwarding.watch import Watch
+from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push
 
-Choice = Literal["auto", "kernel", "ebpf"]
+log = logging.getLogger(__name__)
+
+FULL_COMPARISON_S = 60
+"""However quiet netlink has been, `repair` compares everything this often."""
+
+_ROUTES_AT_ONCE = 2048
+_RECEIVING = {Subject.RP_FILTER: 0, Subject.FORWARDING: 1}
+"""For where popped packets arrive. Even a loose reverse-path filter drops them on an unnumbered link."""
 
 
-class Dataplane(Protocol):
-    name: str
-    reason: str
-    inherited: Inherited
-    failed: int
-    counters: Mapping[str, int]
+class Dataplane:
+    """Made by `open_dataplane`."""
 
-    async def apply(self, changes: Changes) -> None: ...
-    async def set_sources(self, addresses: Sequence[str]) -> None: ...
-    async def repair(self) -> int: ...
-    def entry(self, label: int) -> LabelEntry | None: ...
-    async def close(self, remove: bool) -> None: ...
+    def __init__(
+        self,
+        namespace: Namespace,
+        backend: Backend,
+        earlier_labels: Sequence[Ledger[int, Any]],
+        reason: str,
+        resources: ExitStack,
+    ) -> None:
+        self.name = backend.name
+        self.reason = reason
+        self.resources = resources
+        self._namespace = namespace
+        self._backend = backend
+        self._earlier_labels = earlier_labels
+        self._watch = resources.enter_context(closing(Watch(namespace.netlink.port)))
+        self._routes = Routes(namespace.netlink, backend.target, namespace.tally)
+        self._rules = Rules(namespace.netlink, namespace.tally)
+        self._inputs: frozenset[int] = frozenset()
+        self._sources: list[bytes] = []
+        self._compared_at = time.monotonic()
+        self._trouble: str | None = None
+        self._closed = False
+        self._changing = asyncio.Lock()
+        self._repairing = asyncio.Lock()
+
+        inputs = {hook.ifindex for hook in namespace.filters.inherited}
+        inputs |= namespace.notes.about(Subject.MPLS_INPUT).keys() & _interfaces()
+        self._inherited_inputs = frozenset(inputs - {namespace.pair.near, namespace.pair.far})
+        self.inherited = Inherited(
+            frozenset(backend.labels.inherited.union(*(ledger.inherited for ledger in earlier_labels))),
+            self._routes.inherited_tables | self._rules.inherited_tables,
+            self._inherited_inputs,
+        )
+
+    @property
+    def failed(self) -> int:
+        """How many entries are wanted but not installed."""
+        namespace = self._namespace
+        parts = (self._backend.labels, self._rules.ledger, namespace.filters, namespace.sysctls)
+        return self._routes.failed + sum(len(part.failed) for part in parts) + (self._trouble is not None)
+
+    @property
+    def counters(self) -> Mapping[str, int]:
+        return {**self._namespace.tally, **({} if self._closed else self._backend.counters())}
+
+    async def start(self) -> None:
+        self._namespace.pair.repair()
+        self._namespace.sysctls.start()
+        await self._connect()
+
+    async def apply(self, changes: Changes) -> None:
+        """Returns once the kernel holds the changes. What it refuses is counted and left to `repair`."""
+        async with self._changing:
+            if changes.inputs is not None:
+                await self._admit(changes.inputs)
+            if changes.labels:
+                labels = {label: entry for label, entry in changes.labels.items() if entry is not None}
+                await self._backend.labels.put(labels)
+            await self._add_routes(changes)
+            if changes.steering:
+                await self._rules.steer(changes.steering)
+
+            gone = [key for key, entry in changes.routes.items() if entry is None]
+            for start in range(0, len(gone), _ROUTES_AT_ONCE):
+                await self._routes.remove(gone[start : start + _ROUTES_AT_ONCE])
+            await self._rules.retire(self._routes.is_empty)
+            if changes.labels:
+                for ledger in self._earlier_labels:
+                    await ledger.remove(changes.labels)
+                await self._backend.labels.remove(
+                    label for label, entry in changes.labels.items() if entry is None
+                )
+            if changes.inputs is not None:
+                await self._keep_inputs(changes.inputs)
+            if changes.sweep:
+                await self._sweep()
+
+    async def set_sources(self, addresses: Sequence[str]) -> None:
+        """The router's own packets come from the first of these, in each family, that it really has."""
+        self._sources = [ipaddress.ip_address(address).packed for address in addresses]
+        async with self._changing:
+            await self._choose_sources()
+
+    async def repair(self) -> int:
+        """Put right whatever differs from what is wanted, and return how many things did."""
+        async with self._repairing:
+            if self._closed:
+                return 0
+            try:
+                repaired = await self._repair()
+            except OSError as error:
+                if str(error) != self._trouble:
+                    log.warning("cannot repair the data plane: %s", error.strerror or error)
+                self._trouble = str(error)
+                return 0
+            self._trouble = None
+            self._namespace.tally["repaired"] += repaired
+            return repaired
+
+    def entry(self, label: int) -> LabelEntry | None:
+        """What the kernel does with a label, read from the kernel."""
+        return self._backend.entry(label) if 0 <= label <= LAST_LABEL else None
+
+    async def close(self, remove: bool) -> None:
+        """With `remove`, leave the namespace as the first process found it; without, leave it forwarding."""
+        async with self._repairing, self._changing:
+            if self._closed:
+                return
+            self._closed = True
+            with self.resources:
+                if remove:
+                    await self._remove_everything()
+
+    async def _connect(self) -> None:
+        near = self._namespace.pair.near
+        for subject, value in {**_RECEIVING, Subject.DISABLE_IPV6: 0}.items():
+            self._namespace.sysctls.hold(subject, near, value)
+        await self._backend.connect()
+
+    async def _admit(self, inputs: frozenset[int]) -> None:
+        self._namespace.macs.forget()
+        for ifindex in inputs - self._inputs:
+            for subject, value in _RECEIVING.items():
+                self._namespace.sysctls.hold(subject, ifindex, value)
+            await self._backend.admit(ifindex)
+
+    async def _keep_inputs(self, inputs: frozenset[int]) -> None:
+        gone = (self._inputs | self._inherited_inputs) - inputs
+        self._inputs, self._inherited_inputs = inputs, frozenset()
+        filters = self._namespace.filters
+        await filters.remove(hook for hook in (*filters.wanted, *filters.inherited) if hook.ifindex in gone)
+        for ifindex in gone:
+            self._namespace.sysctls.release_interface(ifindex)
+
+    async def _add_routes(self, changes: Changes) -> None:
+        routes = [(key, entry) for key, entry in changes.routes.items() if entry is not None]
+        failed = len(self._routes.pushes.failed)
+        for start in range(0, len(routes), _ROUTES_AT_ONCE):
+            some = routes[start : start + _ROUTES_AT_ONCE]
+            await self._backend.prepare(entry for _, entry in some if isinstance(entry, Push))
+            await self._routes.put(some)
+        if len(self._routes.pushes.failed) > failed:
+            # The kernel refuses a route whose source address has just been taken away.
+            await self._choose_sources()
+
+    async def _choose_sources(self) -> int:
+        return await self._routes.prefer(usable_sources(self._sources))
+
+    async def _sweep(self) -> None:
+        await self._rules.sweep(self._routes.is_empty)
+        await self._routes.sweep()
+        for ledger in (self._backend.labels, *self._earlier_labels):
+            await ledger.sweep()
+        await self._keep_inputs(self._inputs)
+        await self._namespace.filters.sweep()
+        await self._backend.sweep()
+
+    async def _repair(self) -> int:
+        namespace, pair = self._namespace, self._namespace.pair
+        now = time.monotonic()
+        disturbed = self._watch.disturbed(pair.near)
+        disturbed |= self._trouble is not None or now > self._compared_at + FULL_COMPARISON_S
+        repaired = 0
+        async with self._changing:
+            if disturbed:
+                self._compared_at = now
+                namespace.macs.forget()
+                near = pair.near
+                repaired += pair.repair()
+                if pair.near != near:
+                    namespace.sysctls.release_interface(near)
+                    await self._connect()
+                repaired += namespace.notes.repair(_interfaces()) + await self._choose_sources()
+            await self._backend.collect(self._routes.pushes.wanted.values())
+        repaired += namespace.sysctls.repair()
+        repaired += await namespace.filters.repair(disturbed)
+        repaired += await self._backend.repair(disturbed)
+        repaired += await self._routes.repair(disturbed)
+        return repaired + await self._rules.ledger.repair(disturbed)
+
+    async def _remove_everything(self) -> None:
+        namespace = self._namespace
+        await self._rules.ledger.clear()
+        await self._routes.clear()
+        for ledger in (self._backend.labels, *self._earlier_labels):
+            await ledger.clear()
+        await namespace.filters.clear()
+        namespace.pair.remove()
+        namespace.filter_store.remove_qdiscs()
+        if namespace.notes.about(Subject.PLATFORM_LABELS) and has_label_routes():
+            # Shrinking the label table would delete another daemon's routes.
+            namespace.notes.discard(Subject.PLATFORM_LABELS, ALL)
+        namespace.sysctls.restore()
+        namespace.notes.clear()
 
 
-async def open_dataplane(choice: Choice) -> Dataplane:
-    raise BestqosError("no data plane backend is built yet")
+def _interfaces() -> set[int]:
+    return {ifindex for ifindex, _ in socket.if_nameindex()}

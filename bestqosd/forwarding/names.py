@@ -12,3 +12,12 @@ KERNEL_TABLES = range(TABLE_BASE, TABLE_BASE + MAX_TABLES + 1)
 PUSH_INTERFACE = "bestqos0"
 PUSH_PEER = "bestqos1"
 INTERNAL_INTERFACES = frozenset({PUSH_INTERFACE, PUSH_PEER})
+
+RULE_PRIORITY = 21300
+"""Our rules take this priority and the next four."""
+
+FILTER_PRIORITY = 213
+FILTER_NAME = "bestqosd"
+
+NETLINK_PORTS = range(0x55D50000, 0x55D60000)
+"""We write from one of these. Notifications carry the writer's port, so a watcher can skip our own."""

@@ -1,0 +1,102 @@
+"""Choosing a backend and taking charge of the namespace."""
+
+import errno
+import socket
+from contextlib import ExitStack, closing
+from typing import Any, Literal
+
+from bestqosd.errors import BestqosError
+from bestqosd.forwarding.backend import Backend, Namespace
+from bestqosd.forwarding.dataplane import Dataplane
+from bestqosd.forwarding.ebpf import EbpfBackend
+from bestqosd.forwarding.kernel import KernelBackend, LabelStore
+from bestqosd.forwarding.ledger import Ledger
+from bestqosd.forwarding.netlink import Netlink
+from bestqosd.forwarding.program import LABEL_MAP, EntryStore, Program, find_generations
+from bestqosd.forwarding.requirements import common_lack, ebpf_lack, has_mpls, kernel_lack
+
+Choice = Literal["auto", "kernel", "ebpf"]
+
+_LOCK_NAME = "bestqosd-dataplane"
+
+
+async def open_dataplane(choice: Choice) -> Dataplane:
+    """Take charge of this network namespace's forwarding, adopting whatever an earlier process left.
+
+    Raises BestqosError, having changed nothing, if the machine lacks something or a daemon runs here.
+    """
+    try:
+        with ExitStack() as resources:
+            resources.enter_context(_lock())
+            netlink = resources.enter_context(closing(Netlink()))
+            if lack := common_lack(netlink):
+                raise BestqosError(str(lack))
+            namespace = Namespace(netlink)
+            backend, reason, earlier_labels = _choose(choice, namespace, resources)
+            dataplane = Dataplane(namespace, backend, earlier_labels, reason, resources)
+            try:
+                await dataplane.start()
+            except BaseException:
+                await dataplane.close(
+                    remove=not (namespace.pair.inherited or any(vars(dataplane.inherited).values()))
+                )
+                raise
+            dataplane.resources = resources.pop_all()
+            return dataplane
+    except OSError as error:
+        raise BestqosError(f"cannot set up the data plane: {error.strerror or error}") from error
+
+
+def _lock() -> socket.socket:
+    """An abstract socket's name belongs to a network namespace, and is freed however its holder ends."""
+    lock = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
+    try:
+        lock.bind("\0" + _LOCK_NAME)
+    except OSError as error:
+        lock.close()
+        if error.errno != errno.EADDRINUSE:
+            raise
+        raise BestqosError(
+            f"another bestqosd is running in this network namespace (see `ss -xap | grep {_LOCK_NAME}`)"
+        ) from None
+    return lock
+
+
+def _choose(
+    choice: Choice, namespace: Namespace, resources: ExitStack
+) -> tuple[Backend, str, list[Ledger[int, Any]]]:
+    """The backend, the reason for it, and the label tables that others before it left in use."""
+    no_kernel = kernel_lack(namespace.netlink) if choice != "ebpf" else None
+    if choice == "kernel" and no_kernel:
+        raise BestqosError(f'dataplane = "kernel" cannot be used, since {no_kernel}')
+    generations = dict(find_generations(namespace.filter_store))
+    for maps in generations.values():
+        for found in maps.values():
+            resources.callback(found.close)
+
+    backend: Backend
+    earlier: list[Ledger[int, Any]] = []
+    if choice == "ebpf" or no_kernel:
+        try:
+            program = resources.enter_context(closing(Program(generations)))
+        except OSError as error:
+            if no_kernel:
+                raise BestqosError(
+                    f"no data plane can be used. kernel: {no_kernel}. ebpf: {ebpf_lack(error)}"
+                ) from None
+            raise BestqosError(f'dataplane = "ebpf" cannot be used, since {ebpf_lack(error)}') from None
+        backend = EbpfBackend(namespace, program)
+        generations.pop(program.generation, None)
+        if has_mpls():
+            earlier.append(Ledger(LabelStore(namespace), namespace.tally))
+    else:
+        backend = KernelBackend(namespace)
+    for maps in generations.values():
+        stores = (
+            EntryStore(found, namespace.macs) for name, found in maps.items() if name.startswith(LABEL_MAP)
+        )
+        earlier += (Ledger(store, namespace.tally) for store in stores)
+
+    if choice != "auto":
+        return backend, "chosen in the configuration", earlier
+    return backend, no_kernel.problem if no_kernel else "the kernel has MPLS routing", earlier

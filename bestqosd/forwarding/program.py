@@ -1,0 +1,128 @@
+"""The eBPF label switch of dataplane/switch.c: loading it, finding earlier ones, and its maps' entries."""
+
+import logging
+import os
+import socket
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from bestqosd.forwarding import libbpf
+from bestqosd.forwarding.filters import ETH_P_ALL, ETH_P_MPLS, Attachable, FilterStore
+from bestqosd.forwarding.ledger import Store
+from bestqosd.forwarding.links import MacAddresses
+from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
+
+log = logging.getLogger(__name__)
+
+OBJECT_FILE = Path(__file__).with_name("switch.o")
+LABEL_MAP, PUSH_MAP, COUNTER_MAP = "bq_labels", "bq_pushes", "bq_counters"
+COUNTERS = (
+    "pushed",
+    "swapped",
+    "popped",
+    "dropped_unknown_label",
+    "dropped_unknown_gateway",
+    "dropped_ttl_expired",
+    "dropped_too_big",
+    "dropped_no_interface",
+    "dropped_malformed",
+)
+
+_KEY_BITS = struct.pack("=I", 32)
+_ENTRY = struct.Struct("=III6s6s16s")
+_POP = bytes(_ENTRY.size)
+
+Generations = Mapping[int, Mapping[str, libbpf.Map]]
+"""The maps, by name, of each generation of the program that is attached."""
+
+
+def find_generations(filters: FilterStore) -> Generations:
+    programs = {hook.generation: program for portion in filters.read() for hook, program in portion}
+    generations: dict[int, dict[str, libbpf.Map]] = {}
+    for generation, program in programs.items():
+        assert isinstance(program, int)
+        try:
+            generations[generation] = {found.name: found for found in libbpf.maps_of(program)}
+        except OSError as error:
+            generations[generation] = {}
+            log.warning(
+                "cannot adopt the earlier label switch, which needs CAP_SYS_ADMIN: %s", error.strerror
+            )
+    return generations
+
+
+class Program:
+    """Loaded but not attached, so making one changes nothing."""
+
+    def __init__(self, generations: Generations) -> None:
+        latest = max(generations, default=0)
+        loaded = libbpf.load(
+            str(OBJECT_FILE), ("bestqos_push", "bestqos_switch"), generations.get(latest, {})
+        )
+        self.generation = latest if loaded.reused else latest + 1
+        self.push, self.switch = (
+            Attachable(descriptor, libbpf.program_id(descriptor), protocol)
+            for descriptor, protocol in zip(loaded.programs, (ETH_P_ALL, ETH_P_MPLS), strict=True)
+        )
+        self.maps = {found.name.rpartition("_")[0]: found for found in loaded.maps}
+
+    def counters(self) -> dict[str, int]:
+        return {name: self.maps[COUNTER_MAP].total(index) for index, name in enumerate(COUNTERS)}
+
+    def close(self) -> None:
+        os.close(self.push.descriptor)
+        os.close(self.switch.descriptor)
+        for loaded in self.maps.values():
+            loaded.close()
+
+
+def _key(number: int) -> bytes:
+    return _KEY_BITS + number.to_bytes(4)
+
+
+class EntryStore(Store[int, LabelEntry | Push]):
+    """The map of labels, or that of pushes."""
+
+    def __init__(self, entries: libbpf.Map, macs: MacAddresses, noun: str = "label") -> None:
+        self._map = entries
+        self._macs = macs
+        self._noun = noun
+
+    def describe(self, key: int) -> str:
+        return f"{self._noun} {key}"
+
+    def read(self) -> Iterator[list[tuple[int, object]]]:
+        for portion in self._map.portions():
+            yield [(int.from_bytes(key[4:]), value) for key, value in portion]
+
+    def expected(self, key: int, value: LabelEntry | Push) -> bytes:
+        if isinstance(value, Action):
+            return _POP
+        outer, inner = (value.label, 0) if isinstance(value, Swap) else (*value.labels, 0)[:2]
+        ifindex, address, mac = value.via
+        return _ENTRY.pack(
+            ifindex, outer, inner, mac, self._macs.of(ifindex), socket.inet_pton(socket.AF_INET6, address)
+        )
+
+    def write(self, entries: Sequence[tuple[int, LabelEntry | Push]]) -> dict[int, OSError]:
+        refusals = {}
+        for key, value in entries:
+            try:
+                self._map.put(_key(key), self.expected(key, value))
+            except OSError as error:
+                refusals[key] = error
+        return refusals
+
+    def erase(self, keys: Sequence[int]) -> None:
+        for key in keys:
+            self._map.delete(_key(key))
+
+    def entry(self, label: int) -> LabelEntry | None:
+        value = self._map.get(_key(label))
+        if value is None:
+            return None
+        ifindex, out_label, _, mac, _, address = _ENTRY.unpack(value)
+        if not ifindex:
+            return Action.POP
+        return Swap(NextHop(ifindex, socket.inet_ntop(socket.AF_INET6, address), mac), out_label)

@@ -1,0 +1,249 @@
+"""The IP routes in our tables.
+
+Every prefix has a *floor*, a prohibit or throw route, and a prefix that is pushed has a second route
+above it. The kernel silently deletes routes whose interface goes down; the floor then refuses the
+traffic, which would otherwise escape to a shorter prefix or to the main table's default route.
+"""
+
+import socket
+import struct
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
+
+from bestqosd.forwarding.ledger import Ledger, Store, write_batch
+from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL, TABLE_BASE
+from bestqosd.forwarding.netlink import (
+    REPLACE,
+    Netlink,
+    Request,
+    attribute,
+    attributes,
+    dump,
+    number,
+    number_in,
+)
+from bestqosd.protocol.fib import MAX_TABLES, Action, Push, RouteEntry, RouteKey
+
+V = TypeVar("V")
+
+Key = tuple[int, int, bytes]
+"""Our number for the table, the prefix's length and its packed address."""
+
+RTMSG = struct.Struct("=BBxxxBBB4x")
+"""Family, prefix length, protocol, scope and type."""
+RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_PREFSRC, RTA_METRICS = 1, 4, 5, 6, 7, 8
+RTA_TABLE, RTA_VIA, RTA_ENCAP_TYPE, RTA_ENCAP = 15, 18, 21, 22
+UNICAST = 1
+MPLS_ENCAPSULATION = attribute(RTA_ENCAP_TYPE, struct.pack("=H", 1))
+
+_FAMILIES = {4: socket.AF_INET.value, 16: socket.AF_INET6.value}
+_FLOOR_TYPES = {Action.REFUSE: 8, Action.THROW: 9}
+_ANY_SCOPE = 255
+_RTAX_LOCK, _RTAX_MTU = 1, 2
+_ENCAP_LABELS, _ENCAP_TTL, _NESTED = 1, 2, 0x8000
+_VIA_IPV6 = struct.pack("=H", socket.AF_INET6)
+_KEY_ATTRIBUTES = {size: struct.Struct(f"=HHIHHIHH{size}s") for size in _FAMILIES}
+
+
+class Target(NamedTuple):
+    """Where a backend sends the packets of a Push."""
+
+    ifindex: int
+    gateway: bytes
+    labels: bytes
+    """The label stack for the kernel to push, if it is the kernel that does."""
+    mtu: int
+
+
+def pack_key(table: int, prefix: str) -> Key:
+    address, _, length = prefix.partition("/")
+    return (
+        table,
+        int(length),
+        socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address),
+    )
+
+
+class RouteStore(Store[Key, V]):
+    metric: int
+    unicast: bool
+
+    def __init__(self, netlink: Netlink, tables: set[int] | None = None) -> None:
+        self._netlink = netlink
+        self.tables = tables
+        """Where to look. Looking everywhere makes the kernel walk other daemons' routes too."""
+
+    def describe(self, key: Key) -> str:
+        table, length, address = key
+        return f"{socket.inet_ntop(_FAMILIES[len(address)], address)}/{length} in table {TABLE_BASE + table}"
+
+    def read(self) -> Iterator[list[tuple[Key, object]]]:
+        filters = [b""] if self.tables is None else [number(RTA_TABLE, TABLE_BASE + n) for n in self.tables]
+        for size, family in _FAMILIES.items():
+            for only in filters:
+                for bodies in dump(RTM_GETROUTE, RTMSG.pack(family, 0, ROUTE_PROTOCOL, 0, 0) + only):
+                    yield [entry for body in bodies if (entry := self._parse(body, size))]
+
+    def write(self, entries: Sequence[tuple[Key, V]]) -> dict[Key, OSError]:
+        return write_batch(self._netlink, entries, self._request)
+
+    def erase(self, keys: Sequence[Key]) -> None:
+        self._netlink.send([(RTM_DELROUTE, 0, self._body(key, 0, _ANY_SCOPE)) for key in keys])
+
+    def _body(self, key: Key, kind: int, scope: int = 0) -> bytes:
+        table, length, address = key
+        size = len(address)
+        return RTMSG.pack(_FAMILIES[size], length, ROUTE_PROTOCOL, scope, kind) + _KEY_ATTRIBUTES[size].pack(
+            8, RTA_TABLE, TABLE_BASE + table, 8, RTA_PRIORITY, self.metric, 4 + size, RTA_DST, address
+        )
+
+    def _parse(self, body: bytes, size: int) -> tuple[Key, object] | None:
+        _, length, protocol, _, kind = RTMSG.unpack_from(body)
+        if protocol != ROUTE_PROTOCOL or (kind == UNICAST) != self.unicast:
+            return None
+        found = attributes(body, RTMSG.size)
+        table = number_in(found, RTA_TABLE)
+        if table not in KERNEL_TABLES or number_in(found, RTA_PRIORITY) != self.metric:
+            return None
+        if table == TABLE_BASE and self.tables is None:
+            return None
+        return (table - TABLE_BASE, length, found.get(RTA_DST, bytes(size))), self._found(kind, found)
+
+    @abstractmethod
+    def _request(self, key: Key, value: V) -> Request: ...
+
+    @abstractmethod
+    def _found(self, kind: int, found: dict[int, bytes]) -> object: ...
+
+
+class FloorStore(RouteStore[Action]):
+    metric = 2
+    unicast = False
+
+    def expected(self, key: Key, value: Action) -> object:
+        return _FLOOR_TYPES[value]
+
+    def _request(self, key: Key, value: Action) -> Request:
+        return RTM_NEWROUTE, REPLACE, self._body(key, _FLOOR_TYPES[value])
+
+    def _found(self, kind: int, found: dict[int, bytes]) -> object:
+        return kind
+
+
+class PushStore(RouteStore[Push]):
+    metric = 1
+    unicast = True
+
+    def __init__(self, netlink: Netlink, target: Callable[[Push], Target]) -> None:
+        super().__init__(netlink)
+        self._target = target
+        self.sources: Mapping[int, bytes] = {}
+        """Preferred source addresses, by their size."""
+        self._encoded: dict[tuple[Push, int], bytes] = {}
+
+    def expected(self, key: Key, value: Push) -> object:
+        return self._target(value), self.sources.get(len(key[2]))
+
+    def write(self, entries: Sequence[tuple[Key, Push]]) -> dict[Key, OSError]:
+        self._encoded.clear()
+        return super().write(entries)
+
+    def _request(self, key: Key, value: Push) -> Request:
+        size = len(key[2])
+        encoded = self._encoded.get((value, size))
+        if encoded is None:
+            encoded = self._encoded[value, size] = self._encode(self._target(value), size)
+        return RTM_NEWROUTE, REPLACE, self._body(key, UNICAST) + encoded
+
+    def _encode(self, target: Target, size: int) -> bytes:
+        parts = [number(RTA_OIF, target.ifindex)]
+        metrics = number(_RTAX_MTU, target.mtu)
+        if size == 4:
+            parts.append(attribute(RTA_VIA, _VIA_IPV6 + target.gateway))
+        else:
+            parts.append(attribute(RTA_GATEWAY, target.gateway))
+            # Unlocked, it would follow the interface's MTU. In IPv4 a lock would end path MTU discovery.
+            metrics += number(_RTAX_LOCK, 1 << _RTAX_MTU)
+        parts.append(attribute(RTA_METRICS, metrics))
+        if target.labels:
+            stack = attribute(_ENCAP_LABELS, target.labels) + attribute(_ENCAP_TTL, b"\xff")
+            parts += MPLS_ENCAPSULATION, attribute(RTA_ENCAP | _NESTED, stack)
+        if size in self.sources:
+            parts.append(attribute(RTA_PREFSRC, self.sources[size]))
+        return b"".join(parts)
+
+    def _found(self, kind: int, found: dict[int, bytes]) -> object:
+        target = (
+            number_in(found, RTA_OIF),
+            found.get(RTA_GATEWAY) or found.get(RTA_VIA, b"")[len(_VIA_IPV6) :],
+            attributes(found.get(RTA_ENCAP, b"")).get(_ENCAP_LABELS, b""),
+            number_in(attributes(found.get(RTA_METRICS, b"")), _RTAX_MTU),
+        )
+        return target, found.get(RTA_PREFSRC)
+
+
+class Routes:
+    def __init__(self, netlink: Netlink, target: Callable[[Push], Target], tally: Counter[str]) -> None:
+        self._push_store = PushStore(netlink, target)
+        self._floor_store = FloorStore(netlink)
+        self.pushes = Ledger(self._push_store, tally)
+        self._floors = Ledger(self._floor_store, tally)
+        self.inherited_tables = frozenset(key[0] for key in self.pushes.inherited | self._floors.inherited)
+        self._tables = self._push_store.tables = self._floor_store.tables = set(self.inherited_tables)
+        self._sizes = [0] * (MAX_TABLES + 1)
+
+    @property
+    def failed(self) -> int:
+        return len(self.pushes.failed | self._floors.failed)
+
+    def is_empty(self, table: int) -> bool:
+        return not self._sizes[table]
+
+    async def put(self, routes: Sequence[tuple[RouteKey, RouteEntry]]) -> None:
+        pushes: dict[Key, Push] = {}
+        floors: dict[Key, Action] = {}
+        for (table, prefix), entry in routes:
+            key = pack_key(table, prefix)
+            if isinstance(entry, Push):
+                pushes[key] = entry
+                floors[key] = Action.REFUSE
+            else:
+                floors[key] = entry
+            if key not in self._floors.wanted:
+                self._sizes[table] += 1
+                self._tables.add(table)
+        await self.pushes.put(pushes)
+        await self._floors.put(floors)
+        await self.pushes.remove(floors.keys() - pushes.keys())
+
+    async def remove(self, routes: Sequence[RouteKey]) -> None:
+        keys = [pack_key(*route) for route in routes]
+        for key in keys:
+            self._sizes[key[0]] -= key in self._floors.wanted
+        await self._floors.remove(keys)
+        await self.pushes.remove(keys)
+
+    async def prefer(self, sources: Mapping[int, bytes]) -> int:
+        """Use these source addresses. Returns how many routes that changed."""
+        before, self._push_store.sources = self._push_store.sources, sources
+        changed = {size for size in _FAMILIES if before.get(size) != sources.get(size)}
+        return (
+            await self.pushes.rewrite([key for key in self.pushes.wanted if len(key[2]) in changed])
+            if changed
+            else 0
+        )
+
+    async def repair(self, compare: bool) -> int:
+        return await self.pushes.repair(compare) + await self._floors.repair(compare)
+
+    async def sweep(self) -> None:
+        await self._floors.sweep()
+        await self.pushes.sweep()
+
+    async def clear(self) -> None:
+        await self._floors.clear()
+        await self.pushes.clear()

@@ -1,0 +1,123 @@
+"""Three routers with static labels, and a host at each end.
+
+    left -- a ------- c -- right
+             \\       /
+              `- b -'
+
+Table 1 goes straight from a to c, table 2 by way of b, and table 3 uses b as a relay. Core links have
+no addresses but link-local ones, and each interface is named after the node at its other end.
+"""
+
+import socket
+
+from bestqosd.protocol.fib import MARK_SHIFT, Action, NextHop, Push, Steering, Swap
+from tests.forwarding.netns import Node
+from tests.support.waiting import eventually
+
+V4, V6 = socket.AF_INET, socket.AF_INET6
+ADDRESSES = {
+    "left": {V4: "10.1.0.2", V6: "fd01::2"},
+    "right": {V4: "10.3.0.2", V6: "fd03::2"},
+    "a": {V4: "10.255.0.1", V6: "fd00::1"},
+    "b": {V4: "10.255.0.2", V6: "fd00::2"},
+    "c": {V4: "10.255.0.3", V6: "fd00::3"},
+}
+PREFIXES = {
+    "a": ["10.1.0.0/24", "fd01::/64", "10.255.0.1/32", "fd00::1/128"],
+    "c": ["10.3.0.0/24", "fd03::/64", "10.255.0.3/32", "fd00::3/128"],
+}
+DIRECT, DETOUR, RELAY = 1, 2, 3
+POP = {"a": 16, "b": 17, "c": 18}
+B_TO = {"a": 21, "c": 23}
+CORE = {"a": "bc", "b": "ac", "c": "ab"}
+_NUMBERS = {"a": 1, "b": 2, "c": 3, "left": 4, "right": 5}
+
+
+def mac(node, towards):
+    return f"02:aa:00:00:0{_NUMBERS[node]}:0{_NUMBERS[towards]}"
+
+
+def mark(table):
+    return table << MARK_SHIFT
+
+
+def steering(unmarked=DIRECT, own=DIRECT, tables=(DIRECT, DETOUR, RELAY)):
+    return Steering({(f"class{table}", 0, 0): table for table in tables}, unmarked, own)
+
+
+class Triangle:
+    def __init__(self):
+        self.nodes = {name: Node() for name in _NUMBERS}
+        self.a, self.b, self.c, self.left, self.right = self.nodes.values()
+        pairs = [("a", "b"), ("a", "c"), ("b", "c"), ("a", "left"), ("c", "right")]
+        self.a.ip(*(self._cable(*pair) for pair in pairs))
+        lines = {name: ["link set lo up"] for name in self.nodes}
+        for one, other in pairs:
+            lines[one] += self._raise(one, other)
+            lines[other] += self._raise(other, one)
+        for router in CORE:
+            lines[router] += [f"address add {address} dev lo" for address in ADDRESSES[router].values()]
+        for router, host, n in (("a", "left", 1), ("c", "right", 3)):
+            lines[router] += [f"address add {net} dev to-{host}" for net in (f"10.{n}.0.1/24", f"fd0{n}::1/64")]
+            lines[host] += [f"address add {net} dev to-{router}" for net in (f"10.{n}.0.2/24", f"fd0{n}::2/64")]
+            lines[host] += [f"route add default via 10.{n}.0.1", f"route add ::/0 via fd0{n}::1"]
+        for name, node in self.nodes.items():
+            node.ip(*lines[name])
+        for node in self.nodes.values():
+            eventually(lambda node=node: _addresses_are_ready(node))
+
+    def _cable(self, one, other):
+        return (
+            f"link add to-{other} address {mac(one, other)} netns {self.nodes[one].path} type veth "
+            f"peer to-{one} address {mac(other, one)} netns {self.nodes[other].path}"
+        )
+
+    @staticmethod
+    def _raise(node, towards):
+        return [f"link set to-{towards} up", f"address add fe80::{_NUMBERS[node]}/64 dev to-{towards} nodad"]
+
+    def connect(self, one, other):
+        self.a.ip(self._cable(one, other))
+        self.nodes[one].ip(*self._raise(one, other))
+        self.nodes[other].ip(*self._raise(other, one))
+
+    def hop(self, router, towards):
+        address = bytes.fromhex(mac(towards, router).replace(":", ""))
+        return NextHop(self.nodes[router].index(f"to-{towards}"), f"fe80::{_NUMBERS[towards]}", address)
+
+    def push(self, router, table):
+        far = "c" if router == "a" else "a"
+        if table == DIRECT:
+            return Push(self.hop(router, far), (POP[far],), 1496)
+        if table == DETOUR:
+            return Push(self.hop(router, "b"), (B_TO[far],), 1496)
+        return Push(self.hop(router, "b"), (POP["b"], B_TO[far]), 1492)
+
+    def wanted(self, router):
+        """The router's whole state, as arguments for `Changes`."""
+        labels = {POP[router]: Action.POP}
+        routes = {}
+        if router == "b":
+            labels |= {B_TO[end]: Swap(self.hop("b", end), POP[end]) for end in "ac"}
+        else:
+            far = PREFIXES["c" if router == "a" else "a"]
+            routes = {(n, prefix): self.push(router, n) for n in (DIRECT, DETOUR, RELAY) for prefix in far}
+        inputs = frozenset(self.hop(router, other).ifindex for other in CORE[router])
+        return {"labels": labels, "routes": routes, "steering": steering(), "inputs": inputs}
+
+    def start(self, router, backend):
+        node = self.nodes[router]
+        node.open(backend)
+        node.wait(node.dataplane.set_sources(list(ADDRESSES[router].values())))
+        node.apply(**self.wanted(router))
+        assert node.dataplane.failed == 0
+
+    def close(self):
+        for node in self.nodes.values():
+            node.close()
+
+
+def _addresses_are_ready(node):
+    tentative = 0x40
+    with node.entered(), open("/proc/thread-self/net/if_inet6") as addresses:
+        return not any(int(line.split()[4], 16) & tentative for line in addresses)
