@@ -5,8 +5,7 @@ others need Scapy: the kernel copies the first packets of a flow to an unprivile
 pins the worker's verdict to the flow by connection mark. Packets never wait for it, which is why tags,
 being policy, may use header tests alone.
 
-Only `layers`, `dissection`, `inspection`, `worker` and `capture` import Scapy, and the daemon imports none
-of them.
+Only `layers`, `probes`, `inspection` and `worker` import Scapy, and the daemon imports none of them.
 """
 
 from bestqosd.classifier.checking import check_rule, rule_problems

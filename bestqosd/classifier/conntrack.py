@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from itertools import islice
 
 from bestqosd.classifier import marks, netlink
-from bestqosd.classifier.headers import PORTED, Flow
+from bestqosd.classifier.headers import PORTED, Flow, protocol_name
 from bestqosd.classifier.netlink import NESTED, attribute, attributes
 
 _UPDATE, _GET = netlink.CONNTRACK | 0, netlink.CONNTRACK | 1
@@ -15,7 +15,6 @@ _ADDRESSES, _TRANSPORT = 1, 2
 _PROTOCOL, _SOURCE_PORT, _DESTINATION_PORT = 1, 2, 3
 _ICMP_ID = {1: 4, 58: 7}
 """By protocol. The type and the code are the next two attributes."""
-_PROTOCOL_NAMES = {1: "icmp", 6: "tcp", 17: "udp", 47: "gre", 50: "esp", 58: "icmpv6", 132: "sctp"}
 
 
 def pin(sock: socket.socket, flow: Flow, class_number: int) -> None:
@@ -61,7 +60,7 @@ def _flows(sock: socket.socket, names: Mapping[int, str]) -> Iterator[dict[str, 
             for kind in (_SOURCE_PORT, _DESTINATION_PORT)
         ]
         yield {
-            "protocol": _PROTOCOL_NAMES.get(protocol, str(protocol)),
+            "protocol": protocol_name(protocol),
             "source": str(ip_address(source)),
             "source_port": ports[0],
             "destination": str(ip_address(destination)),

@@ -22,13 +22,41 @@ _DSCP = {
 }
 _ECN = {"not-ect": 0, "ect1": 1, "ect0": 2, "ce": 3}
 _PROTOCOLS = {
-    **{"icmp": 1, "igmp": 2, "ipip": 4, "tcp": 6, "udp": 17, "ipv6": 41, "gre": 47, "esp": 50, "ah": 51},
-    **{"icmpv6": 58, "ospf": 89, "pim": 103, "vrrp": 112, "l2tp": 115, "sctp": 132, "udplite": 136},
+    "icmp": 1,
+    "igmp": 2,
+    "ipip": 4,
+    "tcp": 6,
+    "udp": 17,
+    "ipv6": 41,
+    "gre": 47,
+    "esp": 50,
+    "ah": 51,
+    "icmpv6": 58,
+    "ospf": 89,
+    "pim": 103,
+    "vrrp": 112,
+    "l2tp": 115,
+    "sctp": 132,
+    "udplite": 136,
 }
 _PORTS = {
-    **{"ftp": 21, "ssh": 22, "telnet": 23, "smtp": 25, "domain": 53, "dns": 53, "http": 80, "ntp": 123},
-    **{"snmp": 161, "bgp": 179, "ldap": 389, "https": 443, "syslog": 514, "rtsp": 554, "imaps": 993},
-    **{"nfs": 2049, "sip": 5060},
+    "ftp": 21,
+    "ssh": 22,
+    "telnet": 23,
+    "smtp": 25,
+    "domain": 53,
+    "dns": 53,
+    "http": 80,
+    "ntp": 123,
+    "snmp": 161,
+    "bgp": 179,
+    "ldap": 389,
+    "https": 443,
+    "syslog": 514,
+    "rtsp": 554,
+    "imaps": 993,
+    "nfs": 2049,
+    "sip": 5060,
 }
 _ICMP = {"echo-reply": 0, "dest-unreach": 3, "redirect": 5, "echo-request": 8, "time-exceeded": 11}
 _ICMP6 = {"dest-unreach": 1, "packet-too-big": 2, "time-exceeded": 3, "echo-request": 128, "echo-reply": 129}

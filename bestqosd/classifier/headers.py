@@ -12,6 +12,11 @@ ECHO_REPLIES = {1: {8: 0}, 58: {128: 129}}
 
 _FRAGMENT, _AH = 44, 51
 _EXTENSIONS = (0, 43, _FRAGMENT, 60)
+_PROTOCOL_NAMES = {1: "icmp", 6: "tcp", 17: "udp", 47: "gre", 50: "esp", 58: "icmpv6", 132: "sctp"}
+
+
+def protocol_name(protocol: int) -> str:
+    return _PROTOCOL_NAMES.get(protocol, str(protocol))
 
 
 class Flow(NamedTuple):

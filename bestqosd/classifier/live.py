@@ -33,7 +33,7 @@ class Classifier:
         self._table = self._table or Table()
 
     async def apply(self, policy: Policy, steering: Steering) -> None:
-        """Make one transaction, or none. If the kernel refuses, it keeps what it had and `repair` tries again."""
+        """Make one transaction, or none. If it fails, the kernel keeps what it had and `repair` retries."""
         async with self._lock:
             await self.start()
             assert self._table
@@ -107,7 +107,7 @@ class Classifier:
         return {f"worker_{name}": n for name, n in {**self._worker.counts, "rate_limited": limited}.items()}
 
     async def close(self, remove: bool) -> None:
-        """Stop the worker. Unless it is removed, the table goes on classifying by headers and pinned verdicts."""
+        """Stop the worker. A table that is not removed goes on classifying by headers and pins."""
         async with self._lock:
             await self._worker.configure([])
             table, self._table, self._policy = self._table, None, None

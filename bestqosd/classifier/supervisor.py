@@ -82,6 +82,7 @@ class Supervisor:
             job = channel.Job(self._rules, source.fileno(), theirs.fileno())
             process = await asyncio.create_subprocess_exec(
                 *channel.COMMAND,
+                "serve",
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.DEVNULL,
                 pass_fds=(job.copies_fd, job.channel_fd),
