@@ -5,11 +5,10 @@ from collections.abc import Callable
 
 from bestqosd.daemon.kernel_watch import rtnetlink, socket_filter
 from bestqosd.daemon.kernel_watch.main_table import ROUTE
-from bestqosd.daemon.kernel_watch.rtnetlink import Feed, attributes, number
+from bestqosd.daemon.kernel_watch.rtnetlink import Feed
 from bestqosd.daemon.kernel_watch.socket_filter import Rule, of_type
-from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL
-
-NETLINK_PORTS = range(0x55D50000, 0x55D60000)
+from bestqosd.forwarding.names import KERNEL_TABLES, NETLINK_PORTS, ROUTE_PROTOCOL
+from bestqosd.forwarding.netlink import attributes, number_in
 
 _GROUPS = (4, 7, 8, 11, 19, 27)  # tc; routes and rules of IPv4, then of IPv6; MPLS routes
 _AF_MPLS = 28
@@ -56,4 +55,4 @@ def _is_our_route(flags: int, body: bytes) -> bool:
         return True
     if family == _AF_MPLS:
         return bool(flags & rtnetlink.REPLACE)
-    return number(attributes(body, ROUTE.size).get(_RTA_TABLE)) in KERNEL_TABLES
+    return number_in(attributes(body, ROUTE.size), _RTA_TABLE) in KERNEL_TABLES

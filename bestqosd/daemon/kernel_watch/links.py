@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bestqosd.daemon.kernel_watch import rtnetlink
-from bestqosd.daemon.kernel_watch.rtnetlink import Feed, Pace, attributes, number
+from bestqosd.daemon.kernel_watch.rtnetlink import Feed, Pace
+from bestqosd.forwarding.netlink import attributes, number_in
 
 _GROUPS = (1, 5, 9)  # links, IPv4 addresses, IPv6 addresses
 _LINK = struct.Struct("=BxHiII")
@@ -114,7 +115,7 @@ def _parse_link(body: bytes) -> Link | None:
         return None
     name = os.fsdecode(found[_IFLA_NAME].rstrip(b"\0"))
     up, carrier = bool(flags & _UP), flags & _CARRIER == _CARRIER
-    return Link(index, name, found.get(_IFLA_ADDRESS, b""), number(found[_IFLA_MTU]), up, up and carrier)
+    return Link(index, name, found.get(_IFLA_ADDRESS, b""), number_in(found, _IFLA_MTU), up, up and carrier)
 
 
 def _parse_address(body: bytes) -> tuple[int, Address, bool] | None:

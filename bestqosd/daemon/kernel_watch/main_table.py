@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from bestqosd.daemon.kernel_watch import rtnetlink
-from bestqosd.daemon.kernel_watch.rtnetlink import Feed, Pace, attributes, number
+from bestqosd.daemon.kernel_watch.rtnetlink import Feed, Pace
 from bestqosd.daemon.kernel_watch.socket_filter import Rule, of_type, route_protocol, route_table
 from bestqosd.forwarding.names import ROUTE_PROTOCOL
+from bestqosd.forwarding.netlink import attributes, number_in
 
 ROUTE = struct.Struct("=BBBBBBBBI")
 UNICAST, BLACKHOLE = 1, 6
@@ -106,7 +107,7 @@ def _parse_route(body: bytes) -> tuple[str, frozenset[Way]] | None:
             return None
         if "." in text:  # the C library and `ipaddress` spell embedded IPv4 addresses differently
             text = str(ipaddress.IPv6Address(address))
-    slot = (number(found.get(_PRIORITY)), tos)
+    slot = (number_in(found, _PRIORITY), tos)
     hops = tuple(_hops(found))
     # IPv6 merges all that have a gateway into one route, where IPv4 keeps each as it was given.
     merged = family == socket.AF_INET6 and hops[0][1]
@@ -123,7 +124,7 @@ def _hops(found: dict[int, bytes]) -> Iterator[tuple[int, bytes]]:
             yield index, _gateway(attributes(hops[:length], _NEXT_HOP.size))
             hops = hops[(length + 3) & ~3 :]
     else:
-        yield number(found.get(_OIF)), _gateway(found)
+        yield number_in(found, _OIF), _gateway(found)
 
 
 def _gateway(found: dict[int, bytes]) -> bytes:

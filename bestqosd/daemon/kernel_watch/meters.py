@@ -7,6 +7,7 @@ import struct
 from collections.abc import Collection
 
 from bestqosd.daemon.kernel_watch import rtnetlink
+from bestqosd.forwarding.netlink import attributes
 
 _SIOCETHTOOL, _ETHTOOL_GSET = 0x8946, 1
 _ETHTOOL_COMMAND = struct.Struct("=I8xH14xH14x")  # the command, and the two halves of the speed
@@ -56,7 +57,7 @@ class Meters:
             for _, _, body in rtnetlink.dump(rtnetlink.GETQDISC, bytes(_QDISC.size)):
                 index, parent = _QDISC.unpack_from(body)
                 if parent == _ROOT and index in queued:
-                    statistics = rtnetlink.attributes(body, _QDISC.size).get(_TCA_STATS)
+                    statistics = attributes(body, _QDISC.size).get(_TCA_STATS)
                     queued[index] = _BACKLOG.unpack_from(statistics)[0] if statistics else 0
         except InterruptedError:
             pass

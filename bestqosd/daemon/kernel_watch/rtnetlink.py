@@ -10,6 +10,8 @@ import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 
 from bestqosd.daemon.kernel_watch import socket_filter
+from bestqosd.forwarding import netlink
+from bestqosd.forwarding.netlink import HEADER
 
 NEWLINK, DELLINK, GETLINK = 16, 17, 18
 NEWADDR, DELADDR, GETADDR = 20, 21, 22
@@ -23,15 +25,13 @@ ERROR, DONE = 2, 3
 
 REQUEST, INTERRUPTED, REPLACE, DUMP = 0x1, 0x10, 0x100, 0x300
 
-HEADER = struct.Struct("=IHHII")
 READ_BYTES = 1 << 16
 SLICE_S = 0.004
 QUEUE_BYTES = 16 << 20
 """Room for some 30,000 notifications. It is a ceiling, not an allocation."""
 
 _RELOAD_DELAY_S = 0.05
-_ATTRIBUTE = struct.Struct("=HH")
-_SOL_NETLINK, _ADD_MEMBERSHIP, _STRICT_CHECK, _SO_RCVBUFFORCE = 270, 1, 12, 33
+_SOL_NETLINK, _ADD_MEMBERSHIP, _SO_RCVBUFFORCE = 270, 1, 33
 
 Handler = Callable[[int, int, bytes], None]
 """Takes a message's type, flags and body."""
@@ -40,8 +40,8 @@ log = logging.getLogger(__name__)
 
 
 def open_socket() -> socket.socket:
-    sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE)
-    sock.bind((0, 0))
+    sock = netlink.open_socket()
+    sock.setblocking(False)
     return sock
 
 
@@ -57,25 +57,12 @@ def messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
         offset += (length + 3) & ~3
 
 
-def attributes(body: bytes, offset: int) -> dict[int, bytes]:
-    found = {}
-    while offset + 4 <= len(body):
-        length, kind = _ATTRIBUTE.unpack_from(body, offset)
-        if length < 4:
-            break
-        found[kind & 0x3FFF] = body[offset + 4 : offset + length]
-        offset += (length + 3) & ~3
-    return found
-
-
-def number(value: bytes | None) -> int:
-    return int(struct.unpack("=I", value)[0]) if value else 0
-
-
 def dump(kind: int, body: bytes) -> Iterator[tuple[int, int, bytes]]:
-    """The kernel writes each part of a dump when the one before is read, so this never waits."""
+    """The kernel writes each part of a dump when the one before is read, so this never waits.
+
+    A mirror is read once and trusted from then on, so a dump that may have skipped something is an error.
+    """
     with open_socket() as sock:
-        sock.setsockopt(_SOL_NETLINK, _STRICT_CHECK, 1)
         sock.send(message(kind, DUMP, body))
         while True:
             for reply in messages(sock.recv(READ_BYTES)):

@@ -1,9 +1,13 @@
 import asyncio
+import socket
+from contextlib import closing
 
 import pytest
 
+from bestqosd.daemon.kernel_watch import main_table, rtnetlink
 from bestqosd.daemon.kernel_watch.watch import GATHER_S
 from bestqosd.forwarding.names import KERNEL_TABLES, PUSH_INTERFACE, ROUTE_PROTOCOL
+from bestqosd.forwarding.netlink import CREATE, Netlink
 from tests.support.waiting import eventually_async
 
 pytestmark = pytest.mark.netns
@@ -65,3 +69,11 @@ async def test_other_people_s_state_is_not_damage(machine, watch):
     )
     await settle(machine, watch)
     assert not machine.calls["damage"]
+
+
+async def test_our_own_writes_are_dropped_before_they_are_read(machine, watch):
+    body = main_table.ROUTE.pack(socket.AF_INET, 0, 0, 0, 254, ROUTE_PROTOCOL, 0, main_table.BLACKHOLE, 0)
+    with closing(Netlink()) as netlink:
+        assert not netlink.send([(rtnetlink.NEWROUTE, CREATE, body), (rtnetlink.DELROUTE, 0, body)] * 40_000)
+    await settle(machine, watch)
+    assert (machine.calls["damage"], watch.overflows) == (0, 0)
