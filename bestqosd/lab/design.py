@@ -84,7 +84,7 @@ def configure(blueprint: Blueprint, topology: Topology, policy: Document, router
         if metrics != list(DEFAULT_METRICS):
             settings["metrics"] = [metric.word for metric in metrics]
         document: Document = {"router": settings, "interface": interfaces[router.name]}
-        if str(shared.get("router", {}).get("authentication")).lower() != "none":
+        if str(shared.get("router", {}).get("authentication", "hmac")).lower() != "none":
             document["key"] = [{"id": 1, "file": KEY_FILE}]
         router.document = overlaid(document, shared)
     _configure_edges(blueprint, numbers, {router.name for router in routers})

@@ -8,39 +8,16 @@ from pathlib import Path
 import pytest
 
 from bestqosd.errors import BestqosError
-from bestqosd.lab import wiring
-from bestqosd.lab.blueprint import Blueprint, Cable, End
-from bestqosd.lab.places import Places
-from bestqosd.lab.running import RunningLab
-from tests.support.labs import Lab, unique_name
 from tests.support.machine import require_root, require_tools
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
 
 
-def cabled(impair, delays_us=(5000, 15000), bandwidth_kbps=20_000):
-    """Two nodes that count as hosts, so that the measuring tools end at them."""
+@pytest.fixture(autouse=True)
+def machine():
     require_root()
-    require_tools("ip", "tc", "ping", "iperf3")
-    ends = [End(name, "eth1", delay, bandwidth_kbps) for name, delay in zip("ab", delays_us, strict=True)]
-    blueprint = Blueprint(unique_name(), {}, [Cable(*ends)], [])
-    for number, name in enumerate("ab", 1):
-        node = blueprint.add_node(name, is_host=True)
-        node.address = f"10.0.0.{number}"
-        node.addressing = (f"address add {node.address}/24 dev eth1",)
-    places = Places(blueprint.name)
-    places.directory.mkdir(parents=True)
-    lab = Lab(RunningLab(blueprint, "none"))
-    try:
-        lab.running.impairment = wiring.build(places, blueprint, impair)
-        lab.running.save()
-        lab.running.router = lab.running.node
-        eventually(lambda: lab.ping("a", "b", count=1, wait_s=0.5))
-    except BaseException:
-        lab.down()
-        raise
-    return lab
+    require_tools("ip", "tc", "ping")
 
 
 def has_carrier(lab, node):
@@ -56,13 +33,13 @@ def median_delay_ms(lab, source, target):
 
 
 def test_each_direction_has_its_own_delay():
-    with cabled(impair=True) as lab:
+    with bare_cable(impair=True) as lab:
         eventually(lambda: 5 <= median_delay_ms(lab, "a", "b") < 5.5)
         eventually(lambda: 15 <= median_delay_ms(lab, "b", "a") < 15.5)
 
 
 def test_changing_the_delay_loses_nothing():
-    with cabled(impair=True) as lab:
+    with bare_cable(impair=True) as lab:
         with lab.stream("a", "b") as stream:
             for delay in ("40ms", "1ms"):
                 lab.set_delay("a", "b", delay)
@@ -73,7 +50,7 @@ def test_changing_the_delay_loses_nothing():
 
 
 def test_a_flood_is_held_to_the_bandwidth_and_link_local_packets_pass_it():
-    with cabled(impair=True, delays_us=(1000, 1000), bandwidth_kbps=2000) as lab:
+    with bare_cable(impair=True, delays_us=(1000, 1000), bandwidth_kbps=2000) as lab:
         with lab.stream("a", "b", rate=1000, size=1400) as flood:
             flood.wait(60)
             shown = lab.run("a", "ping", "-6", "-L", "-c", 20, "-i", 0.05, "ff02::1%eth1").stdout
@@ -89,7 +66,7 @@ def test_a_flood_is_held_to_the_bandwidth_and_link_local_packets_pass_it():
 
 @pytest.mark.parametrize("impair", [True, False])
 def test_down_drops_the_carrier_and_cut_only_the_frames(impair):
-    with cabled(impair) as lab:
+    with bare_cable(impair) as lab:
         for state in ("cut", "up", "down", "up", "cut", "down", "cut", "down", "up"):
             lab.link("b", "a", state)
             assert [has_carrier(lab, node) for node in "ab"] == [state != "down"] * 2
@@ -101,7 +78,7 @@ def test_down_drops_the_carrier_and_cut_only_the_frames(impair):
 
 
 def test_a_cut_works_in_both_directions():
-    with cabled(impair=True) as lab:
+    with bare_cable(impair=True) as lab:
         with lab.stream("a", "b") as there, lab.stream("b", "a") as back:
             lab.link("a", "b", "cut")
             assert not lab.ping("a", "b", count=1, wait_s=0.2)
@@ -112,14 +89,14 @@ def test_a_cut_works_in_both_directions():
 
 
 def test_without_impairment_a_cable_is_quick_and_its_delay_cannot_be_set():
-    with cabled(impair=False) as lab:
+    with bare_cable(impair=False) as lab:
         assert min(lab.ping("a", "b", count=10)) < 2
         with pytest.raises(BestqosError, match="--no-impair"):
             lab.set_delay("a", "b", "5ms")
 
 
 def test_taking_a_lab_down_ends_whatever_runs_in_it():
-    with cabled(impair=True) as lab:
+    with bare_cable(impair=True) as lab:
         stubborn = lab.spawn("a", "sleep", "60")
         eventually(lambda: Path(f"/proc/{stubborn.pid}/comm").read_text() == "sleep\n")
         stubborn.send_signal(signal.SIGSTOP)

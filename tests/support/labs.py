@@ -22,14 +22,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bestqosd import control
+from bestqosd.lab import wiring
+from bestqosd.lab.blueprint import Blueprint, Cable, End
 from bestqosd.lab.convergence import wait_until_converged
 from bestqosd.lab.lifecycle import bring_up, take_down
 from bestqosd.lab.namespaces import entered
+from bestqosd.lab.places import Places
+from bestqosd.lab.running import RunningLab
 from bestqosd.lab.sources import read_blueprint
 from bestqosd.lab.toml_text import toml_text
 from bestqosd.units import parse_duration_us
 from tests.support.flows import Capture, Stream, trace_datagram
-from tests.support.machine import require_root, require_tools
 from tests.support.waiting import eventually
 
 EF, AF41 = 46, 34
@@ -50,6 +53,9 @@ class Lab:
     @classmethod
     def start(cls, topology, policy=None, *, impair=True, dataplane=None):
         """`topology` is CSV text or a Path; `policy` is TOML text or a Path. Returns once it forwards."""
+        # Imported here because scripts/demo uses this class where pytest is not installed.
+        from tests.support.machine import require_root, require_tools
+
         require_root()
         require_tools("ip", "tc", "nft")
         with tempfile.TemporaryDirectory() as directory:
@@ -204,6 +210,28 @@ class Lab:
     def _invocation(self, name, command):
         node = self.running.node(name)
         return self.running.command(node, [str(word) for word in command]), self.running.environment(node)
+
+
+def bare_cable(impair, delays_us=(5000, 15000), bandwidth_kbps=20_000):
+    """Hosts a and b on one emulated cable, with no daemon."""
+    ends = [End(name, "eth1", delay, bandwidth_kbps) for name, delay in zip("ab", delays_us, strict=True)]
+    blueprint = Blueprint(unique_name(), {}, [Cable(*ends)], [])
+    for number, name in enumerate("ab", 1):
+        node = blueprint.add_node(name, is_host=True)
+        node.address = f"10.0.0.{number}"
+        node.addressing = (f"address add {node.address}/24 dev eth1",)
+    places = Places(blueprint.name)
+    places.directory.mkdir(parents=True)
+    lab = Lab(RunningLab(blueprint, "none"))
+    try:
+        lab.running.impairment = wiring.build(places, blueprint, impair)
+        lab.running.save()
+        lab.running.router = lab.running.node
+        eventually(lambda: lab.ping("a", "b", count=1, wait_s=0.5))
+    except BaseException:
+        lab.down()
+        raise
+    return lab
 
 
 def _as_file(content, path):
