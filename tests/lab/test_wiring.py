@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from bestqosd.errors import BestqosError
+from tests.support.labs import bare_cable
 from tests.support.machine import require_root, require_tools
 from tests.support.waiting import eventually
 
