@@ -185,12 +185,15 @@ class _Parser:
             word = _ESCAPE.sub(_unescape, word[1:-1])
         if as_text:
             return word
-        if kind == "word" and _NUMBER.fullmatch(word):
-            number = int(word, 16 if word[:2].lower() == "0x" else 10)
+        if kind == "word" and (number := read_number(word)) is not None:
             return Numbers(number, number)
         if kind == "word" and re.fullmatch(r"[0-9]+-[0-9]+", word):
             raise BestqosError(f"write the range {word[:40]} as {word[:40].replace('-', '..')}")
         return _addresses(word) or word
+
+
+def read_number(word: str) -> int | None:
+    return int(word, 16 if word[:2].lower() == "0x" else 10) if _NUMBER.fullmatch(word) else None
 
 
 def _unescape(match: re.Match[str]) -> str:

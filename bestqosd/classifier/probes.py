@@ -10,6 +10,7 @@ from scapy.packet import Packet
 
 from bestqosd.classifier.fields import ORDERINGS, TEXT_OPERATORS, suggestion
 from bestqosd.classifier.layers import find_field, find_layer
+from bestqosd.classifier.parser import read_number
 from bestqosd.classifier.rules import Addresses, Numbers, ScapyTest, Value
 from bestqosd.errors import BestqosError
 
@@ -110,8 +111,8 @@ def _named_number(name: str, field: Any, word: str) -> Numbers:
     if isinstance(field, scapy_fields.FlagsField):
         words = {flag: 1 << bit for bit, flag in enumerate(field.names)}
     number = words.get(word, {text.lower(): number for text, number in words.items()}.get(word.lower()))
-    if number is None and word.isascii() and word.isdigit() and len(word) < 40:
-        number = int(word)
+    if number is None:
+        number = read_number(word)
     if not isinstance(number, int):
         kinds = "a number or a known name" if words else "a number"
         raise BestqosError(f"{name} takes {kinds}, not {word!r}{suggestion(word, words)}")

@@ -34,6 +34,7 @@ _ON_LINK = [
     "ip6 saddr fe80::/10 return",
     "icmpv6 type 133-137 ip6 hoplimit 255 return",
 ]
+_UNINSPECTED = f"{marks.COPIES.differs(marks.COPIES.top)} ct state new,established"
 _MARK_MAP = "type mark : verdict;"
 _MAX_INTERFACE_BYTES = 15
 
@@ -148,7 +149,7 @@ def _add_classes(ruleset: Ruleset, policy: Policy, numbers: Mapping[str, int]) -
     from_edge = ruleset.chains["from_edge"] = []
     from_elsewhere = ruleset.chains["from_elsewhere"] = []
     if policy.needs_worker:
-        from_edge.append(f"{marks.COPIES.differs(marks.COPIES.top)} ct state new,established jump inspect")
+        from_edge.append(f"{_UNINSPECTED} jump inspect")
     for entry in policy.classes:
         counted, steered = identifier("class", entry.name), identifier("steer", entry.name)
         if entry.rule is None:
@@ -208,9 +209,9 @@ def wants_bare_segments(policy: Policy) -> bool:
 
 
 def _add_copying(ruleset: Ruleset, policy: Policy) -> None:
-    inspect = ruleset.chains["inspect"] = []
-    if not wants_bare_segments(policy):
-        inspect.append(f"tcp flags & psh == 0 meta length <= {BARE_SEGMENT_BYTES} return")
+    bare = f"tcp flags & psh == 0 meta length <= {BARE_SEGMENT_BYTES} return"
+    uninteresting = [] if wants_bare_segments(policy) else [bare]
+    inspect = ruleset.chains["inspect"] = [*uninteresting]
     rules = list(policy.class_rules.values())
     while not rules[-1].needs_worker:
         rules.pop()
@@ -218,6 +219,16 @@ def _add_copying(ruleset: Ruleset, policy: Policy) -> None:
         inspect += statements(without_worker(rule.root, hopeful=False), "return")
         if rule.needs_worker:
             inspect += statements(without_worker(rule.root, hopeful=True), "goto copy_packet")
+
+    # A server's router must see the request too, or the download would never get its class.
+    delivered = [*_ON_LINK, *uninteresting, f"{_UNINSPECTED} goto copy_packet"]
+    ruleset.chains["receiving"] = ["meta iif 1 return", *delivered]
+    ruleset.hooks["receiving"] = "type filter hook input priority 10;"
+    if policy.edges:
+        edges = _interfaces(policy.edges)
+        ruleset.chains["receiving"].insert(0, f"iifname {edges} return")
+        ruleset.chains["delivering"] = [f"oifname != {edges} return", f"iifname {edges} return", *delivered]
+        ruleset.hooks["delivering"] = "type filter hook forward priority 10;"
 
     # Each source has a share of its own, so one host's flood leaves the others' flows inspected.
     skip = f'counter name "{RATE_LIMITED}" return'

@@ -122,16 +122,20 @@ class Supervisor:
                 self._pin(marks, Flow(*message.flow), message.class_number, retry=True)
 
     def _pin(self, marks: socket.socket, flow: Flow, class_number: int, retry: bool) -> None:
-        if waiting := self._retries.pop(flow, None):
-            waiting.cancel()
+        for direction in (flow, flow.reverse()):
+            if waiting := self._retries.pop(direction, None):
+                waiting.cancel()
         try:
             conntrack.pin(marks, flow, class_number)
             self._counts["verdicts"] += 1
         except FileNotFoundError:
             # A connection can be found only once its first packet has left, and the copy was made before.
+            # One whose destination was translated before the copy can be found only by its replies.
             if retry:
                 later = asyncio.get_running_loop().call_later
-                self._retries[flow] = later(_RETRY_S, self._pin, marks, flow, class_number, False)
+                self._retries[flow.reverse()] = later(
+                    _RETRY_S, self._pin, marks, flow.reverse(), class_number, False
+                )
         except OSError as error:
             _log.debug("cannot pin a verdict: %s", error)
 
