@@ -11,6 +11,7 @@ from bestqosd.units import quoted
 MAX_ROUTERS = 100_000
 MAX_LINKS = 500_000
 MAX_DEPTH = 64
+MAX_BRACKETS = 3_000_000
 
 
 class FileError(BestqosError):
@@ -22,6 +23,12 @@ class FileError(BestqosError):
 
 def too_deep(line: int) -> FileError:
     return FileError(line, f"nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def limit_brackets(text: str, openers: str) -> None:
+    """Millions of empty lists fit in a file of legal size, and counting them is quicker than parsing."""
+    if sum(map(text.count, openers)) > MAX_BRACKETS:
+        raise FileError(None, f"more opening brackets than the limit of {MAX_BRACKETS:,}")
 
 
 @contextmanager

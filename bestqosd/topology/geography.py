@@ -29,6 +29,8 @@ def locate(draft: Draft) -> tuple[Mapping[str, Point], bool]:
     geographic: dict[str, Point] = {}
     plane: dict[str, Point] = {}
     for key, node in draft.nodes.items():
+        if not node.values:
+            continue
         values = {name.lower(): value for name, value in node.values.items()}
         for names in _GEOGRAPHIC:
             if point := _point(node, values, names):

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, too_deep
+from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
 from bestqosd.units import quoted
 
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]]|[^\s\[\]"]+')
@@ -26,6 +26,7 @@ class _Block:
 
 
 def read(text: str) -> Draft:
+    limit_brackets(text, "[")
     draft = Draft()
     graph = None
     for path, block in _blocks(text):

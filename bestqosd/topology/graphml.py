@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
-from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, too_deep
+from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
 from bestqosd.units import quoted
 
 
@@ -18,6 +18,7 @@ class _Element:
 
 
 def read(text: str) -> Draft:
+    limit_brackets(text, "<")
     return _Reader(text).draft
 
 

@@ -6,12 +6,22 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from bestqosd.topology.columns import column_for
-from bestqosd.topology.draft import MAX_DEPTH, MAX_LINKS, Draft, DraftLink, FileError, label_of, too_deep
+from bestqosd.topology.draft import (
+    MAX_DEPTH,
+    MAX_LINKS,
+    Draft,
+    DraftLink,
+    FileError,
+    label_of,
+    limit_brackets,
+    too_deep,
+)
 
-_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[\[\]{}]')
+_TOKEN = re.compile(r'"[^"]*"?|[\[\]{}]')
 
 
 def read(text: str) -> Draft:
+    limit_brackets(text, "[{")
     lines = _item_lines(text)
     try:
         # Numbers stay text, as they are in every other format.
@@ -49,6 +59,8 @@ def _item_lines(text: str) -> dict[str, list[int]]:
     """The line of each object in each top-level list. This also bounds the depth before parsing."""
     lines: dict[str, list[int]] = defaultdict(list)
     depth, line, position, key = 0, 1, 0, ""
+    # Without its escapes a string ends at the next quote, which a pattern finds in constant memory.
+    text = text.replace("\\\\", "").replace('\\"', "")
     for found in _TOKEN.finditer(text):
         token = found[0]
         if token in "[{":

@@ -66,6 +66,7 @@ HOSTILE = {
     "nested json": ("json", '{"a":' * 10**6, "limit of 64 levels"),
     "nested gml": ("gml", "graph [ " * 10**6, "limit of 64 levels"),
     "nested xml": ("graphml", "<graphml>" * 10**6, "limit of 64 levels"),
+    "empty lists": ("json", "[" + "[]," * 3_000_000, "limit of 3,000,000"),
     "aliases": ("yml", ALIAS_BOMB, "limit of 1,000,000"),
     "own alias": ("yml", "topology: &a [*a]", "no finished anchor"),
     "entities": ("graphml", f"<!DOCTYPE g [{ENTITY_BOMB}]><graphml>&a30;</graphml>", "declares entities"),

@@ -125,3 +125,8 @@ def test_given_tags_keep_their_ids_and_admit_no_others(read):
     assert read("csv", text, tags={"guest": 6}).links[0].forward.policy == tagged(6)
     with pytest.raises(BestqosError, match="line 2: allow: unknown tag 'guest'"):
         read("csv", text, tags={"finance": 0})
+
+
+def test_quotes_and_brackets_in_a_json_name_stay_text(read):
+    names = ['"' + "[" * 60, "\\", "{" * 60]
+    assert read("json", node_link([{"id": name} for name in names])).routers == tuple(names)
