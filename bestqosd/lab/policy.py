@@ -6,6 +6,8 @@ from pathlib import Path
 
 from bestqosd.config import load_policy
 from bestqosd.config.document import read_document
+from bestqosd.config.load import ROUTER_KEYS
+from bestqosd.config.router import read_congestion, read_metrics, read_timers
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Document
 from bestqosd.routing.traffic import MAX_TAGS
@@ -27,8 +29,14 @@ def read_policy(path: Path | None) -> Document:
         return {}
     load_policy(path)
     document = read_document(path)
+    # The daemons would complain too, but of files that the user never wrote.
+    router = document.table("router")
+    router.allow(*ROUTER_KEYS)
+    read_timers(router)
+    read_metrics(router)
+    read_congestion(document)
     shared = {key: value for key, value in document.values.items() if key not in _OWN_SECTIONS}
-    shared["router"] = {k: v for k, v in document.table("router").values.items() if k not in _OWN_KEYS}
+    shared["router"] = {k: v for k, v in router.values.items() if k not in _OWN_KEYS}
     return shared
 
 

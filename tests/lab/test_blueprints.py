@@ -126,9 +126,12 @@ def test_a_whole_configuration_serves_as_a_policy(tmp_path):
     assert [metric.word for metric in settings.metrics] == ["delay", "bandwidth", "cost", "jitter"]
 
 
-def test_a_mistake_in_the_policy_names_that_file_and_line(tmp_path):
-    policy = written(tmp_path / "p.toml", '[router]\nhello = "1s"\n\n[[class]]\nname = "x"\nmach = "UDP"\n')
-    with pytest.raises(BestqosError, match=r"p\.toml:6: .*match"):
+@pytest.mark.parametrize(
+    "text", ['[[class]]\nmach = "UDP"', '[router]\nhello = "soon"', "[router]\nhelo = 1", "[congestion]\nx = 1"]
+)
+def test_a_mistake_in_the_policy_names_that_file_and_line(tmp_path, text):
+    policy = written(tmp_path / "p.toml", text)
+    with pytest.raises(BestqosError, match=r"p\.toml:2: "):
         read_design(chain(tmp_path, "ab"), policy=policy)
 
 

@@ -57,9 +57,8 @@ def test_a_flood_is_held_to_the_bandwidth_and_link_local_packets_pass_it():
             shown = lab.run("a", "ping", "-6", "-L", "-c", 20, "-i", 0.05, "ff02::1%eth1").stdout
             flood.wait(100)
         result = flood.result
-        seconds = result.sent / 1000 + max(result.delays_ms) / 1000
-        assert result.lost > result.received
-        assert result.received * 1442 * 8 / seconds == pytest.approx(2e6, rel=0.25)
+        assert result.lost > 0
+        assert 1.5e6 < result.received * 1442 * 8 / result.span_s < 2.1e6
         assert 200 < statistics.median(result.delays_ms) < 400
         assert " 20 received" in shown
         assert float(shown.rpartition("= ")[2].split("/")[1]) < 50

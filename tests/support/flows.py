@@ -47,6 +47,8 @@ class StreamResult:
     """The longest run of losses, by the sender's clock, from the datagram before to the one after."""
     longest_silence_s: float
     """The longest time between arrivals. It includes any stall of the sender."""
+    span_s: float
+    """From the first arrival to the last."""
     delays_ms: list[float]
     """One way, in order of arrival."""
 
@@ -149,6 +151,7 @@ class Stream:
             duplicates=len(self._arrivals) - len(arrived),
             longest_gap_s=max(gaps, default=0) / 1e9,
             longest_silence_s=max(silences, default=0) / 1e9,
+            span_s=sum(silences) / 1e9,
             delays_ms=[(time_ns - sent_ns[number]) / 1e6 for number, time_ns in arrived.items()],
         )
 
