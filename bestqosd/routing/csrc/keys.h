@@ -1,0 +1,35 @@
+/* The types of one variant of the engine, which defines KEYS (2, 3 or 5) and KEY_BITS (32 or 64). */
+#pragma once
+#include "search.h"
+
+#if KEY_BITS == 32
+typedef uint32_t Key;
+typedef int32_t Lane;
+#else
+typedef uint64_t Key;
+typedef int64_t Lane;
+#endif
+
+/* No label has this key, so it can mark an empty place. */
+#define NO_KEY ((Key)-1)
+#define EACH_KEY(k, from) _Pragma("GCC unroll 5") for (unsigned k = from; k < KEYS; k++)
+
+/* Keys beyond the metrics in use stay 0. */
+typedef struct {
+    Step step;
+    Key key[KEYS];
+} Label;
+
+/* The slot of a queued label that stands for an anchor, which is then its `parent`. */
+#define ANCHOR_SLOT UINT32_MAX
+
+/* Ties go to anchors and then to the lowest slot, so that unrelated changes do not move a path. */
+INLINE bool precedes(const Label *one, const Label *other) {
+    EACH_KEY(k, 0) {
+        if (one->key[k] != other->key[k])
+            return one->key[k] < other->key[k];
+    }
+    if (one->step.slot != other->step.slot)
+        return one->step.slot + 1 < other->step.slot + 1;
+    return one->step.parent < other->step.parent;
+}

@@ -1,0 +1,53 @@
+"""Policies as the search sees them: one bit for each kind of traffic that the links tell apart."""
+
+import struct
+from collections.abc import Sequence
+from functools import lru_cache
+
+from bestqosd.routing._bestset import lib
+from bestqosd.routing.traffic import partition
+
+POLICY_BITS = 64 * lib.BQ_POLICY_WORDS
+
+_REMEMBERED_MASKS = 1024
+
+
+class Kinds:
+    """The groups of `traffic` that no policy cuts through, without those that no policy admits."""
+
+    def __init__(self, traffic: int, policies: Sequence[int]) -> None:
+        admitted = 0
+        for policy in policies:
+            admitted |= policy
+        self.atoms = partition(traffic & admitted, policies)
+        self.words = (len(self.atoms) + 63) // 64 if len(self.atoms) > 1 else 0
+        """The length of a route's mask; a single kind needs none."""
+        self.policy_count = len(policies)
+        self.admits = b"".join(_pack(self._mask(policy), self.words or 1) for policy in policies)
+        self.spelled_out = b"".join(_pack(atom, lib.BQ_POLICY_WORDS) for atom in self.atoms)
+        self.row = struct.Struct(f"={5 + self.words}Q")
+        """A route as the C writes it: five metrics and a mask."""
+        self._policies: dict[tuple[int, ...], int] = {}
+
+    def policy(self, mask: tuple[int, ...]) -> int:
+        """The traffic that the words of a mask stand for."""
+        policy = self._policies.get(mask)
+        if policy is None:
+            if len(self._policies) >= _REMEMBERED_MASKS:
+                self._policies.clear()
+            policy = sum(atom for bit, atom in enumerate(self.atoms) if mask[bit // 64] >> bit % 64 & 1)
+            self._policies[mask] = policy
+        return policy
+
+    def _mask(self, policy: int) -> int:
+        return sum(1 << bit for bit, atom in enumerate(self.atoms) if atom & policy)
+
+
+@lru_cache(maxsize=64)
+def kinds_of(traffic: int, policies: tuple[int, ...]) -> Kinds:
+    """Policies change far less often than weights, so most searches find their kinds here."""
+    return Kinds(traffic, policies)
+
+
+def _pack(bits: int, words: int) -> bytes:
+    return struct.pack(f"={words}Q", *(bits >> 64 * word & (1 << 64) - 1 for word in range(words)))
