@@ -38,11 +38,12 @@ class Classifier:
             await self.start()
             assert self._table
             rewrite = policy != self._policy
+            numbers, ruleset = self._numbers, self._ruleset
             if rewrite:
-                numbers = marks.class_numbers(policy, self._numbers)
-                self._ruleset = await asyncio.to_thread(build_ruleset, policy, numbers)
-                self._policy, self._numbers = policy, numbers
-            self._steering = build_steering(policy, steering, self._ruleset.maps)
+                numbers = marks.class_numbers(policy, numbers)
+                ruleset = await asyncio.to_thread(build_ruleset, policy, numbers)
+            self._steering = await asyncio.to_thread(build_steering, policy, steering, ruleset.maps)
+            self._policy, self._numbers, self._ruleset = policy, numbers, ruleset
             if not rewrite and not self._table.is_damaged():
                 try:
                     return await self._table.steer(self._steering)

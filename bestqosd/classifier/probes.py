@@ -62,8 +62,8 @@ class Probe:
                 end = wanted.first if self._operator in ("<", ">=") else wanted.last
                 return bool(_COMPARISONS[self._operator](int(found), end))
             return wanted.first <= int(found) <= wanted.last
-        if isinstance(found, int):
-            return False
+        if isinstance(found, int):  # In a list that only its own field knows to hold numbers.
+            return isinstance(wanted, str) and read_number(wanted) == found
         if isinstance(wanted, Addresses):
             try:
                 address = ip_address(found.decode())
@@ -88,9 +88,10 @@ class Probe:
 
 
 def _holds_numbers(field: Any) -> bool:
+    """Scapy has no mark for this, and a field that never sets its format claims to be a short."""
     if not isinstance(field, scapy_fields.Field):
         return False
-    if type(field).__name__.endswith(("StrField", "PacketField")) or hasattr(field, "remain"):
+    if hasattr(field, "remain") or field.islist or isinstance(field.default, bytes | str | list):
         return False
     return hasattr(field, "size") or (len(field.fmt) == 2 and field.fmt[1] in _INTEGER_FORMATS)
 
