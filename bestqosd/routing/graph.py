@@ -16,7 +16,7 @@ LINK = struct.Struct("=8I")
 
 
 class Graph:
-    """One-way links in numbered slots. The caller picks small numbers for nodes and slots, and reuses them."""
+    """One-way links in slots. The caller picks small numbers for nodes and slots, and reuses them."""
 
     def __init__(self) -> None:
         self._links = bytearray()
