@@ -11,7 +11,7 @@ from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETRULE
 from bestqosd.forwarding import sysctls
 from bestqosd.forwarding.names import ROUTE_PROTOCOL, TABLE_BASE
 from bestqosd.forwarding.netlink import Netlink, dump_all, number
-from bestqosd.forwarding.program import OBJECT_FILE
+from bestqosd.forwarding.program import OBJECT_FILE, Program
 from bestqosd.forwarding.routes import MPLS_ENCAPSULATION, RTA_TABLE, RTMSG
 from bestqosd.forwarding.rules import FAMILIES, RULE_HEADER
 
@@ -85,6 +85,14 @@ def _has_mpls_gso() -> bool:
             return not symbols.readline() or any(b" mpls_gso_segment" in line for line in symbols)
     except OSError:
         return True
+
+
+def try_loading() -> Lack | None:
+    try:
+        Program({}).close()
+    except OSError as error:
+        return ebpf_lack(error)
+    return None
 
 
 def ebpf_lack(error: OSError) -> Lack:

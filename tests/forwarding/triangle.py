@@ -50,16 +50,19 @@ class Triangle:
         self.nodes = {name: Node() for name in _NUMBERS}
         self.a, self.b, self.c, self.left, self.right = self.nodes.values()
         pairs = [("a", "b"), ("a", "c"), ("b", "c"), ("a", "left"), ("c", "right")]
-        self.a.ip(*(self._cable(*pair) for pair in pairs))
         lines = {name: ["link set lo up"] for name in self.nodes}
         for one, other in pairs:
-            lines[one] += self._raise(one, other)
+            lines[one] += [self._cable(one, other), *self._raise(one, other)]
             lines[other] += self._raise(other, one)
         for router in CORE:
             lines[router] += [f"address add {address} dev lo" for address in ADDRESSES[router].values()]
         for router, host, n in (("a", "left", 1), ("c", "right", 3)):
-            lines[router] += [f"address add {net} dev to-{host}" for net in (f"10.{n}.0.1/24", f"fd0{n}::1/64")]
-            lines[host] += [f"address add {net} dev to-{router}" for net in (f"10.{n}.0.2/24", f"fd0{n}::2/64")]
+            lines[router] += [
+                f"address add {net} dev to-{host}" for net in (f"10.{n}.0.1/24", f"fd0{n}::1/64")
+            ]
+            lines[host] += [
+                f"address add {net} dev to-{router}" for net in (f"10.{n}.0.2/24", f"fd0{n}::2/64")
+            ]
             lines[host] += [f"route add default via 10.{n}.0.1", f"route add ::/0 via fd0{n}::1"]
         for name, node in self.nodes.items():
             node.ip(*lines[name])
@@ -68,7 +71,7 @@ class Triangle:
 
     def _cable(self, one, other):
         return (
-            f"link add to-{other} address {mac(one, other)} netns {self.nodes[one].path} type veth "
+            f"link add to-{other} address {mac(one, other)} type veth "
             f"peer to-{one} address {mac(other, one)} netns {self.nodes[other].path}"
         )
 
@@ -77,8 +80,7 @@ class Triangle:
         return [f"link set to-{towards} up", f"address add fe80::{_NUMBERS[node]}/64 dev to-{towards} nodad"]
 
     def connect(self, one, other):
-        self.a.ip(self._cable(one, other))
-        self.nodes[one].ip(*self._raise(one, other))
+        self.nodes[one].ip(self._cable(one, other), *self._raise(one, other))
         self.nodes[other].ip(*self._raise(other, one))
 
     def hop(self, router, towards):

@@ -1,0 +1,138 @@
+"""`bestqos doctor`: what this machine lacks, and how to get it.
+
+Features are tried rather than guessed from versions, inside a network namespace that lasts only as
+long as the examination. Without the privilege to make one, only the checks that just look are run.
+"""
+
+import asyncio
+import ctypes
+import os
+import platform
+import shutil
+import subprocess
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from typing import Literal, NamedTuple
+
+import typer
+
+from bestqosd.cli.output import JsonFlag, print_json, print_table
+from bestqosd.errors import BestqosError
+
+_CLONE_NEWNET = 0x40000000
+_ROUTER, _LABS = "a router", "labs"
+_TOOLS = (("nft", "nftables", _ROUTER), ("ip", "iproute2", _LABS), ("tc", "iproute2", _LABS))
+_NFT_FEATURES = (
+    ("nftables", _ROUTER, "meta mark set 1", "nf_tables"),
+    ("connection tracking", "deflection and payload rules", "ct mark set 1", "nft_ct"),
+    ("packet copies", "payload rules", "limit rate 1/second log group 1", "nft_limit nft_log nfnetlink_log"),
+)
+
+
+class Check(NamedTuple):
+    name: str
+    needed_for: str
+    ok: bool
+    problem: str | None = None
+    remedy: str | None = None
+
+
+def doctor(as_json: JsonFlag = False) -> None:
+    """Say what this machine lacks and how to get it. Exits with 1 if it cannot be a router."""
+    # Only the thread that leaves the namespace does so, and the new one ends with it.
+    with ThreadPoolExecutor(1) as thread:
+        checks = thread.submit(lambda: list(_examine())).result()
+    working = {check.name for check in checks if check.ok}
+    dataplane = next((name for name in ("kernel", "ebpf") if f"{name} data plane" in working), None)
+    ready = dataplane is not None and all(check.ok for check in checks if check.needed_for == _ROUTER)
+    if as_json:
+        summary = {"ok": ready, "dataplane": dataplane, "kernel": platform.release()}
+        print_json(summary | {"checks": [check._asdict() for check in checks]})
+    else:
+        rows = ((check.name, "ok" if check.ok else "MISSING", check.needed_for) for check in checks)
+        print_table(("Check", "Result", "Needed for"), rows)
+        for check in checks:
+            if not check.ok:
+                print(f"\n{check.name}: {check.problem}.\n  To get it: {check.remedy}.")
+        verdict = f"can be a router, with the {dataplane} data plane" if ready else "cannot be a router yet"
+        print(f"\nThis machine (Linux {platform.release()}) {verdict}.")
+    if not ready:
+        raise typer.Exit(1)
+
+
+def _examine() -> Iterator[Check]:
+    # Imported here so that other commands do not wait for pyroute2.
+    from bestqosd.forwarding import requirements
+    from bestqosd.forwarding.netlink import Netlink
+
+    with closing(Netlink()) as netlink:
+        common, kernel = requirements.common_lack(netlink), requirements.kernel_lack(netlink)
+    isolated = ctypes.CDLL(None).unshare(_CLONE_NEWNET) == 0
+    yield _check("privileges and IP routing", _ROUTER, common)
+    yield _dataplane("kernel", kernel, isolated and not common)
+    yield _dataplane("ebpf", requirements.try_loading(), isolated and not common)
+    for tool, package, purpose in _TOOLS:
+        lack = None if _find(tool) else (f"{tool} is not installed", f"run `apt-get install {package}`")
+        yield _check(f"{tool} command", purpose, lack)
+    lack = (
+        None
+        if isolated
+        else ("making one needs CAP_SYS_ADMIN", "run as root, which also tries more features")
+    )
+    yield _check("network namespaces", _LABS, lack)
+    if isolated:
+        yield from _nftables()
+        yield from _link_emulation()
+
+
+def _check(name: str, purpose: str, lack: tuple[str, str] | None) -> Check:
+    return Check(name, purpose, False, *lack) if lack else Check(name, purpose, True)
+
+
+def _dataplane(name: Literal["kernel", "ebpf"], lack: tuple[str, str] | None, may_try: bool) -> Check:
+    from bestqosd.forwarding import open_dataplane
+
+    async def open_and_close() -> None:
+        await (await open_dataplane(name)).close(remove=True)
+
+    if may_try and not lack:
+        try:
+            asyncio.run(open_and_close())
+        except BestqosError as error:
+            lack = str(error), "run `modprobe -a veth sch_ingress cls_bpf` on the host"
+    return _check(f"{name} data plane", "a router (either one will do)", lack)
+
+
+def _nftables() -> Iterator[Check]:
+    for name, purpose, rule, modules in _NFT_FEATURES if _find("nft") else ():
+        chain = f"chain trial {{ type filter hook prerouting priority 0; {rule}; }}"
+        refusal = _refusal("nft", f"table inet trial {{ {chain}; }}")
+        yield _check(
+            name, purpose, (refusal, f"run `modprobe -a {modules}` on the host") if refusal else None
+        )
+
+
+def _link_emulation() -> Iterator[Check]:
+    if not _find("tc"):
+        return
+    lack = None
+    if _refusal("tc", "qdisc", "replace", "dev", "lo", "root", "htb"):
+        lack = "the kernel has no HTB queue", "run `modprobe sch_htb` on the host, or use --no-impair"
+    elif _refusal("tc", "qdisc", "replace", "dev", "lo", "root", "netem") and not os.path.exists(
+        "/dev/net/tun"
+    ):
+        lack = (
+            "there is neither netem nor /dev/net/tun",
+            "run `modprobe sch_netem` on the host, or use --no-impair",
+        )
+    yield _check("link emulation", _LABS, lack)
+
+
+def _find(tool: str) -> str | None:
+    return shutil.which(tool, path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
+
+
+def _refusal(tool: str, *arguments: str) -> str | None:
+    done = subprocess.run([_find(tool) or tool, *arguments], capture_output=True, text=True)
+    return f"{tool} says: {done.stderr.partition(chr(10))[0]}" if done.returncode else None

@@ -1,0 +1,118 @@
+"""What only the eBPF backend has: a program to upgrade, maps, counters and privileges to load them."""
+
+import subprocess
+import sys
+
+import pytest
+
+from bestqosd.errors import BestqosError
+from bestqosd.forwarding import libbpf, program
+from bestqosd.forwarding.requirements import has_mpls
+from bestqosd.protocol.fib import NextHop, Push
+from tests.forwarding.snapshot import snapshot
+from tests.forwarding.stepping import never_interrupted
+from tests.forwarding.traffic import Flow
+from tests.forwarding.triangle import B_TO, DETOUR, POP, V4, mark, steering
+from tests.support.machine import require_tools
+
+pytestmark = pytest.mark.netns
+
+
+@pytest.fixture(scope="module")
+def backend():
+    return "ebpf"
+
+
+def programs(node, interface):
+    listing = node.run("tc", "filter", "show", "dev", interface, "ingress").split()
+    return [int(listing[position + 1]) for position, word in enumerate(listing) if word == "id"]
+
+
+def test_auto_says_why_it_chose(node):
+    dataplane = node.open("auto")
+    assert dataplane.name == ("kernel" if has_mpls() else "ebpf")
+    assert "MPLS routing" in dataplane.reason
+    node.stop(remove=True)
+    if not has_mpls():
+        with pytest.raises(BestqosError, match="modprobe -a mpls_router"):
+            node.open("kernel")
+
+
+@pytest.mark.parametrize(
+    ("dropped", "message"),
+    [("-net_admin", "needs CAP_NET_ADMIN"), ("-sys_admin,-bpf", "eBPF programs is not permitted")],
+)
+def test_a_missing_privilege_is_named_and_nothing_changes(node, dropped, message):
+    require_tools("setpriv")
+    before = snapshot(node)
+    script = "import asyncio, bestqosd.forwarding as f; asyncio.run(f.open_dataplane('ebpf'))"
+    with node.entered():
+        command = ["setpriv", "--bounding-set", dropped, "--inh-caps", dropped, sys.executable, "-c", script]
+        complaint = subprocess.run(command, capture_output=True, text=True).stderr.splitlines()[-1]
+    assert "BestqosError" in complaint and message in complaint
+    assert snapshot(node) == before
+
+
+def test_a_restart_replaces_the_program_and_keeps_the_counters(network):
+    with Flow(network, "a", "c", V4, mark=mark(DETOUR)) as flow:
+        for _ in range(3):
+            assert flow.deliver()
+    (old,) = programs(network.b, "to-a")
+    network.b.stop(remove=False)
+    network.b.open("ebpf")
+    (new,) = programs(network.b, "to-a")
+    assert new != old
+    counted = [
+        network.nodes[n].dataplane.counters[what] for n, what in zip("abc", program.COUNTERS, strict=False)
+    ]
+    assert counted == [3, 3, 3]
+
+
+def test_an_upgrade_to_maps_of_another_layout_loses_no_packet(network, monkeypatch, tmp_path):
+    upgraded = tmp_path / "switch.o"
+    upgraded.write_bytes(program.OBJECT_FILE.read_bytes().replace(b"bq_labels_1", b"bq_labels_9"))
+    monkeypatch.setattr(program, "OBJECT_FILE", upgraded)
+    network.a.apply(steering=steering(DETOUR, DETOUR))
+    with never_interrupted(network):
+        for router in "ab":
+            node = network.nodes[router]
+            node.stop(remove=False)
+            network.start(router, "ebpf")
+            node.apply(steering=steering(DETOUR, DETOUR))
+            assert POP[router] in node.dataplane.inherited.labels
+            assert len(programs(node, "to-c")) == 2
+        network.a.apply(sweep=True)
+        assert len(programs(network.a, "to-c")) == len(programs(network.a, "bestqos1")) == 1
+    network.b.apply(labels={B_TO["c"]: None})
+    with Flow(network, "left", "right", V4) as flow:
+        assert flow.is_lost(), "the earlier program still switches a label that was removed"
+
+
+def test_a_changed_map_is_repaired(network):
+    (attached,) = programs(network.b, "to-a")
+    maps = libbpf.maps_of(attached)
+    (labels,) = (found for found in maps if found.name.startswith(program.LABEL_MAP))
+    (first, value), (second, _), _ = next(labels.portions())
+    labels.delete(first)
+    labels.put(second, value)
+    labels.put(first[:-1] + b"\x63", value)
+    for found in maps:
+        found.close()
+    assert network.b.repair() == 3
+    wanted = network.wanted("b")["labels"]
+    assert {label: network.b.dataplane.entry(label) for label in [*wanted, 0x63]} == wanted | {0x63: None}
+
+
+def test_unused_gateways_are_freed(node):
+    via = NextHop(node.index("one"), "fe80::9", bytes.fromhex("02aa00000909"))
+    for _ in range(2):
+        node.open("ebpf")
+        for label in range(16, 66):
+            node.apply(routes={(1, "10.0.0.0/8"): Push(via, (label,), 1400)})
+        node.apply(sweep=True)
+        assert node.repair() == node.repair() == 0
+        (route, _) = node.ip_json("route show table 2130001")
+        assert [gateway["dst"] for gateway in node.ip_json("neighbour show dev bestqos0")] == [
+            route["via"]["host"]
+        ]
+        node.stop(remove=False)

@@ -1,0 +1,38 @@
+"""This directory's tests again, on the `kernel` backend, in one boot of a guest that has MPLS."""
+
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+from tests.forwarding import captures
+from tests.support.guest import run_in_guest
+
+SUITE = ["test_paths", "test_sizes", "test_changes", "test_repair", "test_lifecycle", "mpls/test_mixed"]
+
+
+@pytest.mark.netns
+@pytest.mark.timeout(900)
+def test_the_kernel_backend_passes_in_a_guest(tmp_path):
+    command = [
+        *(sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "-p", "pytest_timeout"),
+        *(
+            "--confcutdir=tests/forwarding",
+            "--junitxml=/run/share/results.xml",
+            "--tb=short",
+            "--durations=5",
+        ),
+        "--deselect=tests/forwarding/test_paths.py::test_tshark_decodes_the_frames",
+        *(f"tests/forwarding/{name}.py" for name in SUITE),
+    ]
+    # Plug-ins take long to import in the guest.
+    environment = {"BESTQOS_TEST_BACKENDS": "kernel", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "CI": "1"}
+    outcome = run_in_guest(command, tmp_path, timeout_s=780, environment=environment)
+    print(outcome.output)
+    assert outcome.status == 0
+    cases = list(ElementTree.parse(tmp_path / "results.xml").iter("testcase"))
+    assert {case.get("classname") for case in cases} == {
+        f"tests.forwarding.{n.replace('/', '.')}" for n in SUITE
+    }
+    assert not any(case.find("skipped") is not None for case in cases)
+    captures.check(tmp_path / "frames.pcap")
