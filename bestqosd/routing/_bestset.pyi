@@ -8,6 +8,7 @@ from cffi import FFI
 class Sets(Protocol):
     compute_ms: float
     memory_bytes: int
+    peak_bytes: int
     node_count: int
     slot_count: int
     route_count: int

@@ -63,8 +63,13 @@ class BestSets:
 
     @property
     def memory_bytes(self) -> int:
-        """What this result holds on to; the search needed more while it ran."""
+        """What this result holds on to."""
         return self._sets.memory_bytes + len(self._links)
+
+    @property
+    def peak_bytes(self) -> int:
+        """The most that the search had allocated, which is what its memory limit applies to."""
+        return self._sets.peak_bytes
 
     @property
     def thinned_count(self) -> int:

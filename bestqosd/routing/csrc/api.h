@@ -17,13 +17,14 @@ typedef struct {
 /* The routes to node n are labels order[first[n]] to order[first[n + 1] - 1], sorted by their keys. */
 typedef struct {
     double compute_ms;
-    size_t memory_bytes;
+    size_t memory_bytes, peak_bytes;
     uint32_t node_count, slot_count, route_count, thinned_count;
     uint32_t *first, *order;
     uint8_t *thinned; /* per node */
     uint8_t *used;    /* per slot */
     char *labels;
     uint64_t *masks; /* the kinds of traffic of each label; absent when `words` is 0 */
+    size_t labels_allocated, masks_allocated;
     uint32_t label_bytes, key_bytes, words;
     uint32_t metric_count;
     uint8_t key_metric[BQ_METRICS];

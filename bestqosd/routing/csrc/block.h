@@ -48,5 +48,7 @@ INLINE unsigned block_compare(const Block *block, const Key *key, bool reversed)
 
 #endif
 
-INLINE unsigned lanes_covering(const Block *block, const Key *key) { return block_compare(block, key, false); }
+INLINE unsigned lanes_covering(const Block *block, const Key *key) {
+    return block_compare(block, key, false);
+}
 INLINE unsigned lanes_covered(const Block *block, const Key *key) { return block_compare(block, key, true); }

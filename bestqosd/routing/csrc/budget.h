@@ -36,7 +36,7 @@ static double margin(const Allowance *allowance, const Label *label, uint32_t fr
     if (pace < 0.5)
         return 0;
     pace *= pace;
-    return pace * pace / (places + 1);
+    return pace * pace / (3 * places + 1);
 }
 
 static bool deserves_place(const Search *search, const Fronts *fronts, const Allowance *allowance,
@@ -63,7 +63,9 @@ static bool budget_admits(Search *search, const Fronts *fronts, Allowance *allow
         return true;
     }
     uint64_t keys[KEYS];
-    EACH_KEY(k, 0) { keys[k] = label->key[k]; }
+    EACH_KEY(k, 0) {
+        keys[k] = label->key[k];
+    }
     bq_note_loss(search, label->step.node, keys, search->sets.words ? mask : mask_of(&search->sets, 0));
     return false;
 }

@@ -35,7 +35,8 @@ static void take_weight(Cursor *cursor, Mask traffic) {
     memset(traffic, 0, sizeof kinds);
     for (uint32_t w = 0; w < words; w++)
         for (uint64_t bits = kinds[w]; bits; bits &= bits - 1)
-            mask_add(traffic, cursor->atoms + (w * 64 + __builtin_ctzll(bits)) * BQ_POLICY_WORDS, BQ_POLICY_WORDS);
+            mask_add(traffic, cursor->atoms + (w * 64 + __builtin_ctzll(bits)) * BQ_POLICY_WORDS,
+                     BQ_POLICY_WORDS);
 }
 
 static bool differ(Cursor one, Cursor other) {

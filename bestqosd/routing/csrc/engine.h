@@ -1,20 +1,54 @@
 /* The passes that make up a plan. Each file in variants/ compiles this for one shape of label. */
 #include "settle.h"
 
-/* An anchor is the best route on one metric for some kind of traffic: plain Dijkstra, with masks. */
-static void find_anchors(Pass *pass, Search *search, unsigned metric) {
+enum { MOST_BLENDS = 31 };
+
+/* Gives the labels of the last pass the keys of the main one. */
+static void restore_keys(Search *search) {
     const bq_sets *sets = &search->sets;
+    Label *labels = labels_of(search);
+    for (uint32_t index = search->first_route + 1; index < search->label_count; index++) {
+        const bq_link *link = &search->request.links[labels[index].step.slot];
+        for (unsigned k = 0; k < KEYS && k < sets->metric_count; k++) {
+            uint64_t key = extend_key(labels[labels[index].step.parent].key[k], link, sets->key_metric[k]);
+            if (key >= NO_KEY)
+                bq_abandon(&search->memory, TOO_NARROW);
+            labels[index].key[k] = key;
+        }
+    }
+}
+
+/* An anchor is the best route by one measure for some kind of traffic: plain Dijkstra, with masks. Adds
+   each node's anchors to its `count`, and returns the highest count. */
+static uint32_t find_anchors(Pass *pass, Search *search, unsigned metric, const Blend *blend,
+                             uint32_t *count) {
     uint8_t key_metric[BQ_METRICS];
     bq_order_keys(search->request.metrics, metric, key_metric);
-    pass_open(pass, search, key_metric);
+    pass_open(pass, search, key_metric, blend);
     pass->compared = 0;
     drain(pass);
-    for (uint32_t index = search->first_route; index < search->label_count; index++) {
-        Key *key = labels_of(search)[index].key, by_metric[BQ_METRICS];
-        for (unsigned k = 0; k < KEYS && k < sets->metric_count; k++)
-            by_metric[key_metric[k]] = key[k];
-        for (unsigned k = 0; k < KEYS && k < sets->metric_count; k++)
-            key[k] = by_metric[sets->key_metric[k]];
+    restore_keys(search);
+    uint32_t highest = 0;
+    for (uint32_t node = 0; node < search->sets.node_count; node++) {
+        count[node] += search->held[node];
+        highest = count[node] > highest ? count[node] : highest;
+    }
+    return highest;
+}
+
+/* Every metric has its anchors, whatever the budget. Blends follow until half of it is promised. */
+static void find_all_anchors(Pass *pass, Search *search) {
+    const bq_sets *sets = &search->sets;
+    uint32_t *count = bq_take_zeroed(&search->memory, &search->lasting, sets->node_count * sizeof *count);
+    uint32_t highest = 0, allowed = search->plan == PLAN_THINNED ? search->request.max_routes / 2 + 1 : 0;
+    for (unsigned k = 0; k < sets->metric_count; k++)
+        highest = find_anchors(pass, search, sets->key_metric[k], NULL, count);
+    Blend blend;
+    for (unsigned index = 1; index <= MOST_BLENDS && highest < allowed && bq_blend(search, index, &blend);
+         index++) {
+        highest = find_anchors(pass, search, sets->key_metric[0], &blend, count);
+        if (highest > allowed)
+            search->label_count = search->first_route;
     }
 }
 
@@ -37,9 +71,8 @@ void VARIANT(Search *search) {
     search->sets.label_bytes = sizeof(Label);
     search->sets.key_bytes = sizeof(Key);
     if (search->plan != PLAN_EXACT)
-        for (unsigned k = 0; k < search->sets.metric_count; k++)
-            find_anchors(&pass, search, search->sets.key_metric[k]);
-    pass_open(&pass, search, search->sets.key_metric);
+        find_all_anchors(&pass, search);
+    pass_open(&pass, search, search->sets.key_metric, NULL);
     if (search->plan != PLAN_EXACT)
         queue_anchors(&pass);
     drain(&pass);

@@ -34,7 +34,8 @@ static void pick(const bq_sets *sets, const uint32_t *routes, uint32_t count, un
 void bq_keep_extremes(Search *search) {
     bq_sets *sets = &search->sets;
     size_t words = mask_words(sets);
-    uint64_t *won = bq_take_zeroed(&search->memory, &search->lasting, search->label_count * words * sizeof *won);
+    uint64_t *won =
+        bq_take_zeroed(&search->memory, &search->lasting, search->label_count * words * sizeof *won);
     uint32_t kept = 0, start = 0;
     for (uint32_t node = 0; node < sets->node_count; node++) {
         uint32_t end = sets->first[node + 1];

@@ -97,7 +97,8 @@ INLINE void front_add(Search *search, Fronts *fronts, uint32_t node, const Key *
     /* Backwards, so that the entry which fills a gap has already been looked at. */
     for (size_t b = (front->size + LANES - 1) / LANES; b--;) {
         size_t filled = front->size - b * LANES;
-        unsigned bits = lanes_covered(&front->blocks[b], key) & ((1u << (filled < LANES ? filled : LANES)) - 1);
+        unsigned bits =
+            lanes_covered(&front->blocks[b], key) & ((1u << (filled < LANES ? filled : LANES)) - 1);
         while (bits) {
             unsigned i = 31 - __builtin_clz(bits);
             bits ^= 1u << i;
@@ -108,6 +109,8 @@ INLINE void front_add(Search *search, Fronts *fronts, uint32_t node, const Key *
     if (UNLIKELY(front->size == front->capacity))
         front_grow(search, front);
     size_t at = front->size++;
-    EACH_KEY(k, 1) { *front_lane(front, at, k) = to_lane(key[k]); }
+    EACH_KEY(k, 1) {
+        *front_lane(front, at, k) = to_lane(key[k]);
+    }
     mask_copy(front_mask(front, at, words), mask, words);
 }

@@ -11,7 +11,7 @@ typedef int64_t Lane;
 #endif
 
 /* No label has this key, so it can mark an empty place. */
-#define NO_KEY ((Key)-1)
+#define NO_KEY ((Key) - 1)
 #define EACH_KEY(k, from) _Pragma("GCC unroll 5") for (unsigned k = from; k < KEYS; k++)
 
 /* Keys beyond the metrics in use stay 0. */

@@ -20,6 +20,11 @@ INLINE uint32_t link_key(const bq_link *link, unsigned metric) {
     return metric == BQ_BANDWIDTH ? UINT32_MAX - link->weight[metric] : link->weight[metric];
 }
 
+INLINE uint64_t extend_key(uint64_t key, const bq_link *link, unsigned metric) {
+    uint64_t added = link_key(link, metric);
+    return metric != BQ_BANDWIDTH ? key + added : key > added ? key : added;
+}
+
 INLINE const Step *step_of(const bq_sets *sets, uint32_t label) {
     return (const Step *)(sets->labels + (size_t)label * sets->label_bytes);
 }

@@ -1,44 +1,64 @@
 #include "memory.h"
 
-#include <stdlib.h>
 #include <string.h>
 
-enum { CACHE_LINE = 64, SMALLEST_BLOCK = 32 << 10, LARGEST_BLOCK = 4 << 20, SMALLEST_BUFFER = 2 << 10 };
+enum { SMALLEST_BLOCK = 32 << 10, SMALLEST_BUFFER = 2 << 10 };
+
+struct ArenaBlock {
+    struct ArenaBlock *next;
+    size_t bytes;
+};
 
 void bq_abandon(Memory *memory, int outcome) {
     memory->outcome = outcome;
     longjmp(memory->escape, 1);
 }
 
-static void *reallocate(Memory *memory, void *data, size_t old_bytes, size_t bytes) {
-    if (bytes > memory->limit - (memory->used - old_bytes))
+void bq_resize(Memory *memory, Buffer *buffer, size_t bytes) {
+    if (bytes > memory->limit - (memory->used - buffer->bytes))
         bq_abandon(memory, BQ_OVER_LIMIT);
-    data = realloc(data, bytes);
+    void *data = bq_reallocate(buffer->data, buffer->bytes, bytes);
     if (!data)
         bq_abandon(memory, BQ_NO_MEMORY);
-    memory->used += bytes - old_bytes;
-    return data;
+    memory->used += bytes - buffer->bytes;
+    memory->peak = memory->used > memory->peak ? memory->used : memory->peak;
+    *buffer = (Buffer){data, bytes};
+}
+
+/* How much to allocate for `needed` bytes, given how many would be convenient. Spare bytes count towards
+   the limit, so they shrink as it nears. The sanitizers get none, which lets them see every overrun. */
+static size_t with_spare(const Memory *memory, size_t needed, size_t wanted) {
+    if (SANITIZED)
+        return needed;
+    if (wanted < needed)
+        wanted = needed;
+    if (wanted >= HUGE_PAGE / 2)
+        wanted = (wanted + HUGE_PAGE - 1) / HUGE_PAGE * HUGE_PAGE;
+    size_t room = (memory->limit - memory->used) / 4;
+    return wanted - needed < room ? wanted : needed + room;
+}
+
+void bq_grow(Memory *memory, Buffer *buffer, size_t bytes) {
+    size_t spare = bytes < HUGE_PAGE / 2 ? bytes + SMALLEST_BUFFER : bytes / 4;
+    bq_resize(memory, buffer, with_spare(memory, bytes, bytes + spare));
 }
 
 static void add_block(Memory *memory, Arena *arena, size_t needed) {
-    size_t bytes = SMALLEST_BLOCK + (arena->total < LARGEST_BLOCK ? arena->total / 2 : LARGEST_BLOCK / 2);
-#ifdef __SANITIZE_ADDRESS__
-    bytes = 0; /* a block for each allocation lets the sanitizer see its end */
-#endif
-    if (bytes < needed)
-        bytes = needed;
-    void **block = reallocate(memory, NULL, 0, bytes + CACHE_LINE);
-    *block = arena->blocks;
+    size_t wanted = arena->total < HUGE_PAGE / 2 ? SMALLEST_BLOCK + arena->total / 2 : HUGE_PAGE;
+    Buffer buffer = {0};
+    bq_resize(memory, &buffer, with_spare(memory, needed + CACHE_LINE, wanted));
+    struct ArenaBlock *block = buffer.data;
+    *block = (struct ArenaBlock){arena->blocks, buffer.bytes};
     arena->blocks = block;
-    arena->next = (char *)block + CACHE_LINE - (uintptr_t)block % CACHE_LINE;
-    arena->left = bytes;
-    arena->total += bytes + CACHE_LINE;
+    arena->next = (char *)(block + 1) + -(uintptr_t)(block + 1) % CACHE_LINE;
+    arena->left = (char *)block + buffer.bytes - arena->next;
+    arena->total += buffer.bytes;
 }
 
 void *bq_take(Memory *memory, Arena *arena, size_t bytes) {
     bytes = (bytes + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
     if (bytes > arena->left || !arena->blocks)
-        add_block(memory, arena, bytes);
+        add_block(memory, arena, bytes + sizeof(struct ArenaBlock));
     arena->next += bytes;
     arena->left -= bytes;
     return arena->next - bytes;
@@ -49,20 +69,10 @@ void *bq_take_zeroed(Memory *memory, Arena *arena, size_t bytes) {
 }
 
 void bq_release(Memory *memory, Arena *arena) {
-    for (void **block = arena->blocks, **next; block; block = next) {
-        next = *block;
-        free(block);
+    for (struct ArenaBlock *block = arena->blocks, *next; block; block = next) {
+        next = block->next;
+        bq_discard(block, block->bytes);
     }
     memory->used -= arena->total;
     *arena = (Arena){0};
-}
-
-void bq_resize(Memory *memory, Buffer *buffer, size_t bytes) {
-    buffer->data = reallocate(memory, buffer->data, buffer->bytes, bytes);
-    buffer->bytes = bytes;
-}
-
-void bq_grow(Memory *memory, Buffer *buffer, size_t bytes) {
-    size_t spare = bytes + SMALLEST_BUFFER, room = (memory->limit - memory->used) / 4;
-    bq_resize(memory, buffer, bytes + (spare < room ? spare : room));
 }

@@ -105,6 +105,12 @@ INLINE Chunk *queue_advance(Search *search, Queue *queue, unsigned *start) {
     return queue->newest[at];
 }
 
+/* The chunk that is likely to be read after the current bucket's. */
+INLINE const Chunk *queue_upcoming(const Queue *queue, const Chunk *otherwise) {
+    unsigned at = (queue->current + 1) % WHEEL;
+    return is_occupied(queue, at) ? queue->newest[at] : otherwise;
+}
+
 /* Takes back a chunk that has been read, and returns the one after it. */
 INLINE Chunk *queue_recycle(Queue *queue, Chunk *chunk) {
     Chunk *next = chunk->next;

@@ -1,6 +1,4 @@
 /* Turning settled labels into a result, and reading routes from it. */
-#include <stdlib.h>
-
 #include "search.h"
 
 void bq_group_routes(Search *search) {
@@ -51,18 +49,22 @@ bq_sets *bq_publish(Search *search) {
     bq_sets *sets = search->index.data;
     *sets = search->sets;
     sets->memory_bytes = search->labels.bytes + search->masks.bytes + search->index.bytes;
+    sets->labels_allocated = search->labels.bytes;
+    sets->masks_allocated = search->masks.bytes;
+    sets->peak_bytes = search->memory.peak;
     search->labels = search->masks = search->index = (Buffer){0};
     return sets;
 }
 
 void bq_free(bq_sets *sets) {
-    free(sets->labels);
-    free(sets->masks);
-    free(sets);
+    bq_discard(sets->labels, sets->labels_allocated);
+    bq_discard(sets->masks, sets->masks_allocated);
+    bq_discard(sets, sets->memory_bytes - sets->labels_allocated - sets->masks_allocated);
 }
 
-#define EACH_HOP(step, sets, label) \
-    for (const Step *step = step_of(sets, label); step->parent != NO_LABEL; step = step_of(sets, step->parent))
+#define EACH_HOP(step, sets, label)                                                                          \
+    for (const Step *step = step_of(sets, label); step->parent != NO_LABEL;                                  \
+         step = step_of(sets, step->parent))
 
 /* The search carries only the metrics in use; the others are summed here, for the routes that are read. */
 void bq_routes(const bq_sets *sets, const void *links, uint32_t node, uint64_t *out) {
@@ -85,11 +87,15 @@ size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out) {
     size_t length = 0;
     for (uint32_t i = sets->first[node]; i < sets->first[node + 1]; i++) {
         uint32_t hops = 0;
-        EACH_HOP(step, sets, sets->order[i]) { hops++; }
+        EACH_HOP(step, sets, sets->order[i]) {
+            hops++;
+        }
         if (out) {
             uint32_t *hop = out + length + hops;
             out[length] = hops;
-            EACH_HOP(step, sets, sets->order[i]) { *hop-- = step->slot; }
+            EACH_HOP(step, sets, sets->order[i]) {
+                *hop-- = step->slot;
+            }
         }
         length += 1 + hops;
     }

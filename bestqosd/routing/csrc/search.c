@@ -2,7 +2,6 @@
 #define _POSIX_C_SOURCE 200809L
 #include "search.h"
 
-#include <stdlib.h>
 #include <time.h>
 
 bool bq_vectorized(void) {
@@ -49,12 +48,10 @@ static int attempt(Search *search, bool wide, bq_sets **found) {
         *found = run(search, wide);
     bq_release(&search->memory, &search->lasting);
     bq_release(&search->memory, &search->per_pass);
-    free(search->labels.data);
-    free(search->masks.data);
-    free(search->index.data);
-    free(search->batch.data);
-    free(search->near.data);
-    free(search->far.data);
+    Buffer buffers[] = {search->labels, search->masks, search->index,
+                        search->batch,  search->near,  search->far};
+    for (size_t i = 0; i < sizeof buffers / sizeof *buffers; i++)
+        bq_discard(buffers[i].data, buffers[i].bytes);
     return search->memory.outcome;
 }
 

@@ -44,6 +44,13 @@ INLINE const uint64_t *admitted_by(const Search *search, uint32_t slot) {
 void bq_group_links(Search *search);
 void bq_order_keys(uint32_t metrics, unsigned first, uint8_t key_metric[BQ_METRICS]);
 
+/* blend.c */
+typedef struct {
+    double factor[BQ_METRICS];
+} Blend;
+bool bq_blend(const Search *search, unsigned index, Blend *blend);
+uint32_t bq_blended(const Blend *blend, const bq_link *link);
+
 /* result.c */
 void bq_group_routes(Search *search);
 bq_sets *bq_publish(Search *search);

@@ -19,7 +19,8 @@ INLINE bool survives(const Pass *pass, const Label *label, uint64_t *mask, uint3
     if (words) {
         const uint64_t *inherited = label_mask(pass->search, label->step.parent, words);
         uint32_t slot = label->step.slot;
-        if (!mask_intersect(mask, inherited, slot == ANCHOR_SLOT ? inherited : admitted_by(pass->search, slot), words))
+        if (!mask_intersect(mask, inherited,
+                            slot == ANCHOR_SLOT ? inherited : admitted_by(pass->search, slot), words))
             return false;
     }
     return front_lets_in(&pass->fronts, label->step.node, label->key, mask, words);
@@ -43,6 +44,7 @@ INLINE void settle(Pass *pass, const Label *label, const uint64_t *mask, uint32_
         reserve(&search->memory, &search->masks, (index + 1) * words * sizeof *mask);
         mask_copy(label_mask(search, index, words), mask, words);
     }
+    prefetch(&pass->arcs[search->first_arc[label->step.node]], 3 * CACHE_LINE);
     front_add(search, &pass->fronts, label->step.node, compared, mask, words);
 }
 
@@ -102,6 +104,7 @@ INLINE size_t gather(Pass *pass, Chunk *chunk, unsigned start, bool sift) {
     Search *search = pass->search;
     size_t count = 0;
     for (; chunk; chunk = queue_recycle(&pass->queue, chunk), start = 0) {
+        prefetch(chunk->next ? chunk->next : queue_upcoming(&pass->queue, chunk), sizeof *chunk);
         Label *batch = reserve(&search->memory, &search->batch, (count + CHUNK_LABELS) * sizeof(Label));
         for (const Label *label = &chunk->labels[start]; label < &chunk->labels[CHUNK_LABELS]; label++) {
             batch[count] = *label;

@@ -8,8 +8,10 @@
 bool bq_note_loss(Search *search, uint32_t node, const uint64_t *keys, const uint64_t *mask) {
     size_t words = mask_words(&search->sets), node_count = search->sets.node_count;
     if (!search->lost_keys) {
-        search->lost_masks = bq_take_zeroed(&search->memory, &search->lasting, node_count * words * sizeof *mask);
-        search->lost_keys = bq_take(&search->memory, &search->lasting, node_count * sizeof *search->lost_keys);
+        search->lost_masks =
+            bq_take_zeroed(&search->memory, &search->lasting, node_count * words * sizeof *mask);
+        search->lost_keys =
+            bq_take(&search->memory, &search->lasting, node_count * sizeof *search->lost_keys);
         memset(search->lost_keys, 0xff, node_count * sizeof *search->lost_keys);
     }
     bool changed = mask_add(search->lost_masks + node * words, mask, words);
@@ -43,10 +45,8 @@ static bool crosses(Search *search, uint32_t slot) {
     if (link->tail == search->request.source ||
         !mask_intersect(mask, search->lost_masks + link->head * words, admitted_by(search, slot), words))
         return false;
-    for (unsigned k = 0; k < sets->metric_count; k++) {
-        uint64_t lost = search->lost_keys[link->head][k], added = link_key(link, sets->key_metric[k]);
-        keys[k] = sets->key_metric[k] != BQ_BANDWIDTH ? lost + added : lost > added ? lost : added;
-    }
+    for (unsigned k = 0; k < sets->metric_count; k++)
+        keys[k] = extend_key(search->lost_keys[link->head][k], link, sets->key_metric[k]);
     /* Once the tail is marked, looking through its routes costs more than the precision is worth. */
     if (!sets->thinned[link->tail] && !escapes_routes(sets, link->tail, keys, mask))
         return false;
