@@ -60,7 +60,7 @@ class Backend(ABC):
         return
 
     async def collect(self, pushes: Collection[Push]) -> None:
-        """Free what was prepared for pushes other than these."""
+        """Free what was prepared for pushes other than these. Called twice after every change."""
         return
 
     def counters(self) -> dict[str, int]:

@@ -23,7 +23,7 @@ from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Pu
 log = logging.getLogger(__name__)
 
 FULL_COMPARISON_S = 60
-"""However quiet netlink has been, `repair` compares everything this often."""
+"""However quiet netlink has been, `repair` compares everything this often. Maps send no news at all."""
 
 _ROUTES_AT_ONCE = 2048
 _RECEIVING = {Subject.RP_FILTER: 0, Subject.FORWARDING: 1}
@@ -53,6 +53,7 @@ class Dataplane:
         self._inputs: frozenset[int] = frozenset()
         self._sources: list[bytes] = []
         self._compared_at = time.monotonic()
+        self._collections_due = 0
         self._trouble: str | None = None
         self._closed = False
         self._changing = asyncio.Lock()
@@ -109,6 +110,8 @@ class Dataplane:
                 await self._keep_inputs(changes.inputs)
             if changes.sweep:
                 await self._sweep()
+            if changes.routes or changes.sweep:
+                self._collections_due = 2
 
     async def set_sources(self, addresses: Sequence[str]) -> None:
         """The router's own packets come from the first of these, in each family, that it really has."""
@@ -206,7 +209,9 @@ class Dataplane:
                     namespace.sysctls.release_interface(near)
                     await self._connect()
                 repaired += namespace.notes.repair(_interfaces()) + await self._choose_sources()
-            await self._backend.collect(self._routes.pushes.wanted.values())
+            if self._collections_due:
+                self._collections_due -= 1
+                await self._backend.collect(self._routes.pushes.wanted.values())
         repaired += namespace.sysctls.repair()
         repaired += await namespace.filters.repair(disturbed)
         repaired += await self._backend.repair(disturbed)

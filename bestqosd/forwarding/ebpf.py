@@ -138,10 +138,7 @@ class EbpfBackend(Backend):
         return self._label_store.entry(label)
 
     async def repair(self, disturbed: bool) -> int:
-        # Nothing announces a change to a map, so they are compared every time.
-        return (
-            await self.labels.repair() + await self._pushes.repair() + await self._gateways.repair(disturbed)
-        )
+        return sum([await ledger.repair(disturbed) for ledger in (self.labels, self._pushes, self._gateways)])
 
     async def sweep(self) -> None:
         self._swept = True

@@ -132,3 +132,4 @@ class FilterStore(Store[Hook, Attachable]):
         for ifindex in self._notes.about(Subject.QDISC):
             if not _filters(ifindex, _INGRESS) and not _filters(ifindex, _EGRESS):
                 self._netlink.send([(RTM_DELQDISC, 0, _qdisc(ifindex))])
+                self._notes.discard(Subject.QDISC, ifindex)

@@ -14,7 +14,7 @@ PUSH_PEER = "bestqos1"
 INTERNAL_INTERFACES = frozenset({PUSH_INTERFACE, PUSH_PEER})
 
 RULE_PRIORITY = 21300
-"""Our rules take this priority and the next four."""
+"""Our rules take this priority and the next five."""
 
 FILTER_PRIORITY = 213
 FILTER_NAME = "bestqosd"

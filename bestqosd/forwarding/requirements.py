@@ -45,7 +45,7 @@ def common_lack(netlink: Netlink) -> Lack | None:
         return Lack("the kernel has no IPv6, which neighbours speak", "boot without ipv6.disable=1")
     try:
         for family in FAMILIES:
-            dump_all(RTM_GETRULE, RULE_HEADER.pack(family, 0))
+            dump_all(RTM_GETRULE, RULE_HEADER.pack(family, 0, 0))
     except OSError:
         return Lack(
             "the kernel has no policy routing",

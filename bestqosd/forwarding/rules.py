@@ -16,21 +16,23 @@ from bestqosd.forwarding.netlink import CREATE, Netlink, attribute, attributes, 
 from bestqosd.protocol.fib import MARK_MASK, MARK_SHIFT, Steering
 
 FAMILIES = (socket.AF_INET, socket.AF_INET6)
-RULE_HEADER = struct.Struct("=B6xB4x")
-"""Family and action."""
-_IIFNAME, _GOTO, _PRIORITY, _FWMARK, _TABLE, _FWMASK, _PROTOCOL = 3, 4, 6, 10, 15, 16, 21
+RULE_HEADER = struct.Struct("=BB5xB4x")
+"""Family, the length of the destination prefix, and action."""
+_DESTINATION, _IIFNAME, _GOTO, _PRIORITY, _FWMARK, _TABLE, _FWMASK, _PROTOCOL = 1, 3, 4, 6, 10, 15, 16, 21
 _LOOK_UP, _JUMP, _NOTHING = 1, 2, 3
 
 
 class Step(IntEnum):
     """A rule's purpose, which is also its priority."""
 
-    OWN = RULE_PRIORITY
-    OWN_DONE = RULE_PRIORITY + 1
+    LINK_LOCAL = RULE_PRIORITY
+    """Packets for a neighbour skip our tables, where a default route would label them."""
+    OWN = RULE_PRIORITY + 1
+    OWN_DONE = RULE_PRIORITY + 2
     """No rule can say "forwarded packets only", so the router's own jump over the next."""
-    UNMARKED = RULE_PRIORITY + 2
-    MARKED = RULE_PRIORITY + 3
-    END = RULE_PRIORITY + 4
+    UNMARKED = RULE_PRIORITY + 3
+    MARKED = RULE_PRIORITY + 4
+    END = RULE_PRIORITY + 5
 
 
 class Rule(NamedTuple):
@@ -41,6 +43,9 @@ class Rule(NamedTuple):
 
 def _body(rule: Rule) -> bytes:
     parts = [number(_PRIORITY, rule.step), attribute(_PROTOCOL, bytes([ROUTE_PROTOCOL]))]
+    if rule.step is Step.LINK_LOCAL:
+        parts += attribute(_DESTINATION, socket.inet_pton(rule.family, "fe80::")), number(_GOTO, Step.END)
+        return RULE_HEADER.pack(rule.family, 10, _JUMP) + b"".join(parts)
     if rule.step is not Step.END:
         mark = rule.table << MARK_SHIFT if rule.step is Step.MARKED else 0
         parts += number(_FWMARK, mark), number(_FWMASK, MARK_MASK)
@@ -51,7 +56,7 @@ def _body(rule: Rule) -> bytes:
     if rule.table:
         parts.append(number(_TABLE, TABLE_BASE + rule.table))
     action = {Step.OWN_DONE: _JUMP, Step.END: _NOTHING}.get(rule.step, _LOOK_UP)
-    return RULE_HEADER.pack(rule.family, action) + b"".join(parts)
+    return RULE_HEADER.pack(rule.family, 0, action) + b"".join(parts)
 
 
 class RuleStore(Store[Rule, bool]):
@@ -63,7 +68,7 @@ class RuleStore(Store[Rule, bool]):
 
     def read(self) -> Iterator[list[tuple[Rule, object]]]:
         for family in FAMILIES:
-            for bodies in dump(RTM_GETRULE, RULE_HEADER.pack(family, 0)):
+            for bodies in dump(RTM_GETRULE, RULE_HEADER.pack(family, 0, 0)):
                 yield [(rule, True) for body in bodies if (rule := self._parse(family, body))]
 
     def write(self, entries: Sequence[tuple[Rule, bool]]) -> dict[Rule, OSError]:
@@ -77,7 +82,7 @@ class RuleStore(Store[Rule, bool]):
     def _parse(family: int, body: bytes) -> Rule | None:
         found = attributes(body, RULE_HEADER.size)
         priority, table = number_in(found, _PRIORITY), number_in(found, _TABLE)
-        if found.get(_PROTOCOL) != bytes([ROUTE_PROTOCOL]) or not Step.OWN <= priority <= Step.END:
+        if found.get(_PROTOCOL) != bytes([ROUTE_PROTOCOL]) or not Step.LINK_LOCAL <= priority <= Step.END:
             return None
         if table and table not in KERNEL_TABLES:
             return None
@@ -93,13 +98,14 @@ class Rules:
     async def steer(self, steering: Steering) -> None:
         named = {*steering.tables.values(), steering.unmarked, steering.own}
         steps = [
-            (Step.END, 0),
             (Step.OWN, steering.own),
             (Step.OWN_DONE, 0),
             (Step.UNMARKED, steering.unmarked),
             *((Step.MARKED, table) for table in sorted(named)),
         ]
-        rules = {Rule(family, step, table): True for step, table in steps for family in FAMILIES}
+        rules = {Rule(family, Step.END): True for family in FAMILIES}
+        rules[Rule(socket.AF_INET6, Step.LINK_LOCAL)] = True
+        rules |= {Rule(family, step, table): True for step, table in steps for family in FAMILIES}
         ledger = self.ledger
         await ledger.put(rules)
         others = (ledger.wanted.keys() | ledger.inherited) - rules.keys()

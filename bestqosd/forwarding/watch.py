@@ -64,7 +64,10 @@ class Watch:
 
 
 def _matters(kind: int, body: bytes, internal_ifindex: int) -> bool:
-    if kind in (rtnl.RTM_NEWNEIGH, rtnl.RTM_DELNEIGH, rtnl.RTM_GETNEIGH):
+    if kind in (rtnl.RTM_DELNEIGH, rtnl.RTM_GETNEIGH):
+        # A deletion names no sender, but comes after a change to the failed state that does.
+        return False
+    if kind == rtnl.RTM_NEWNEIGH:
         return bool(struct.unpack_from("=4xi", body)[0] == internal_ifindex)
     if kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE) and body[0] in (socket.AF_INET, socket.AF_INET6):
         return number_in(attributes(body, RTMSG.size), RTA_TABLE) in KERNEL_TABLES

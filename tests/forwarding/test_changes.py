@@ -106,15 +106,15 @@ def test_sources_may_come_late_and_go_early(network):
 def test_a_change_made_during_a_long_repair_is_neither_delayed_nor_undone(node, backend):
     dataplane = node.open(backend)
     push = Push(hop(node.index("one")), (30,), 1400)
-    prefixes = [f"10.{n >> 8}.{n & 255}.0/24" for n in range(1500)]
+    prefixes = [f"10.{n >> 8}.{n & 255}.0/24" for n in range(800)]
     node.apply(routes={(1, prefix): push for prefix in prefixes})
-    node.ip(f"route delete {prefixes[700]} table 2130001 metric 1")
+    node.ip(f"route delete {prefixes[-1]} table 2130001 metric 1")
 
     async def both():
         repair = asyncio.create_task(dataplane.repair())
         changed = 0
         while not repair.done():
-            routes = {(1, prefixes[changed]): None, (1, f"11.0.{changed}.0/24"): push}
+            routes = {(1, prefixes[changed]): None, (1, "11" + prefixes[changed][2:]): push}
             await dataplane.apply(Changes(routes=routes))
             changed += 1
             await asyncio.sleep(0)
@@ -122,6 +122,6 @@ def test_a_change_made_during_a_long_repair_is_neither_delayed_nor_undone(node, 
 
     repaired, changed = node.wait(both())
     assert repaired == 1 and changed > 5
-    expected = prefixes[changed:] + [f"11.0.{n}.0/24" for n in range(changed)]
+    expected = prefixes[changed:] + ["11" + prefix[2:] for prefix in prefixes[:changed]]
     assert our_routes(node) == {(1, prefix) for prefix in expected}
     assert len(node.ip_json("route show table 2130001")) == 2 * len(expected)

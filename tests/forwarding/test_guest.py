@@ -8,7 +8,15 @@ import pytest
 from tests.forwarding import captures
 from tests.support.guest import run_in_guest
 
-SUITE = ["test_paths", "test_sizes", "test_changes", "test_repair", "test_lifecycle", "mpls/test_mixed"]
+SUITE = [
+    "test_paths",
+    "test_sizes",
+    "test_changes",
+    "test_repair",
+    "test_lifecycle",
+    "mpls/test_mixed",
+    "mpls/test_daemons",
+]
 
 
 @pytest.mark.netns

@@ -104,7 +104,7 @@ def test_what_is_inherited_stays_until_overwritten_or_swept(node, backend):
 
 @pytest.mark.parametrize("restarts", [0, 1])
 def test_closing_leaves_the_namespace_as_the_first_process_found_it(node, backend, restarts):
-    node.ip("rule add priority 21303 fwmark 5 table 100", "route add throw 10.0.0.0/8 table 2130001 metric 9")
+    node.ip("rule add priority 21304 fwmark 5 table 100", "route add throw 10.0.0.0/8 table 2130001 metric 9")
     node.run("tc", "qdisc", "add", "dev", "two", "clsact")
     for setting, value in (("all/rp_filter", 1), ("one/rp_filter", 2), ("two-end/forwarding", 1)):
         node.sysctl(f"ipv4/conf/{setting}", value)

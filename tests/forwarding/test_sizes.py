@@ -34,13 +34,14 @@ def test_path_mtu_is_discovered_exactly(network):
                     assert flow.path_mtu() == mtu
 
 
-def test_a_small_link_beyond_the_egress_is_discovered(network):
+def test_a_small_link_beyond_the_egress_is_discovered(network, backend):
     network.c.ip("link set to-right mtu 1300")
     for family in (V4, V6):
         for source in ("left", "a"):
             with Flow(network, source, "right", family) as flow:
                 assert flow.error(1400) == errno.EMSGSIZE
-                assert flow.path_mtu() == 1300
+                # Linux takes its own label off a learnt MTU too.
+                assert flow.path_mtu() == (1296 if (backend, source) == ("kernel", "a") else 1300)
 
 
 def test_jumbo_frames_pass(network):
