@@ -1,0 +1,146 @@
+"""The live page in headless Chromium, and the metrics, served by the daemons of a lab."""
+
+import itertools
+import re
+import shutil
+import urllib.request
+from contextlib import contextmanager
+
+import networkx
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.labs import AF41, EF, Lab
+from tests.support.machine import require_tools
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.netns
+
+MARKUP = "<b>x</b>"
+TOPOLOGY = f"""
+source,target,delay,bandwidth,cost
+a,{MARKUP},1ms,10Mbit,10
+{MARKUP},d,1ms,10Mbit,10
+a,wide,5ms,100Mbit,5
+wide,d,5ms,100Mbit,5
+"""
+SITE = "http://127.0.0.1:9464/"
+WAIT_MS = 30_000
+
+
+@pytest.fixture(scope="module")
+def lab():
+    with Lab.start(TOPOLOGY, "[http]", impair=False) as lab:
+        yield lab
+
+
+@contextmanager
+def browsing(lab, router):
+    """A page in a browser that lives in the router's namespace, and so can reach only the lab."""
+    require_tools("chromium")
+    expect.set_options(timeout=WAIT_MS)
+    with lab.inside(router), sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1400, "height": 820})
+        faults, requests = [], []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(SITE)
+        expect(page.locator("#state")).to_have_text("converged")
+        yield page
+        browser.close()
+    assert not faults
+    assert all(url.startswith(SITE) for url in requests)
+
+
+def shown_path(page, name):
+    return page.locator("#classes li").filter(has_text=name).locator("p").first
+
+
+def test_the_page_shows_the_paths_that_packets_take_and_follows_a_failure(lab):
+    with browsing(lab, "a") as page:
+        assert sorted(page.locator(".router text").all_text_contents()) == sorted(lab.routers)
+        assert page.locator("b").count() == 0
+        expect(page.locator("#partial")).to_be_visible()
+
+        page.locator('.router[data-id="d"]').click()
+        expect(page.locator("#plot .point")).to_have_count(2)
+        expect(page.locator("#map .path")).to_have_count(3)
+        assert lab.path("a", "d", dscp=EF) == ["a", MARKUP, "d"]
+        for name, dscp in (("voice", EF), ("video", AF41)):
+            expect(shown_path(page, name)).to_have_text(" → ".join(lab.path("a", "d", dscp=dscp)))
+        drawn = page.locator('.path[data-class="voice"]').get_attribute("d")
+
+        lab.link(MARKUP, "d", "down")
+        expect(shown_path(page, "voice")).to_have_text("a → wide → d")
+        expect(page.locator("#plot .point")).to_have_count(1)
+        expect(page.locator(".link.down").first).to_be_attached()
+        assert page.locator('.path[data-class="voice"]').get_attribute("d") != drawn
+        lab.link(MARKUP, "d", "up")
+        expect(shown_path(page, "voice")).to_have_text(f"a → {MARKUP} → d")
+        expect(page.locator(".link.down")).to_have_count(0)
+
+        page.select_option("#destination", MARKUP)
+        expect(shown_path(page, "voice")).to_have_text(f"a → {MARKUP}")
+        assert page.locator("b").all_text_contents() == ["voice", "video", "default"]
+
+        with lab.stream("a", "d", dscp=EF, rate=1000, size=1200):
+            expect(page.locator(f'.link.critical[data-from="a"][data-to="{MARKUP}"]')).to_be_attached()
+            expect(page.locator(".load").first).to_have_text(re.compile(r"([89]\d|100)%"))
+
+        lab.stop("a")
+        expect(page.locator("#state")).to_have_text("no answer from the daemon")
+        lab.start_router("a")
+        expect(page.locator("#state")).to_have_text("converged")
+    lab.wait_converged()
+
+
+def test_the_metrics_parse_and_count_real_packets(lab):
+    def scrape():
+        with (
+            lab.inside("d"),
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(SITE + "metrics") as reply,
+        ):
+            families = text_string_to_metric_families(reply.read().decode())
+        return {
+            (s.name, s.labels.get("class") or s.labels.get("neighbor")): s.value
+            for f in families
+            for s in f.samples
+        }
+
+    before = scrape()
+    assert (before["bestqosd_destinations", None], before["bestqosd_neighbor_up", MARKUP]) == (3, 1)
+    assert len(lab.ping("d", "wide", dscp=AF41, count=5)) == 5
+    key = ("bestqosd_class_packets_total", "video")
+    eventually(lambda: scrape()[key] == before[key] + 5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_forty_routers_with_long_names_are_all_in_view_and_clear_of_each_other(lab, seed):
+    """The lab's daemon serves the page; the larger topology is put into its answer on the way."""
+    graph = networkx.barabasi_albert_graph(40, 2, seed=seed).to_directed()
+    names = ["a", *(f"frankfurt-{n}" for n in range(1, 40))]
+    view = {"status": lab.request("a", "show status"), "topology": lab.request("a", "show topology")}
+    link = view["topology"]["links"][0]
+    view["topology"].update(
+        routers=[{"id": name, "prefixes": [], "reachable": True} for name in names],
+        links=[{**link, "from": names[head], "to": names[tail]} for head, tail in graph.edges],
+        complete=True,
+    )
+    with browsing(lab, "a") as page:
+        page.route("**/view.json?*", lambda route: route.fulfill(json=view))
+        expect(page.locator(".router text")).to_have_count(40)
+        expect(page.locator("#partial")).to_be_hidden()
+        frame, *boxes = page.locator("#map, .router rect").evaluate_all(
+            "all => all.map(element => element.getBoundingClientRect().toJSON())"
+        )
+
+    def overlap(one, other):
+        return max(0, min(one["right"], other["right"]) - max(one["left"], other["left"])) * max(
+            0, min(one["bottom"], other["bottom"]) - max(one["top"], other["top"])
+        )
+
+    assert all(overlap(frame, box) == pytest.approx(overlap(box, box)) for box in boxes)
+    assert not any(itertools.starmap(overlap, itertools.combinations(boxes, 2)))

@@ -1,0 +1,69 @@
+"""The daemon as its systemd unit runs it: with those capabilities, notifications and signals."""
+
+import os
+import re
+import signal
+import socket
+import sys
+
+import pytest
+
+from tests.support.labs import Lab
+from tests.support.machine import ROOT, require_tools
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.netns
+
+UNIT = (ROOT / "etc/bestqosd.service").read_text()
+POLICY = '[router]\nhello = "200ms"\n[[class]]\nname = "lookups"\nmatch = \'DNSQR.qname contains "example"\''
+
+
+def setting(name):
+    return " ".join(re.findall(rf"(?m)^{name}=(.*)", UNIT))
+
+
+def test_the_daemon_keeps_the_unit_s_promises_with_the_unit_s_capabilities(tmp_path):
+    require_tools("setpriv")
+    capabilities = "-all" + setting("CapabilityBoundingSet").lower().replace(" ", "").replace("cap_", ",+")
+    with (
+        Lab.start("source,target\na,b", POLICY, impair=False) as lab,
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd,
+        (tmp_path / "log").open("w") as log,
+    ):
+        address = lab.socket_path("a").with_name("notify")
+        systemd.bind(os.fspath(address))
+        systemd.settimeout(30)
+
+        def hear(line):
+            eventually(lambda: line in systemd.recv(1000).decode().split("\n"), interval_s=0)
+
+        def start():
+            environment = ["env", f"NOTIFY_SOCKET={address}", "WATCHDOG_USEC=600000"]
+            confined = ["setpriv", "--no-new-privs", f"--bounding-set={capabilities}"]
+            daemon = [sys.executable, "-m", "bestqosd.daemon", "-c", lab.config_path("a")]
+            process = lab.spawn("a", *environment, *confined, *daemon, stderr=log)
+            hear("READY=1")
+            lab.request("a", "show status")
+            eventually(
+                lambda: (status := lab.request("a", "show status"))["destinations"] and status["converged"]
+            )
+            eventually(lambda: lab.ping("a", "b", wait_s=1))
+            return process
+
+        lab.stop("a")
+        untouched = lab.run("a", "ip", "rule").stdout
+        first = start()
+        hear("WATCHDOG=1")
+        first.send_signal(signal.SIGHUP)
+        hear("RELOADING=1")
+        hear("READY=1")
+        with lab.stream("a", "b", rate=200) as stream:
+            first.send_signal(signal.Signals[setting("RestartKillSignal")])
+            assert first.wait(20) == 0
+            second = start()
+        assert stream.result.lost == 0
+        assert lab.request("a", "show status")["warnings"] == []
+        second.send_signal(signal.Signals[setting("KillSignal")])
+        assert second.wait(20) == 0
+        assert lab.run("a", "ip", "rule").stdout == untouched
+    assert not re.search("not permitted|denied|Traceback", (tmp_path / "log").read_text())
