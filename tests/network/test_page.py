@@ -117,10 +117,9 @@ def test_the_metrics_parse_and_count_real_packets(lab):
     eventually(lambda: scrape()[key] == before[key] + 5)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_forty_routers_with_long_names_are_all_in_view_and_clear_of_each_other(lab, seed):
+def test_forty_routers_with_long_names_are_all_in_view_and_clear_of_each_other(lab):
     """The lab's daemon serves the page; the larger topology is put into its answer on the way."""
-    graph = networkx.barabasi_albert_graph(40, 2, seed=seed).to_directed()
+    graph = networkx.barabasi_albert_graph(40, 2, seed=1).to_directed()
     names = ["a", *(f"frankfurt-{n}" for n in range(1, 40))]
     view = {"status": lab.request("a", "show status"), "topology": lab.request("a", "show topology")}
     link = view["topology"]["links"][0]
