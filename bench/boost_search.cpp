@@ -51,7 +51,7 @@ int main() {
     std::ios::sync_with_stdio(false);
     size_t nodes, links, source, repeats;
     std::cin >> nodes >> links >> source >> repeats;
-    Graph graph(nodes + 1);  // the target is one more node that nothing reaches, so every set is completed
+    Graph graph(nodes + 1); // the target is one more node that nothing reaches, so every set is completed
     for (size_t index = 0, head, tail; index < links; index++) {
         Link link{int(index), {}};
         std::cin >> head >> tail;

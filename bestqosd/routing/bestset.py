@@ -16,6 +16,8 @@ from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import DEFAULT_METRICS, LINK_LIMIT, Metric, Weight
 
 if TYPE_CHECKING:
+    from cffi import FFI
+
     from bestqosd.routing._bestset import Sets
 
 __all__ = ["DEFAULT_MEMORY_LIMIT", "BestSets", "Graph", "MemoryLimitError", "Route", "search"]
@@ -178,7 +180,7 @@ def search(
     return BestSets(cast("Sets", ffi.gc(found[0], lib.bq_free)), links, kinds)
 
 
-def _unpack(numbers: "ffi.CData", count: int) -> list[int]:
+def _unpack(numbers: "FFI.CData", count: int) -> list[int]:
     return cast("list[int]", ffi.unpack(numbers, count))
 
 

@@ -26,9 +26,9 @@ void bq_resize(Memory *memory, Buffer *buffer, size_t bytes) {
 }
 
 /* How much to allocate for `needed` bytes, given how many would be convenient. Spare bytes count towards
-   the limit, so they shrink as it nears. The sanitizers get none, which lets them see every overrun. */
+   the limit, so they shrink as it nears. Under a sanitizer small allocations get none, so overruns show. */
 static size_t with_spare(const Memory *memory, size_t needed, size_t wanted) {
-    if (SANITIZED)
+    if (SANITIZED && needed < SMALLEST_BLOCK)
         return needed;
     if (wanted < needed)
         wanted = needed;
@@ -51,14 +51,14 @@ static void add_block(Memory *memory, Arena *arena, size_t needed) {
     *block = (struct ArenaBlock){arena->blocks, buffer.bytes};
     arena->blocks = block;
     arena->next = (char *)(block + 1) + -(uintptr_t)(block + 1) % CACHE_LINE;
-    arena->left = (char *)block + buffer.bytes - arena->next;
+    arena->left = buffer.bytes - CACHE_LINE; /* whatever the address, so that a refusal is repeatable */
     arena->total += buffer.bytes;
 }
 
 void *bq_take(Memory *memory, Arena *arena, size_t bytes) {
     bytes = (bytes + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
     if (bytes > arena->left || !arena->blocks)
-        add_block(memory, arena, bytes + sizeof(struct ArenaBlock));
+        add_block(memory, arena, bytes);
     arena->next += bytes;
     arena->left -= bytes;
     return arena->next - bytes;

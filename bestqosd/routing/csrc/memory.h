@@ -4,13 +4,14 @@
 
 #include "api.h"
 
-#define INLINE static inline __attribute__((always_inline))
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 
 #ifdef __SANITIZE_ADDRESS__
 #define SANITIZED true
+#define INLINE static inline
 #else
 #define SANITIZED false
+#define INLINE static inline __attribute__((always_inline))
 #endif
 
 enum { CACHE_LINE = 64, HUGE_PAGE = 2 << 20 };
