@@ -134,7 +134,7 @@ def execute(
     command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
 ) -> None:
     """Run a command in a router or host. In a router, `bestqos` finds that router's daemon."""
-    from bestqosd.lab.lifecycle import require_machine
+    from bestqosd.lab.prerequisites import require_machine
     from bestqosd.lab.running import RunningLab
 
     running = RunningLab.open(lab)

@@ -19,14 +19,12 @@ from bestqosd.lab.convergence import check_forwarding, wait_until_converged
 from bestqosd.lab.design import KEY_FILE
 from bestqosd.lab.namespaces import NETNS_DIRECTORY, run_batch_here
 from bestqosd.lab.places import LABS_DIRECTORY, Places
+from bestqosd.lab.prerequisites import require_machine, require_memory
 from bestqosd.lab.processes import end_inhabitants, last_words
 from bestqosd.lab.running import RunningLab
 from bestqosd.lab.toml_text import toml_text
 from bestqosd.units import quoted
 
-_CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13, "CAP_SYS_ADMIN": 21}
-_PACKAGES = {"ip": "iproute2", "tc": "iproute2", "nft": "nftables"}
-_ROUTER_MEGABYTES = 40
 _COMMAND_TIMEOUT_S = 60
 _INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -40,8 +38,8 @@ def bring_up(
 ) -> RunningLab:
     """Return once the network has converged and forwards. On any failure nothing is left."""
     places = Places(blueprint.name)
-    require_machine(*_PACKAGES)
-    _require_memory(len(blueprint.routers))
+    require_machine("ip", "tc", "nft")
+    require_memory(len(blueprint.routers))
     _claim(places)
     with _interrupts_raising() as stop_interrupts, ExitStack() as lock:
         try:
@@ -75,30 +73,10 @@ def take_down(name: str) -> None:
         _remove(places)
 
 
-def require_machine(*tools: str) -> None:
-    status = Path("/proc/self/status").read_text()
-    held = int(status.partition("CapEff:")[2].split()[0], 16)
-    if missing := [name for name, bit in _CAPABILITIES.items() if not held >> bit & 1]:
-        remedy = "a container must be privileged" if os.geteuid() == 0 else "run it as root, with sudo"
-        raise BestqosError(f"a lab needs {', '.join(missing)} to build network namespaces; {remedy}")
-    for tool in tools:
-        if not shutil.which(tool):
-            raise BestqosError(f"a lab needs `{tool}` on the PATH; install the {_PACKAGES[tool]} package")
-
-
 def write_key(path: Path, key: str) -> None:
     path.unlink(missing_ok=True)
     with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(key + "\n")
-
-
-def _require_memory(routers: int) -> None:
-    free_megabytes = int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]) // 1024
-    if routers * _ROUTER_MEGABYTES > free_megabytes:
-        raise BestqosError(
-            f"{routers} routers need about {routers * _ROUTER_MEGABYTES} MB and {free_megabytes} MB is free; "
-            "`bestqos sim` runs a topology of this size in one process"
-        )
 
 
 @contextmanager

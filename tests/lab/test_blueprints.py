@@ -127,7 +127,8 @@ def test_a_whole_configuration_serves_as_a_policy(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ['[[class]]\nmach = "UDP"', '[router]\nhello = "soon"', "[router]\nhelo = 1", "[congestion]\nx = 1"]
+    "text",
+    ['[[class]]\nmach = "UDP"', '[router]\nhello = "soon"', "[router]\nhelo = 1", "[congestion]\nx = 1"],
 )
 def test_a_mistake_in_the_policy_names_that_file_and_line(tmp_path, text):
     policy = written(tmp_path / "p.toml", text)

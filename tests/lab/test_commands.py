@@ -141,3 +141,16 @@ def test_missing_privileges_and_tools_are_named(name, triangle):
     assert "CAP_NET_ADMIN" in complaint(*up, prefix=["setpriv", "--bounding-set", "-net_admin"])
     assert "iproute2" in complaint(*up, env={**os.environ, "PATH": "/nowhere"})
     assert not leftovers(name)
+
+
+def test_a_lab_comes_up_although_some_routers_cannot_reach_others():
+    links = """source,target,allow,reverse_allow
+        a,b,true,false
+        b,c,guest,guest
+        c,d,not guest,not guest
+        x,y,true,true"""
+    with Lab.start(links, impair=False) as lab:
+        reached = {name: lab.request(name, "show status")["destinations"] for name in lab.routers}
+        assert reached == {"a": 2, "b": 1, "c": 2, "d": 1, "x": 1, "y": 1}
+        assert lab.path("a", "b") == ["a", "b"]
+        assert lab.trace("b", "a") == (False, [])

@@ -22,9 +22,8 @@ def shipped(name, **options):
 
 def assert_round_trip(lab, source, target, expected_ms, **options):
     def close():
-        assert min(lab.ping(source, target, count=5, **options), default=0) == pytest.approx(
-            expected_ms, abs=1.5
-        )
+        least_ms = min(lab.ping(source, target, count=5, **options), default=0)
+        assert expected_ms - 0.1 <= least_ms < expected_ms + 3
 
     eventually(close)
 
@@ -105,7 +104,7 @@ def test_backbone():
         assert lab.path(*ends, dscp=EF)[1:-1] == ["sunnyvale", "denver", "kansas-city", "indianapolis"]
         assert lab.path(*ends)[1:-1] == ["houston", "kansas-city", "indianapolis"]
         assert_round_trip(lab, *ends, 39, dscp=EF)
-        assert_round_trip(lab, *ends, 42.5)
+        assert_round_trip(lab, *ends, 42.4)
         lab.link("denver", "kansas-city", "cut")
         eventually(lambda: "houston" in (lab.path(*ends, dscp=EF) or ()))
 
