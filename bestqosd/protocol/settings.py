@@ -76,7 +76,7 @@ class Settings:
     relay_tables: bool = False
     hello_s: float = 1.0
     dead_s: float = 4.0
-    grace_s: float = 30.0
+    grace_s: float = 60.0
     """How long a silent neighbour's labels remain a last resort, and ours remain for it."""
     congestion: CongestionSettings | None = None
 

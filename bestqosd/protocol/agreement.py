@@ -1,0 +1,49 @@
+"""Settings on which routers differ. Routing goes on regardless, so each is only shown."""
+
+from bestqosd.protocol.messages import Node
+from bestqosd.protocol.router import Router
+
+
+def disagreements(router: Router) -> list[str]:
+    found: dict[str, list[str]] = {}
+    records = router.vectors.records
+    mine = records[router.settings.id,].fact
+    for name in router.domain.reachable:
+        record = records.get((name,))
+        if record is not None and isinstance(record.fact, Node) and isinstance(mine, Node):
+            for difference in _differences(mine, record.fact):
+                found.setdefault(difference, []).append(name)
+    lines = [f"{_some(names)}: {difference}" for difference, names in sorted(found.items())]
+    for session in router.neighbors.sessions.values():
+        here, there = session.interface, session.hello
+        if max(1280, here.mtu) != there.mtu:
+            lines.append(
+                f"{there.router}: MTU {there.mtu}, but {here.mtu} on {here.name} here; the lower is used"
+            )
+    return lines
+
+
+def _differences(mine: Node, theirs: Node) -> list[str]:
+    found = []
+    if mine.metrics != theirs.metrics:
+        found.append(f"metrics {', '.join(theirs.metrics)}, but {', '.join(mine.metrics)} here")
+    if mine.relay_tables != theirs.relay_tables:
+        kinds = ("best-set", "relay")
+        found.append(f"{kinds[theirs.relay_tables]} tables, but {kinds[mine.relay_tables]} tables here")
+    found += [
+        f"tag {name} has id {number}, but tag {my_name} has id {my_number} here"
+        for name, number in theirs.tags
+        for my_name, my_number in mine.tags
+        if (name == my_name) != (number == my_number)
+    ]
+    my_names, my_numbers = {name for name, _ in mine.tags}, {number for _, number in mine.tags}
+    found += [
+        f"tag {name} (id {number}) is not defined here"
+        for name, number in theirs.tags
+        if name not in my_names and number not in my_numbers
+    ]
+    return found
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(sorted(names)[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -1,0 +1,260 @@
+"""The edge tables: for each class and kind of traffic, which labels a packet for each prefix gets."""
+
+import math
+from collections import Counter
+from itertools import islice
+from typing import NamedTuple
+
+from bestqosd.protocol.domain import Domain
+from bestqosd.protocol.fib import MAX_TABLES, Action, Push, RouteEntry, RouteKey, Steering
+from bestqosd.protocol.journal import Journal
+from bestqosd.protocol.layout import Layout, TableKey, relays
+from bestqosd.protocol.offers import Offers
+from bestqosd.protocol.port import DRAIN_PENALTY, Offer
+from bestqosd.protocol.prefixes import PrefixBook
+from bestqosd.protocol.relays import Relays
+from bestqosd.protocol.settings import Settings
+from bestqosd.protocol.slots import Lane, Slots
+from bestqosd.routing.choice import Requirement, choose
+from bestqosd.routing.traffic import Level
+from bestqosd.routing.weights import Weight, extend
+
+_LABEL_BYTES = 4
+_CLEAR_S = 0.5
+_COARSEN_S = 5.0
+
+
+class Choice(NamedTuple):
+    offer: Offer
+    weight: Weight
+    push: Push
+    onward: tuple[str, ...] = ()
+    """For a relay path, the routers from the relay on."""
+
+
+class Table:
+    def __init__(self, number: int):
+        self.number = number
+        self.choices: dict[str, Choice] = {}
+        self.entries: dict[str, RouteEntry] = {}
+
+
+class Edge:
+    def __init__(
+        self,
+        settings: Settings,
+        domain: Domain,
+        offers: Offers,
+        relay_book: Relays,
+        journal: Journal,
+        reserved: frozenset[int],
+        now: float,
+    ):
+        self.settings = settings
+        self.prefixes = PrefixBook(settings.id, journal)
+        self.slots = Slots(offers, now)
+        self.tables: dict[TableKey, Table] = {}
+        self.changes: dict[RouteKey, RouteEntry | None] = {}
+        self.reserved = reserved
+        """Table numbers that an earlier process still uses."""
+        self._domain = domain
+        self._offers = offers
+        self._relays = relay_book
+        self._journal = journal
+        self._policies: Counter[int] = Counter()
+        self._policies_of: dict[str, tuple[int, ...]] = {}
+        self._coarsen_at = math.inf
+        self._leaving: list[tuple[float, Table]] = []
+        self._lanes: dict[Lane, list[tuple[int, Table]]] = {}
+        self._laid_out_for: object = None
+        self.layout = Layout(settings, (), self.slots)
+        self.steering: Steering | None = None
+
+    @property
+    def deadline(self) -> float:
+        return min(self._coarsen_at, self._leaving[0][0] if self._leaving else math.inf, self.slots.deadline)
+
+    def tick(self, now: float) -> None:
+        self.slots.tick(now)
+        while self._leaving and self._leaving[0][0] <= now:
+            _, table = self._leaving.pop(0)
+            self.changes.update(((table.number, prefix), None) for prefix in table.entries)
+        if now >= self._coarsen_at:
+            self._coarsen_at = math.inf
+            self._policies = +self._policies
+
+    def refresh(self, destination: str, now: float) -> None:
+        """Choose again for a destination whose offers have changed."""
+        selected = self._offers.selected.get(destination, ())
+        self._count_policies(destination, tuple([offer.policy for offer in selected]), now)
+        for lane, tables in self._lanes.items():
+            self._refresh_lane(lane, tables, destination, selected, now)
+        for prefix in self.prefixes.by_router.get(destination, ()):
+            self._route(prefix)
+
+    def finish(self, most_prefixes: int, now: float) -> None:
+        """After a round of `refresh`: add and drop tables, and follow changes of prefixes."""
+        moved = self.slots.settle(now)
+        slots = self.slots
+        inputs = (self.settings, set(self._policies), set(slots.slots), slots.current, dict(slots.merged))
+        if inputs != self._laid_out_for:
+            self._laid_out_for = inputs
+            self._lay_out(now)
+        for destination in moved:
+            self.refresh(destination, now)
+        dirty = self.prefixes.dirty
+        for prefix in list(islice(dirty, most_prefixes)):
+            del dirty[prefix]
+            self._route(prefix)
+
+    def origin(self, key: TableKey, prefix: str) -> str | None:
+        """Of the routers that originate a prefix, the one that a table sends to."""
+        choices, requirement = self.tables[key].choices, key.lane[0]
+        return min(
+            (origin for origin in self.prefixes.origins.get(prefix, ()) if origin in choices),
+            key=lambda origin: (not choices[origin].offer.usable or not choices[origin].offer.sound,
+                                requirement.order(choices[origin].weight)),
+            default=None,
+        )  # fmt: skip
+
+    def _count_policies(self, destination: str, policies: tuple[int, ...], now: float) -> None:
+        """A policy counts until it has been unused for a while, so that tables do not come and go."""
+        old = self._policies_of.get(destination, ())
+        if policies == old:
+            return
+        self._policies.update(policies)
+        self._policies.subtract(old)
+        if any(not self._policies[policy] for policy in old):
+            self._coarsen_at = now + _COARSEN_S
+        if policies:
+            self._policies_of[destination] = policies
+        else:
+            del self._policies_of[destination]
+
+    def _lay_out(self, now: float) -> None:
+        self.layout = Layout(self.settings, sorted(self._policies), self.slots)
+        if self.layout.crowded:
+            self._journal.warn("too many classes and link policies: some traffic gets a stricter route", now)
+        old, keys = self.tables, self.layout.keys
+        taken = {*self.reserved, *(table.number for table in (*old.values(), *(t for _, t in self._leaving)))}
+        numbers = (number for number in range(1, MAX_TABLES + 1) if number not in taken)
+        if MAX_TABLES - len(taken) < sum(key not in old for key in keys):
+            self._laid_out_for = None
+            return
+        self.tables = {key: old.get(key) or self._inherit(key, Table(next(numbers)), old) for key in keys}
+        self._lanes = {}
+        for key, table in self.tables.items():
+            self._lanes.setdefault(key.lane, []).append((key.slot, table))
+        for key, table in old.items():
+            if key not in self.tables:
+                self._leaving.append((now + _CLEAR_S, table))
+                for choice in table.choices.values():
+                    self._offers.drop(choice.offer)
+        self.slots.forget({key.lane for key in keys if key.slot})
+        self._relays.forget({lane for lane in self._lanes if relays(self.settings, lane)})
+        if self.tables.keys() - old.keys():
+            held = (destination for table in self.tables.values() for destination in table.choices)
+            for destination in dict.fromkeys([*self._offers.selected, *held]):
+                self.refresh(destination, now)
+            for prefix in (*self.prefixes.origins, *sorted(self.prefixes.thrown)):
+                self._route(prefix)
+        self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})
+
+    def _inherit(self, key: TableKey, table: Table, old: dict[TableKey, Table]) -> Table:
+        """Start a table from its nearest forerunner, which may hold a last resort that it needs too."""
+        requirement, group = key.lane
+        related = [other for other in old if other.lane[1] & group]
+        if related:
+            table.choices = dict(old[max(related, key=lambda other: other.lane[0] == requirement)].choices)
+            for choice in table.choices.values():
+                self._offers.hold(choice.offer)
+        return table
+
+    def _refresh_lane(
+        self,
+        lane: Lane,
+        tables: list[tuple[int, Table]],
+        destination: str,
+        selected: tuple[Offer, ...],
+        now: float,
+    ) -> None:
+        requirement, group = lane
+        before = tables[-1][1].choices.get(destination)
+        held = before.offer if before and before.offer.path[-1] == destination else None
+        routes = [offer for offer in selected if offer.policy & group == group]
+        if len(routes) > 1:
+            routes.sort(key=lambda offer: offer.level)
+        if not routes and (group in self.layout.groups or not selected):
+            routes = self._last_resort(destination, group, held)
+        standard = routes[0] if len(routes) == 1 and not requirement.refuse else choose(routes, requirement)
+        choice = None if standard is None else _direct(standard)
+        if self.settings.relay_tables and relays(self.settings, lane):
+            choice = self._through_relay(lane, destination, routes, now) or choice
+        if any(slot for slot, _ in tables):
+            self.slots.update((lane, destination), standard, _detour(routes, standard, requirement), now)
+        for slot, table in tables:
+            pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
+            pin = pins.get((lane, destination)) if pins else None
+            self._choose(table, destination, choice if pin is None else _direct(pin))
+
+    def _last_resort(self, destination: str, group: int, held: Offer | None) -> list[Offer]:
+        """The best set has nothing, which is often only news in transit. Any permitted label beats none."""
+        kept = [held] if held is not None and held.carries(group) else []
+        if kept and kept[0].sound:
+            return kept
+        return [offer for offer in self._offers.usable(destination) if offer.carries(group)] or kept
+
+    def _through_relay(self, lane: Lane, destination: str, routes: list[Offer], now: float) -> Choice | None:
+        found = self._relays.lookup(lane, destination, routes, now)
+        if found is None:
+            return None
+        outer, inner = found
+        weight = extend(outer.weight, inner.weight)
+        mtu = min(outer.mtu - 2 * _LABEL_BYTES, inner.mtu - _LABEL_BYTES)
+        push = Push(outer.port.next_hop, (outer.label, inner.label), mtu)
+        return None if lane[0].misses(weight) else Choice(outer, weight, push, inner.path)
+
+    def _choose(self, table: Table, destination: str, choice: Choice | None) -> None:
+        old = table.choices.pop(destination, None)
+        if choice is not None:
+            table.choices[destination] = choice
+            self._offers.hold(choice.offer)
+        if old is not None:
+            self._offers.drop(old.offer)
+
+    def _route(self, prefix: str) -> None:
+        origins = self.prefixes.origins.get(prefix, ())
+        fallback: RouteEntry | None = None
+        if prefix in self.prefixes.thrown:
+            fallback, origins = Action.THROW, ()
+        elif not self._domain.reachable.isdisjoint(origins):
+            fallback = Action.REFUSE
+        for key, table in self.tables.items():
+            origin = origins[0] if len(origins) == 1 else origins and self.origin(key, prefix)
+            choice = table.choices.get(origin) if origin else None
+            entry = fallback if choice is None else choice.push
+            if entry != table.entries.get(prefix):
+                self.changes[table.number, prefix] = entry
+                if entry is None:
+                    del table.entries[prefix]
+                else:
+                    table.entries[prefix] = entry
+
+
+def _direct(offer: Offer) -> Choice:
+    return Choice(offer, offer.weight, Push(offer.port.next_hop, (offer.label,), offer.mtu - _LABEL_BYTES))
+
+
+def _detour(routes: list[Offer], standard: Offer | None, requirement: Requirement) -> Offer | None:
+    """The calmest alternative to a busy route. A class gives up its preference for it, but not its bounds."""
+    if standard is None or standard.level == Level.CALM:
+        return None
+    missed = set(requirement.misses(standard.weight))
+    calmer = [
+        offer
+        for offer in routes
+        if offer.level < standard.level
+        and offer.weight.delay_us < DRAIN_PENALTY
+        and missed.issuperset(requirement.misses(offer.weight))
+    ]
+    return min(calmer, key=lambda offer: (offer.level, requirement.order(offer.weight)), default=None)

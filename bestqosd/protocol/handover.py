@@ -1,0 +1,145 @@
+"""Carries forwarding across the end of a session: a silence, a restart, an upgrade.
+
+A silent neighbour may be a cut cable or a daemon that is restarting over a working kernel. So its labels
+stay as a last resort for its grace time, and ours stay valid for it. Each end of the next session says
+"clean" once nothing in its kernel uses the other's earlier labels. Where we cannot vouch for our earlier
+labels, we say "forgotten" and take no labelled frame from that neighbour until it is clean.
+"""
+
+import math
+from dataclasses import dataclass
+
+from bestqosd.protocol.fib import Inherited
+from bestqosd.protocol.labels import Labels
+from bestqosd.protocol.messages import Update
+from bestqosd.protocol.offers import Offers
+from bestqosd.protocol.port import Port
+from bestqosd.protocol.session import Ending, Session
+from bestqosd.protocol.settings import Settings
+
+_UNCONFIGURED_S = 2.0
+_QUIET_S = 1.0
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What one process leaves for the next, beside the kernel's own tables."""
+
+    blocks: frozenset[int]
+    """The blocks of labels that are in use or at rest."""
+    fingerprint: str
+    """Stands for the settings under which the kernel's entries are safe to keep."""
+
+
+class Handover:
+    def __init__(
+        self, settings: Settings, offers: Offers, labels: Labels, adopted: Inherited | None, now: float
+    ):
+        self.settings = settings
+        self.live: dict[Session, Port] = {}
+        self.ended: list[Port] = []
+        self.adopted = adopted
+        """An earlier process's forwarding state, until it is swept."""
+        self._offers = offers
+        self._labels = labels
+        self._honored: dict[tuple[int, str], float] = {}
+        self._adopted_until = now + settings.grace_s
+        # Half, so that neighbours that restarted together are clean before either gives up on the other.
+        self._sweep_by = now + settings.grace_s / 2
+        self._check_at = now
+
+    @property
+    def deadline(self) -> float:
+        moments = [*self._honored.values(), *(port.usable_until for port in self.ended if port.offers)]
+        return min([*moments, self._check_at if self.adopted else math.inf])
+
+    @property
+    def inputs(self) -> frozenset[int]:
+        admitted = [port.key[0] for port in self.live.values() if port.admitted]
+        inherited = self.adopted.inputs if self.adopted else ()
+        return frozenset([*admitted, *(key[0] for key in self._honored), *inherited])
+
+    def open(self, session: Session) -> Port:
+        taken = sum(port.bit for port in (*self.live.values(), *self.ended))
+        port = self.live[session] = Port(session, (taken + 1) & ~taken)
+        if self.adopted and port.key[0] in self.adopted.inputs:
+            self._honored.setdefault(port.key, self._adopted_until)
+        session.sender.write(Update(forgotten=port.key not in self._honored))
+        return port
+
+    def close(self, session: Session, ending: Ending, now: float) -> Port:
+        port = self.live.pop(session)
+        port.live = False
+        self.ended.append(port)
+        self._labels.detach(port)
+        if port.heard_clean:
+            self._honored[port.key] = now + self.settings.grace_s
+        port.usable_until = now + session.hello.grace_ms / 1000
+        if ending is Ending.UNCONFIGURED:
+            port.usable_until = now + _UNCONFIGURED_S
+            self._honored[port.key] = min(self._honored.get(port.key, now), port.usable_until)
+        elif ending in (Ending.CARRIER, Ending.GOODBYE):
+            port.usable_until = now
+        if ending is Ending.CARRIER:
+            self._labels.release_all(port, now)
+        self._offers.port_changed(port)
+        return port
+
+    def heard_forgotten(self, port: Port, now: float) -> None:
+        port.heard_forgotten = True
+        for old in self.ended:
+            if old.key == port.key:
+                old.usable_until = now
+
+    def heard_clean(self, port: Port, now: float) -> None:
+        port.heard_clean = True
+        self._honored.pop(port.key, None)
+        for old in self.ended:
+            if old.key == port.key:
+                self._labels.release_all(old, now)
+
+    def expire(self, present: set[int], now: float) -> list[Session]:
+        """Give up on what has outlived its grace. Returns the sessions that must start afresh."""
+        lapsed = {key for key, until in self._honored.items() if until <= now}
+        for key in lapsed:
+            del self._honored[key]
+        for port in list(self.ended):
+            if port.usable_until <= now or port.key[0] not in present:
+                for offer in list(port.offers.values()):
+                    self._offers.remove(offer)
+            if not port.offers and port.key not in self._honored:
+                self._labels.release_all(port, now)
+                self.ended.remove(port)
+        return [session for session, port in self.live.items() if port.key in lapsed]
+
+    def greet(self) -> None:
+        """Admit the neighbours that are safe to admit, and say "clean" where it has become true."""
+        for session, port in self.live.items():
+            if not port.admitted and (port.heard_clean or port.key in self._honored):
+                port.admitted = True
+                self._labels.attach(port)
+            if port.said_clean or self.adopted:
+                continue
+            if not any(old.key == port.key and old.offers for old in self.ended):
+                port.said_clean = True
+                session.sender.write(Update(clean=True))
+
+    def caught_up(self, present: set[int], quiet_since: float, now: float) -> bool:
+        """Whether a restarted router knows enough to steer traffic by its own tables."""
+        self._check_at = now + _QUIET_S / 4
+        if self.adopted is None or now >= self._sweep_by:
+            return True
+        ports = self.live.values()
+        return (
+            self.adopted.inputs & present <= {port.key[0] for port in ports}
+            and all(port.heard_synced or port.heard_forgotten for port in ports)
+            and now - quiet_since >= _QUIET_S
+        )
+
+    def sweep(self, now: float) -> bool:
+        """Whether the earlier process's entries go now. Call it once our own steer the traffic."""
+        waiting = any(port.admitted and not port.heard_clean for port in self.live.values())
+        if self.adopted is None or (waiting and now < self._sweep_by):
+            return False
+        self.adopted = None
+        return True

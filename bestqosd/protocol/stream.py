@@ -1,0 +1,127 @@
+"""One reliable, ordered, paced stream of updates to a neighbour, over numbered segments."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import msgpack
+import msgspec
+
+from bestqosd.protocol.messages import Update
+from bestqosd.protocol.wire import SEGMENT, Dropped
+
+WINDOW = 32
+MAX_MESSAGE = 1 << 20
+_MIN_TIMEOUT_S = 0.05
+_MAX_TIMEOUT_S = 2.0
+_BURST = 8
+
+
+class Sender:
+    def __init__(self) -> None:
+        self.bytes_per_s = math.inf
+        self.waiting_since = math.inf
+        """When the oldest unacknowledged segment last had a reason to be hopeful."""
+        self.retransmissions = 0
+        self._unsent = bytearray()
+        self._flight: deque[tuple[int, bytes, float]] = deque()
+        self._next_seq = 1
+        self._recovering_to = 0
+        self._round_trip_s = 0.05
+        self._timeout_s = 0.2
+        self._resend_at = math.inf
+        self._paced_until = -math.inf
+
+    @property
+    def has_room(self) -> bool:
+        """Callers keep their backlog as state, where later changes replace earlier ones."""
+        return len(self._unsent) < _BURST * SEGMENT
+
+    @property
+    def idle(self) -> bool:
+        return not self._unsent and not self._flight
+
+    @property
+    def deadline(self) -> float:
+        if self._unsent and len(self._flight) < WINDOW:
+            return min(self._resend_at, self._paced_until)
+        return self._resend_at
+
+    def write(self, update: Update) -> None:
+        self._unsent += msgspec.msgpack.encode(update)
+
+    def acknowledge(self, ack: int, now: float) -> None:
+        if not self._flight or not self._flight[0][0] <= ack < self._next_seq:
+            return
+        while self._flight and self._flight[0][0] <= ack:
+            seq, _, sent_at = self._flight.popleft()
+        if seq > self._recovering_to:
+            self._round_trip_s += (now - sent_at - self._round_trip_s) / 4
+        self._timeout_s = min(_MAX_TIMEOUT_S, _MIN_TIMEOUT_S + 2 * self._round_trip_s)
+        if not self._flight:
+            self._resend_at = self.waiting_since = math.inf
+            return
+        self.waiting_since = now
+        # An answer that stops short of what was in flight at the timeout points at the next hole.
+        self._resend_at = now if ack < self._recovering_to else now + self._timeout_s
+
+    def segments(self, now: float) -> Iterator[tuple[int, bytes]]:
+        """What may go out now, as sequence numbers and data."""
+        if now >= self._resend_at:
+            if self._flight[0][0] > self._recovering_to:
+                self._recovering_to = self._next_seq - 1
+            self.retransmissions += 1
+            self._resend_at = now + self._timeout_s
+            self._timeout_s = min(_MAX_TIMEOUT_S, 2 * self._timeout_s)
+            yield self._flight[0][:2]
+        while self._unsent and len(self._flight) < WINDOW and now >= self._paced_until:
+            data = bytes(self._unsent[:SEGMENT])
+            del self._unsent[:SEGMENT]
+            if not self._flight:
+                self._resend_at = now + self._timeout_s
+                self.waiting_since = now
+            self._flight.append((self._next_seq, data, now))
+            self._next_seq += 1
+            earliest = now - _BURST * SEGMENT / self.bytes_per_s
+            self._paced_until = max(self._paced_until, earliest) + len(data) / self.bytes_per_s
+            yield self._flight[-1][:2]
+
+
+class Receiver:
+    def __init__(self) -> None:
+        self.ack = 0
+        self._early: dict[int, bytes] = {}
+        self._unpacker: msgpack.Unpacker | None = None
+        self._fed = self._boundary = 0
+
+    def wants(self, seq: int) -> bool:
+        return self.ack < seq <= self.ack + WINDOW and seq not in self._early
+
+    def read(self, seq: int, data: bytes) -> list[Update]:
+        """Take a wanted segment and return the updates that it completes."""
+        self._early[seq] = data
+        updates = []
+        while self.ack + 1 in self._early:
+            self.ack += 1
+            updates += self._unpack(self._early.pop(self.ack))
+        return updates
+
+    def _unpack(self, data: bytes) -> list[Update]:
+        # An unpacker is tens of kilobytes, so one is kept only while a message is incomplete.
+        if self._unpacker is None:
+            self._unpacker = msgpack.Unpacker(max_buffer_size=MAX_MESSAGE, read_size=4 * SEGMENT)
+            self._fed = self._boundary = 0
+        self._fed += len(data)
+        updates = []
+        try:
+            self._unpacker.feed(data)
+            for message in self._unpacker:
+                self._boundary = self._unpacker.tell()
+                updates.append(msgspec.convert(message, Update, builtin_types=[bytes]))
+        except (ValueError, TypeError, msgpack.UnpackException, msgspec.ValidationError):
+            raise Dropped("malformed_update") from None
+        if self._fed - self._boundary > MAX_MESSAGE:
+            raise Dropped("malformed_update")
+        if self._fed == self._boundary:
+            self._unpacker = None
+        return updates
