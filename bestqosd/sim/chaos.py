@@ -1,0 +1,232 @@
+"""A whole random trial from one seed: topology, settings, weather and overlapping faults."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from random import Random
+
+from bestqosd.protocol.router import Router
+from bestqosd.protocol.settings import ClassSettings, CongestionSettings, LinkSettings, Settings
+from bestqosd.routing.choice import Requirement
+from bestqosd.routing.traffic import EVERYTHING, tagged
+from bestqosd.routing.weights import DEFAULT_METRICS, Metric, Weight
+from bestqosd.sim.model import End, Machine
+from bestqosd.sim.network import Network, Weather
+from bestqosd.sim.oracle import inexact
+from bestqosd.topology.model import Direction, Link, Topology
+
+_GRACE_S = 24.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    seed: int
+    routers: int
+    full_topology: bool
+    events: list[str]
+    problems: list[str]
+    """Empty when the network ended exact, with no stale label and no fault at any step."""
+
+
+def trial(seed: int, most_routers: int = 40, events: int = 10) -> Trial:
+    chaos = Chaos(seed, most_routers)
+    problems = chaos.run(events)
+    return Trial(seed, len(chaos.network.machines), seed % 2 == 1, chaos.log, problems)
+
+
+class Chaos:
+    def __init__(self, seed: int, most_routers: int):
+        self.log: list[str] = []
+        self._random = random = Random(seed)
+        self._tags = random.choice((0, 0, 1, 2, 3))
+        self._spread = random.choice((1, 3, 50))
+        """How many different values a metric takes; with few, most paths tie."""
+        weather = Weather(*(random.choice((0, 0.02, 0.1)) for _ in range(3)))
+        topology = self._topology(random.randint(5, most_routers))
+        self.network = Network(topology, self._settings(seed % 2 == 1), seed, weather)
+
+    def run(self, events: int) -> list[str]:
+        network, random = self.network, self._random
+        for machine in network.machines.values():
+            network.at(random.random() * random.choice((0, 2)), network.start, machine)
+        network.run(2)
+        harsh = (self._cable, self._cable, self._metric, self._policy, self._outage, self._drain, self._load)
+        for _ in range(events):
+            if random.random() < 0.2:
+                if problems := self._gently(
+                    random.choice((self._metric, self._drain, self._restart, self._mend))
+                ):
+                    return problems
+            else:
+                random.choice(harsh)()
+                network.run(random.choice((0, 0.002, 0.02, 0.3, 3)) * random.random())
+        if problems := self._rest():
+            return problems
+        network.run(_GRACE_S + 2 * len(network.machines) ** 0.5 + 10)
+        return self._rest() or self._leftovers()
+
+    def _gently(self, event: Callable[[], None]) -> list[str]:
+        """From rest, make a change that must lose no packet."""
+        if problems := self._rest():
+            return problems
+        if any(
+            machine.router and machine.router.handover.ended for machine in self.network.machines.values()
+        ):
+            self.network.run(_GRACE_S)
+            if problems := self._rest():
+                return problems
+        self.log.append("from here, nothing may be lost")
+        self.network.invariants.promise_delivery()
+        event()
+        problems = self._rest()
+        self.network.invariants.withdraw_promise()
+        return problems
+
+    def _rest(self) -> list[str]:
+        network = self.network
+        while not all(machine.router for machine in network.machines.values()):
+            network.run(0.5)
+        if not network.settle():
+            busy = [name for name, machine in network.machines.items() if not network.at_rest(machine)]
+            return [*network.invariants.examples, f"never at rest: {' '.join(busy)}"]
+        return network.invariants.examples or list(inexact(list(network.machines.values())))
+
+    def _leftovers(self) -> list[str]:
+        found = []
+        for machine in self.network.machines.values():
+            router = machine.router
+            assert router is not None
+            if router.handover.ended and self.network.weather.loss:
+                return []
+            # A flow that has stepped aside holds its label until its slot is idle.
+            pinned = any(slot.pins for one in self._routers() for slot in one.edge.slots.slots.values())
+            wanted = 1 + sum(map(len, router.offers.selected.values()))
+            if len(machine.kernel.labels) != wanted and not pinned:
+                found.append(f"{machine.name} has {len(machine.kernel.labels)} labels for {wanted} routes")
+        return found
+
+    def _routers(self) -> list[Router]:
+        return [machine.router for machine in self.network.machines.values() if machine.router]
+
+    def _topology(self, size: int) -> Topology:
+        random = self._random
+        names = tuple(f"r{number}" for number in range(size))
+        pairs = [(names[random.randrange(max(0, n - 6), n)], names[n]) for n in range(1, size)]
+        pairs += [tuple(random.sample(names, 2)) for _ in range(random.randint(1, size))]  # type: ignore[misc]
+        links = []
+        for a, b in pairs:
+            forward = Direction(self._weight(), policy=self._random_policy())
+            backward = (
+                forward if random.random() < 0.8 else Direction(self._weight(), policy=self._random_policy())
+            )
+            links.append(Link(a, b, forward, backward))
+        return Topology("random", names, tuple(links))
+
+    def _settings(self, full_topology: bool) -> Settings:
+        random = self._random
+        metrics: tuple[Metric, ...] = DEFAULT_METRICS
+        if random.random() < 0.3:
+            metrics = tuple(sorted(random.sample(list(Metric), random.randint(1, 5))))
+        relay = random.random() < 0.1
+        if relay:
+            metrics = (Metric.DELAY, Metric.COST)
+        bounds = ((Metric.DELAY, 2000 * self._spread),) if Metric.DELAY in metrics else ()
+        return Settings(
+            id="",
+            classes=(
+                ClassSettings("bounded", Requirement(bounds, metrics[-1])),
+                ClassSettings(
+                    "default", Requirement(prefer=random.choice(metrics)), deflect=random.random() < 0.3
+                ),
+            ),
+            matched_tags=(1 << self._tags) - 1,
+            keys={1: b"k" * 32} if random.random() < 0.2 else {},
+            metrics=metrics,
+            max_routes=random.choice((0, 0, 0, 0, 3)),
+            full_topology=full_topology,
+            relay_tables=relay,
+            hello_s=2.0,
+            dead_s=8.0,
+            grace_s=_GRACE_S,
+            congestion=CongestionSettings(smoothing=1, stability_s=0),
+        )
+
+    def _weight(self) -> Weight:
+        delay, bandwidth, cost, jitter, loss = (self._random.randrange(self._spread) for _ in Metric)
+        return Weight(500 * (1 + delay), 10_000 * (1 + bandwidth % 4), cost, jitter, loss)
+
+    def _random_policy(self) -> int:
+        random = self._random
+        if not self._tags or random.random() < 0.7:
+            return EVERYTHING
+        one, other = (tagged(random.randrange(self._tags)) ^ random.choice((0, EVERYTHING)) for _ in range(2))
+        return random.choice((one, one | other, one & other))
+
+    def _machine(self) -> Machine:
+        return self._random.choice(
+            [one for one in self.network.machines.values() if one.router] or [self._any()]
+        )
+
+    def _any(self) -> Machine:
+        return next(iter(self.network.machines.values()))
+
+    def _end(self) -> End:
+        return self._random.choice(list(self._machine().ends.values()))
+
+    def _note(self, text: str) -> None:
+        self.log.append(f"{self.network.now:.3f} {text}")
+
+    def _cable(self) -> None:
+        broken = [cable for cable in self.network.cables if cable.state != "up"]
+        cable = self._random.choice(broken if broken and self._random.random() < 0.4 else self.network.cables)
+        self.network.set_cable(cable, self._random.choice(("down", "cut")) if cable.state == "up" else "up")
+        self._note(f"{cable} {cable.state}")
+
+    def _mend(self) -> None:
+        for cable in self.network.cables:
+            if cable.state != "up":
+                self.network.set_cable(cable, "up")
+                self._note(f"{cable} up")
+
+    def _metric(self) -> None:
+        end = self._end()
+        self._set_link(
+            end, LinkSettings(*self._weight(), end.machine.settings.links[end.interface.name].policy)
+        )
+
+    def _policy(self) -> None:
+        end = self._end()
+        policy = self._random.choice((self._random_policy(), self._random_policy(), 0))
+        self._set_link(end, replace(end.machine.settings.links[end.interface.name], policy=policy))
+
+    def _set_link(self, end: End, link: LinkSettings) -> None:
+        if end.machine.router:
+            self._note(f"{end.machine.name} changes its link {end.cable}")
+            self.network.set_link(end, link)
+
+    def _drain(self) -> None:
+        machine = self._machine()
+        self.network.set_drained(machine, not machine.drained)
+        self._note(f"{machine.name} drained: {machine.drained}")
+
+    def _load(self) -> None:
+        end, load = self._end(), self._random.choice((0, 0.6, 0.9))
+        self._note(f"{end.machine.name} loads {end.cable} to {load}")
+        self.network.set_load(end, load, 0.2)
+
+    def _restart(self) -> None:
+        self._bring_back(self._machine(), self.network.kill, self._random.choice((0.3, 3, 10)))
+
+    def _outage(self) -> None:
+        network, machine = self.network, self._machine()
+        how = self._random.choice((network.kill, network.kill, network.stop, network.power_off))
+        if self._random.random() < 0.3:
+            machine.saved = None
+        self._bring_back(machine, how, self._random.choice((0.01, 0.3, 3, 10, 60)))
+
+    def _bring_back(self, machine: Machine, how: Callable[[Machine], None], after_s: float) -> None:
+        if machine.router:
+            self._note(
+                f"{how.__name__} {machine.name} for {after_s} s, saved state: {machine.saved is not None}"
+            )
+            how(machine)
+            self.network.at(self.network.now + after_s, self.network.start, machine)

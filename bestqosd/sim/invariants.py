@@ -1,0 +1,139 @@
+"""Walks packets through the model kernels after every change, and counts what must never happen."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from bestqosd.protocol.fib import Action, Changes, NextHop, Push, RouteKey, Swap
+from bestqosd.routing.traffic import EVERYTHING
+from bestqosd.routing.weights import Weight
+from bestqosd.sim.model import End, Machine
+
+_Start = tuple[Machine, RouteKey]
+_MAX_EXAMPLES = 10
+
+
+class Walk(NamedTuple):
+    crossed: list[End]
+    """The near end of each link, in order."""
+    arrived: Machine | None
+    """Where the last label was popped, if every cable on the way is whole."""
+    looped: bool = False
+
+
+class Invariants:
+    def __init__(self, machines: dict[str, Machine]):
+        self.faults: Counter[str] = Counter()
+        """Of "loops", "leaks", "misdeliveries" and "drops"."""
+        self.examples: list[str] = []
+        self._machines = machines
+        self._owners = {machine.prefix: machine for machine in machines.values()}
+        self._watchers: dict[Machine, dict[int, set[_Start]]] = {machine: {} for machine in machines.values()}
+        self._promised: dict[tuple[Machine, str], int] = {}
+
+    def promise_delivery(self) -> None:
+        """From now on, count a drop of any traffic that every class can deliver today."""
+        delivered: dict[tuple[Machine, str], int] = {}
+        failing: dict[tuple[Machine, str], int] = {}
+        for machine in self._machines.values():
+            for (table, prefix), entry in machine.kernel.routes.items():
+                arrives = isinstance(entry, Push) and walk(machine, entry.via, entry.labels).arrived
+                tally = delivered if arrives else failing
+                if arrives or table != machine.kernel.steering.unmarked:  # type: ignore[union-attr]
+                    tally[machine, prefix] = tally.get((machine, prefix), 0) | machine.kernel.traffic.get(
+                        table, 0
+                    )
+        self._promised = {key: traffic & ~failing.get(key, 0) for key, traffic in delivered.items()}
+
+    def withdraw_promise(self) -> None:
+        self._promised = {}
+
+    def check(self, machine: Machine, changes: Changes, everything: bool = False) -> None:
+        """Call it once the machine's kernel holds the changes."""
+        kernel, watchers = machine.kernel, self._watchers[machine]
+        for label, entry in changes.labels.items():
+            if isinstance(entry, Swap) and walk(machine, entry.via, (entry.label,)).looped:
+                self._fault("loops", f"label {label} of {machine.name} leads into a loop")
+        starts: set[_Start] = set()
+        for label in list(watchers) if everything or changes.inputs is not None else changes.labels:
+            starts.update(watchers.pop(label, ()))
+        starts.update((machine, key) for key in (kernel.routes if everything or changes.steering else ()))
+        starts.update((machine, key) for key in changes.routes)
+        if changes.steering:
+            prefixes = [prefix for one, prefix in self._promised if one is machine]
+            starts.update((machine, (table, prefix)) for table in kernel.traffic for prefix in prefixes)
+        for start in starts:
+            self._check_route(start)
+
+    def _check_route(self, start: _Start) -> None:
+        machine, (table, prefix) = start
+        kernel = machine.kernel
+        traffic, entry = kernel.traffic.get(table), kernel.routes.get(start[1])
+        if not traffic or kernel.steering is None:
+            return
+        arrived = None
+        if isinstance(entry, Push):
+            crossed, arrived, _ = walk(machine, entry.via, entry.labels, (self._watchers, start))
+            for end in crossed:
+                policy = link_policy(end)
+                if policy != EVERYTHING and traffic & ~policy:
+                    where = f"{end.machine.name} {end.interface.name}"
+                    self._fault("leaks", f"traffic from {machine.name} to {prefix} crosses {where}")
+            if arrived is not None and arrived is not self._owners.get(prefix, arrived):
+                self._fault(
+                    "misdeliveries", f"traffic from {machine.name} to {prefix} ends at {arrived.name}"
+                )
+        promised = arrived is None and self._promised.get((machine, prefix), 0) & traffic
+        if promised and table in kernel.steering.tables.values():
+            self._fault("drops", f"traffic from {machine.name} to {prefix} is dropped")
+
+    def _fault(self, kind: str, example: str) -> None:
+        self.faults[kind] += 1
+        if len(self.examples) < _MAX_EXAMPLES:
+            self.examples.append(example)
+
+
+def link_policy(end: End) -> int:
+    link = end.machine.settings.links.get(end.interface.name)
+    return EVERYTHING if link is None else link.policy
+
+
+def link_weight(end: End) -> Weight:
+    link = end.machine.settings.links[end.interface.name]
+    delay_us = link.delay_us or round(end.delay_s * 1e6)
+    return Weight(
+        delay_us, link.bandwidth_kbps or end.interface.speed_kbps or 0, link.cost, link.jitter_us, link.loss
+    )
+
+
+def walk(
+    machine: Machine,
+    via: NextHop,
+    labels: tuple[int, ...],
+    watch: tuple[dict[Machine, dict[int, set[_Start]]], _Start] | None = None,
+) -> Walk:
+    """Follow a frame. It goes on across a broken cable, which may be whole again at any moment."""
+    crossed: list[End] = []
+    whole, stack = True, list(reversed(labels))
+    seen: set[tuple[Machine, int]] = set()
+    while True:
+        near = machine.ends[via.ifindex]
+        far = near.peers[via.address]
+        crossed.append(near)
+        whole &= near.cable.state == "up"
+        machine = far.machine
+        while True:
+            label = stack.pop()
+            if (machine, label) in seen:
+                return Walk(crossed, None, True)
+            seen.add((machine, label))
+            if watch is not None:
+                watch[0][machine].setdefault(label, set()).add(watch[1])
+            entry = machine.kernel.labels.get(label) if far.interface.index in machine.kernel.inputs else None
+            if entry is not Action.POP:
+                break
+            if not stack:
+                return Walk(crossed, machine if whole else None)
+        if not isinstance(entry, Swap):
+            return Walk(crossed, None)
+        via = entry.via
+        stack.append(entry.label)

@@ -1,0 +1,235 @@
+"""The event loop of the simulator: it drives each Router exactly as the daemon does."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from random import Random
+
+from bestqosd.protocol.fib import LAST_LABEL, Changes
+from bestqosd.protocol.router import Router
+from bestqosd.protocol.settings import Interface, LinkSettings, Settings
+from bestqosd.protocol.wire import GROUP, Datagram
+from bestqosd.routing.weights import Weight
+from bestqosd.sim.invariants import Invariants
+from bestqosd.sim.model import Cable, CableState, End, Kernel, Machine
+from bestqosd.sim.oracle import working_links
+from bestqosd.topology.model import Direction, Topology
+
+_STEP_S = 0.0005
+"""How long a router takes to get round to what has arrived."""
+_POLL_S = 0.1
+_MAX_DELAY_S = 1.0
+
+
+@dataclass(frozen=True)
+class Weather:
+    """What happens to protocol datagrams: shares lost, sent twice and held back, and their jitter."""
+
+    loss: float = 0.0
+    duplication: float = 0.0
+    reordering: float = 0.0
+    jitter_s: float = 0.0
+
+
+class Network:
+    def __init__(self, topology: Topology, template: Settings, seed: int, weather: Weather | None = None):
+        """Every router gets `template` with its own id and links. Nothing runs before `start_all`."""
+        self.random = Random(seed)
+        self.weather = weather or Weather()
+        self.now = 0.0
+        self.messages = self.bytes = 0
+        self.forwarding_changed_at = 0.0
+        self.last_label = LAST_LABEL
+        self.tap: Callable[[End, Datagram], bool] | None = None
+        """Sees each datagram, and returns whether the cable is to carry it."""
+        self.machines = {
+            name: Machine(name, f"10.{n >> 8}.{n & 255}.0/24", replace(template, id=name, links={}))
+            for n, name in enumerate(topology.routers)
+        }
+        self.cables: list[Cable] = []
+        for link in topology.links:
+            forward, backward = link.forward or link.backward, link.backward or link.forward
+            assert forward is not None and backward is not None
+            one, other = _link_settings(forward, link.forward), _link_settings(backward, link.backward)
+            self.connect([(link.a, one), (link.b, other)])
+        self.invariants = Invariants(self.machines)
+        self._queue: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
+        self._order = itertools.count()
+
+    def connect(self, ends: Sequence[tuple[str, LinkSettings]], mtu: int = 1500) -> Cable:
+        cable = Cable()
+        for position, (name, link) in enumerate(ends, 1):
+            machine = self.machines[name]
+            index = len(machine.ends) + 1
+            interface = Interface(
+                index, f"eth{index}", f"fe80::{position:x}", bytes([2, position]), mtu, 10**6
+            )
+            delay_s = min(_MAX_DELAY_S, (link.delay_us or 1000) / 1e6)
+            machine.ends[index] = End(machine, interface, cable, delay_s)
+            machine.settings = replace(
+                machine.settings, links={**machine.settings.links, interface.name: link}
+            )
+            cable.ends.append(machine.ends[index])
+        for end in cable.ends:
+            end.peers = {other.interface.address: other for other in cable.ends if other is not end}
+        self.cables.append(cable)
+        return cable
+
+    def at(self, when: float, action: Callable[..., None], *arguments: object) -> None:
+        heapq.heappush(self._queue, (when, next(self._order), action, arguments))
+
+    def run(self, seconds: float) -> None:
+        end, queue = self.now + seconds, self._queue
+        while queue and queue[0][0] <= end:
+            self.now, _, action, arguments = heapq.heappop(queue)
+            action(*arguments)
+        self.now = end
+
+    def settle(self, limit_s: float = 300, progress: Callable[[], None] = lambda: None) -> bool:
+        """Run until every router has its true neighbours and nothing to do. False if that never happens."""
+        deadline = self.now + limit_s
+        while self.now < deadline:
+            self.run(_POLL_S)
+            progress()
+            if all(map(self.at_rest, self.machines.values())):
+                return True
+        return False
+
+    def at_rest(self, machine: Machine) -> bool:
+        router = machine.router
+        if router is None:
+            return True
+        expected = {}
+        for near, far in working_links(machine):
+            theirs = far.machine.router and far.machine.router.neighbors.sessions
+            session = theirs and theirs.get((far.interface.index, near.interface.address))
+            expected[near.interface.index, far.interface.address] = session.cookie if session else None
+        return {
+            place: one.echo for place, one in router.neighbors.sessions.items()
+        } == expected and router.converged
+
+    def start_all(self) -> None:
+        for machine in self.machines.values():
+            self.start(machine)
+
+    def start(self, machine: Machine) -> None:
+        if not machine.powered:
+            machine.powered = True
+            self._tell_interfaces(machine.ends.values())
+        entropy = Random(self.random.getrandbits(64))
+        router = Router(
+            machine.settings, entropy, self.now, machine.kernel.inherit(), machine.saved, self.last_label
+        )
+        machine.router, machine.drained = router, False
+        router.set_interfaces(machine.interfaces, self.now)
+        router.set_prefixes(frozenset([machine.prefix]), frozenset(), self.now)
+        self.wake(machine)
+
+    def kill(self, machine: Machine) -> None:
+        """The daemon dies and its kernel goes on forwarding."""
+        machine.router = None
+
+    def stop(self, machine: Machine) -> None:
+        """The daemon says goodbye and clears its kernel."""
+        if machine.router is not None:
+            self._send(machine, machine.router.neighbors.goodbyes())
+        machine.router, machine.kernel = None, Kernel()
+
+    def power_off(self, machine: Machine) -> None:
+        machine.router, machine.kernel, machine.saved, machine.powered = None, Kernel(), None, False
+        self._tell_interfaces(machine.ends.values())
+
+    def set_cable(self, cable: Cable, state: CableState) -> None:
+        cable.state = state
+        self._tell_interfaces(cable.ends)
+
+    def configure(self, machine: Machine, settings: Settings) -> None:
+        """As a reload does, this returns once the first step under the new settings is in the kernel."""
+        machine.settings = settings
+        if machine.router is not None:
+            machine.router.configure(settings, self.now)
+            self._step(machine, machine.router)
+            self.invariants.check(machine, Changes(), everything=True)
+
+    def set_link(self, end: End, link: LinkSettings) -> None:
+        settings = end.machine.settings
+        self.configure(end.machine, replace(settings, links={**settings.links, end.interface.name: link}))
+
+    def set_drained(self, machine: Machine, drained: bool) -> None:
+        if machine.router is not None:
+            machine.drained = drained
+            machine.router.set_drained(drained, self.now)
+            self.wake(machine)
+
+    def set_load(self, end: End, load: float, seconds: float) -> None:
+        """Show the router byte counters for `seconds` of that load, while the network runs on."""
+        machine = end.machine
+        speed_kbps = machine.settings.links[end.interface.name].bandwidth_kbps or 0
+        for _ in range(round(seconds / _POLL_S)):
+            end.sent_bytes += round(load * speed_kbps * 125 * _POLL_S)
+            if machine.router is not None:
+                machine.router.set_sent_bytes({end.interface.index: end.sent_bytes}, self.now)
+                self.wake(machine)
+            self.run(_POLL_S)
+
+    def deliver(self, end: End, source: str, data: bytes) -> None:
+        if end.machine.router is not None and end.cable.state == "up":
+            end.machine.router.receive(data, end.interface.index, source, self.now)
+            self.wake(end.machine)
+
+    def wake(self, machine: Machine, when: float = -math.inf) -> None:
+        when = max(when, self.now + _STEP_S)
+        if when < machine.wake_at:
+            machine.wake_at = when
+            self.at(when, self._timer, machine)
+
+    def _timer(self, machine: Machine) -> None:
+        if machine.wake_at == self.now:
+            machine.wake_at = math.inf
+            if machine.router is not None:
+                self._step(machine, machine.router)
+
+    def _step(self, machine: Machine, router: Router) -> None:
+        changes = router.think(self.now)
+        if changes:
+            machine.saved = router.saved
+            machine.kernel.apply(changes)
+            self.invariants.check(machine, changes)
+            if any(changes.routes.values()) or any(changes.labels.values()):
+                self.forwarding_changed_at = self.now
+        self._send(machine, router.transmit(self.now))
+        router.journal.take_events()
+        self.wake(machine, router.deadline)
+
+    def _send(self, machine: Machine, datagrams: list[Datagram]) -> None:
+        weather, chance = self.weather, self.random.random
+        for datagram in datagrams:
+            self.messages += 1
+            self.bytes += len(datagram.data)
+            near = machine.ends[datagram.ifindex]
+            if near.cable.state != "up" or (self.tap and not self.tap(near, datagram)):
+                continue
+            for address, far in near.peers.items():
+                if datagram.destination not in (address, GROUP) or chance() < weather.loss:
+                    continue
+                for _ in range(1 + (chance() < weather.duplication)):
+                    held_s = 0.05 * chance() if chance() < weather.reordering else weather.jitter_s * chance()
+                    self.at(
+                        self.now + near.delay_s + held_s, self.deliver, far, datagram.source, datagram.data
+                    )
+
+    def _tell_interfaces(self, ends: Iterable[End]) -> None:
+        for machine in dict.fromkeys(one.machine for end in ends for one in end.cable.ends):
+            if machine.router is not None:
+                machine.router.set_interfaces(machine.interfaces, self.now)
+                self.wake(machine)
+
+
+def _link_settings(values: Direction, real: Direction | None) -> LinkSettings:
+    """The missing direction of a one-way link carries the protocol and admits no traffic."""
+    weight: Weight = values.weight
+    return LinkSettings(
+        *weight._replace(bandwidth_kbps=max(1, weight.bandwidth_kbps)), real.policy if real else 0
+    )

@@ -1,0 +1,159 @@
+"""What every router should hold at rest, worked out slowly and plainly from the true topology."""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+from bestqosd.protocol.fib import Push
+from bestqosd.protocol.port import Offer, drained
+from bestqosd.protocol.router import Router
+from bestqosd.routing.traffic import EVERYTHING, partition, widen
+from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight, extend
+from bestqosd.sim.invariants import link_policy, link_weight, walk
+from bestqosd.sim.model import End, Machine
+
+Point = tuple[int, ...]
+"""A weight on the metrics in use, with bandwidth negated so that lower is always better."""
+_Arcs = dict[Machine, list[tuple[Machine, Point]]]
+
+
+def working_links(machine: Machine) -> Iterator[tuple[End, End]]:
+    for near in machine.ends.values():
+        for far in near.peers.values():
+            if near.cable.state == "up" and all(_speaks(end) for end in (near, far)):
+                yield near, far
+
+
+def inexact(machines: Sequence[Machine]) -> Iterator[str]:
+    """Every way in which a running router's routes differ from the best sets of the whole topology.
+
+    Where a budget or relay tables thin the sets, the best value of each single metric must remain.
+    """
+    links = [pair for machine in machines for pair in working_links(machine)]
+    admits = {near: _admits(near) for near, _ in links}
+    kinds = partition(widen(EVERYTHING, 0), sorted(set(admits.values())))
+    choices = {machine.settings.metrics for machine in machines}
+    shared = [metric for metric in Metric if all(metric in choice for choice in choices)]
+    thin = len(choices) > 1 or any(
+        machine.settings.relay_tables
+        or (machine.router.domain.best and machine.router.domain.best.thinned_count)
+        for machine in machines
+        if machine.router
+    )
+    for kind in kinds:
+        arcs: _Arcs = {machine: [] for machine in machines}
+        for near, far in links:
+            if admits[near] & kind:
+                arcs[near.machine].append((far.machine, _point(_seen_weight(near, None), shared)))
+        for source in machines:
+            if source.router is not None:
+                pairs = [(near, far) for near, far in working_links(source) if admits[near] & kind]
+                own = [(far.machine, _point(link_weight(near), shared)) for near, far in pairs]
+                fronts = best_sets({**arcs, source: own}, source, shared)
+                yield from _compare(source, source.router, fronts, kind, shared, thin)
+    for source in machines:
+        if source.router is not None:
+            yield from _unbacked(source, source.router, {machine.name: machine for machine in machines})
+
+
+def best_sets(arcs: _Arcs, source: Machine, metrics: Sequence[Metric]) -> dict[Machine, list[Point]]:
+    """Martins' label-setting search."""
+    widest = [metric is Metric.BANDWIDTH for metric in metrics]
+    fronts: dict[Machine, list[Point]] = {machine: [] for machine in arcs}
+    queue = [(tuple(-LINK_LIMIT if wide else 0 for wide in widest), 0, source)]
+    pushed = 0
+    while queue:
+        point, _, machine = heapq.heappop(queue)
+        if _covered(point, fronts[machine]):
+            continue
+        fronts[machine].append(point)
+        for tail, step in arcs[machine]:
+            longer = tuple(
+                [max(a, b) if wide else a + b for a, b, wide in zip(point, step, widest, strict=True)]
+            )
+            if not _covered(longer, fronts[tail]):
+                pushed += 1
+                heapq.heappush(queue, (longer, pushed, tail))
+    del fronts[source]
+    return fronts
+
+
+def _covered(point: Point, front: list[Point]) -> bool:
+    return any(all(map(int.__le__, other, point)) for other in front)
+
+
+def _compare(
+    source: Machine,
+    router: Router,
+    fronts: dict[Machine, list[Point]],
+    kind: int,
+    metrics: list[Metric],
+    thin: bool,
+) -> Iterator[str]:
+    for machine, front in fronts.items():
+        offers = router.offers.selected.get(machine.name, ())
+        held: list[Point] = []
+        for point in sorted(_point(offer.weight, metrics) for offer in offers if offer.admits & kind == kind):
+            if not _covered(point, held):
+                held.append(point)
+        same = _extremes(held) == _extremes(front) if thin else held == sorted(front)
+        if not same:
+            yield f"{source.name} to {machine.name}: has {held}, should have {sorted(front)}"
+
+
+def _extremes(front: list[Point]) -> list[int]:
+    return [min(values) for values in zip(*front, strict=True)]
+
+
+def _unbacked(source: Machine, router: Router, machines: dict[str, Machine]) -> Iterator[str]:
+    """Each route must be what the kernels do, and each edge table must hold its class's choice."""
+    for destination, offers in router.offers.selected.items():
+        for offer in offers:
+            if not _real(source, offer, machines[destination]):
+                yield f"{source.name} to {destination}: label {offer.label} does not do what it claims"
+        for key, table in router.edge.tables.items():
+            requirement, group = key.lane
+            choice = table.choices.get(destination)
+            entry = source.kernel.routes.get((table.number, machines[destination].prefix))
+            if (entry if isinstance(entry, Push) else None) != (choice and choice.push):
+                yield f"{source.name} to {destination}: table {table.number} is out of date"
+            orders = [requirement.order(offer.weight) for offer in offers if offer.policy & group == group]
+            plain = not (key.slot or requirement.refuse or (choice and choice.onward))
+            if plain and orders and (choice is None or requirement.order(choice.weight) != min(orders)):
+                yield f"{source.name} to {destination}: table {table.number} does not take its best route"
+
+
+def _real(source: Machine, offer: Offer, destination: Machine) -> bool:
+    crossed, arrived, _ = walk(source, offer.port.next_hop, (offer.label,))
+    weight = reduce(extend, (_seen_weight(end, source) for end in crossed))
+    return arrived is destination and weight == offer.weight and offer.mtu == _path_mtu(crossed, destination)
+
+
+def _path_mtu(crossed: list[End], destination: Machine) -> int:
+    tails = [*(end.machine for end in crossed[1:]), destination]
+    fars = (
+        far
+        for near, tail in zip(crossed, tails, strict=True)
+        for far in near.peers.values()
+        if far.machine is tail
+    )
+    return min(end.interface.mtu for end in (*crossed, *fars))
+
+
+def _seen_weight(end: End, viewer: Machine | None) -> Weight:
+    return (
+        drained(link_weight(end)) if end.machine.drained and end.machine is not viewer else link_weight(end)
+    )
+
+
+def _speaks(end: End) -> bool:
+    return end.machine.router is not None and end.interface.name in end.machine.settings.links
+
+
+def _admits(end: End) -> int:
+    router = end.machine.router
+    return widen(link_policy(end), router.links.level(end.interface.index) if router else 0)
+
+
+def _point(weight: Weight, metrics: Sequence[Metric]) -> Point:
+    return tuple(-weight[metric] if metric is Metric.BANDWIDTH else weight[metric] for metric in metrics)
