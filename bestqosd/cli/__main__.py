@@ -1,0 +1,3 @@
+from bestqosd.cli.main import main
+
+main()

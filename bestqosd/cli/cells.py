@@ -1,0 +1,56 @@
+"""The daemon's JSON values as people read them in a table."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from bestqosd.cli.output import print_table
+from bestqosd.units import format_bandwidth, format_duration, format_fraction
+
+Row = Mapping[str, Any]
+
+
+def _age(seconds: float) -> str:
+    days, rest = divmod(int(seconds), 86400)
+    clock = f"{rest // 3600:02}:{rest // 60 % 60:02}:{rest % 60:02}"
+    return f"{days}d {clock}" if days else clock
+
+
+_FORMS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "delay_us": ("delay", format_duration),
+    "jitter_us": ("jitter", format_duration),
+    "bandwidth_kbps": ("bandwidth", format_bandwidth),
+    "loss_ppm": ("loss", lambda ppm: format_fraction(ppm / 1e6)),
+    "load": ("load", "{:.0%}".format),
+    "uptime_s": ("uptime", _age),
+    "path": ("path", " > ".join),
+    "allow": ("allow", lambda text: "" if text == "true" else text),
+}
+
+
+def heading(key: str) -> str:
+    return _FORMS[key][0] if key in _FORMS else key.replace("_", " ")
+
+
+def cell(key: str, value: Any) -> str:
+    if value is None:
+        return ""
+    if key in _FORMS:
+        return _FORMS[key][1](value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return ", ".join(f"{heading(name)} {cell(name, inner)}" for name, inner in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(str, value[:8])) + (f" and {len(value) - 8} more" if len(value) > 8 else "")
+    return str(value)
+
+
+def print_rows(rows: Iterable[Row], keys: Sequence[str], nothing: str) -> None:
+    """A column in which every cell is empty is left out."""
+    cells = [[cell(key, row.get(key)) for key in keys] for row in rows]
+    shown = [column for column in range(len(keys)) if any(line[column] for line in cells)]
+    if cells:
+        headings = [heading(keys[column]).capitalize() for column in shown]
+        print_table(headings, ([line[column] for column in shown] for line in cells))
+    else:
+        print(nothing)

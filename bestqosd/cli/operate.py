@@ -1,0 +1,99 @@
+"""The commands that question or change a running router."""
+
+import json
+import time
+from typing import Annotated
+
+import typer
+
+from bestqosd.cli.cells import cell, print_rows
+from bestqosd.cli.output import JsonFlag, printable, warn
+from bestqosd.cli.show import METRIC_KEYS, ask
+from bestqosd.control import stream
+
+Destination = Annotated[str, typer.Argument(help="A router, an address or a prefix.")]
+ClassName = Annotated[str | None, typer.Option("--class", metavar="NAME", help="The traffic class.")]
+Tags = Annotated[str, typer.Option(metavar="A,B", help="The tags that the traffic has.")]
+
+
+def explain(
+    context: typer.Context,
+    destination: Destination,
+    class_name: ClassName = None,
+    tags: Tags = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Which path each class takes to a destination, and why that one."""
+    answer = ask(
+        context, "explain", as_json, destination=destination, class_name=class_name, tags=_names(tags)
+    )
+    if answer["prefix"]:
+        print(
+            printable(f"{destination} is in {answer['prefix']}, of {answer['router'] or 'the main table'}.")
+        )
+        print()
+    for one in answer["classes"]:
+        route = one["route"]
+        print(printable(f"{one['class']}: {cell('path', route['path']) if route else 'no labelled path'}"))
+        if route:
+            print("  " + cell("", {key: route[key] for key in METRIC_KEYS if key in route}))
+            relay = f", relay {one['relay']}" if one["relay"] else ""
+            print(printable(f"  push {cell('', one['labels'])} on {route['interface']}{relay}"))
+        print(printable(f"  why: {one['reason']}"))
+    if answer["routes"]:
+        print(f"\nThe best set to {printable(answer['router'])}:")
+        print_rows(answer["routes"], (*METRIC_KEYS, "allow", "path"), "")
+
+
+def trace(
+    context: typer.Context,
+    destination: Destination,
+    class_name: ClassName = None,
+    tags: Tags = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Follow a class's installed labels through the routers, hop by hop."""
+    answer = ask(context, "trace", as_json, destination=destination, class_name=class_name, tags=_names(tags))
+    print_rows(answer["hops"], ("hop", "router", "action", "labels", "interface"), "")
+    if not answer["delivered"]:
+        warn(f"the trace to {destination} ends at {answer['hops'][-1]['router']}")
+        raise typer.Exit(1)
+
+
+def monitor(
+    context: typer.Context,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document for each event.")] = False,
+) -> None:
+    """Print events as they happen, until interrupted."""
+    for event in stream(context.obj, "monitor", None):
+        if as_json:
+            print(json.dumps(event), flush=True)
+            continue
+        moment, name = event.pop("time"), event.pop("event").replace("_", " ")
+        clock = f"{time.strftime('%H:%M:%S', time.localtime(moment))}.{int(moment % 1 * 1000):03}"
+        print(printable(f"{clock} {name}  {cell('', event)}").rstrip(), flush=True)
+    warn("the daemon has stopped")
+
+
+def reload(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Read the configuration again and apply what differs."""
+    answer = ask(context, "reload", as_json)
+    for warning in answer["warnings"]:
+        warn(warning)
+    print("Reloaded." if answer["changed"] else "Nothing has changed.")
+
+
+def drain(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Move transit traffic to other routers, without loss."""
+    ask(context, "drain", as_json)
+    print("Drained: transit traffic passes here only where it has no other path.")
+
+
+def undrain(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Carry transit traffic again."""
+    ask(context, "undrain", as_json)
+    print("Carrying transit traffic.")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]

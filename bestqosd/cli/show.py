@@ -1,0 +1,122 @@
+"""`bestqos show`: what a running router holds."""
+
+from typing import Annotated, Any
+
+import typer
+
+from bestqosd.cli.cells import cell, heading, print_rows
+from bestqosd.cli.output import JsonFlag, print_json, printable
+from bestqosd.control import request
+from bestqosd.routing.weights import Metric
+
+METRIC_KEYS = tuple(metric.json_key for metric in Metric)
+
+app = typer.Typer(no_args_is_help=True, help="Show what the router holds.")
+
+
+def ask(context: typer.Context, command: str, as_json: bool, **arguments: Any) -> Any:
+    """The daemon's answer, for the caller to print; with --json it is printed here, and the command ends."""
+    answer = request(context.obj, command, **arguments)
+    if as_json:
+        print_json(answer)
+        raise typer.Exit
+    return answer
+
+
+@app.command()
+def status(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Health, sizes, warnings and counters."""
+    answer = ask(context, "show status", as_json)
+    warnings, counters = answer.pop("warnings"), answer.pop("counters")
+    for key, value in answer.items():
+        print(f"{heading(key).capitalize():18}{printable(cell(key, value))}")
+    print()
+    print_rows(({"counter": name, "count": n} for name, n in counters.items() if n), ("counter", "count"), "")
+    for warning in warnings:
+        print(f"\nWarning: {printable(warning)}")
+
+
+@app.command()
+def interfaces(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Configured interfaces, with their metrics and load."""
+    keys = ("name", "role", "state", "mtu", *METRIC_KEYS, "allow", "load", "level", "neighbors")
+    print_rows(ask(context, "show interfaces", as_json)["interfaces"], keys, "No interface is configured.")
+
+
+@app.command()
+def neighbors(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Adjacent routers."""
+    keys = ("id", "interface", "address", "state", "uptime_s", "labels")
+    print_rows(ask(context, "show neighbors", as_json)["neighbors"], keys, "No neighbour has been heard.")
+
+
+@app.command()
+def topology(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """The routers, prefixes and links that this router knows."""
+    answer = ask(context, "show topology", as_json)
+    print_rows(answer["routers"], ("id", "reachable", "prefixes"), "")
+    print()
+    print_rows(
+        answer["links"], ("from", "to", "interface", "up", *METRIC_KEYS, "allow", "level"), "No links."
+    )
+    if not answer["complete"]:
+        print("\nThese are the links that this router and its neighbours use; the domain may have more.")
+
+
+@app.command()
+def routes(
+    context: typer.Context,
+    destination: Annotated[str | None, typer.Argument(help="Only the routes to this router.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """The best set to each router."""
+    answer = ask(context, "show routes", as_json, destination=destination)
+    rows = [
+        {**route, "destination": "" if position else name, "note": note}
+        for name in answer["routes"]
+        for position, (route, note) in enumerate(
+            [(route, None) for route in answer["routes"][name]]
+            + [(route, "around congestion") for route in answer["detours"].get(name, ())]
+        )
+    ]
+    keys = ("destination", *METRIC_KEYS, "allow", "interface", "out_label", "path", "note")
+    print_rows(rows, keys, "No routes.")
+    if answer["thinned"]:
+        print(
+            f"\nNot the whole best set, because of a route budget: {printable(cell('', answer['thinned']))}"
+        )
+
+
+@app.command()
+def labels(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """This router's MPLS labels."""
+    keys = ("label", "destination", "action", "out_label", "interface", "next_hop", "allow", "rank", "state")
+    print_rows(ask(context, "show labels", as_json)["labels"], keys, "No labels.")
+
+
+@app.command()
+def classes(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Traffic classes, their counters, and the destinations where they miss their bounds."""
+    keys = ("name", "match", "prefer", "bounds", "fallback", "deflect", "packets", "bytes", "misses")
+    print_rows(ask(context, "show classes", as_json)["classes"], keys, "")
+
+
+@app.command()
+def flows(
+    context: typer.Context,
+    limit: Annotated[int, typer.Option(min=1, max=100_000, help="List at most this many.")] = 1000,
+    as_json: JsonFlag = False,
+) -> None:
+    """Tracked connections and their classes."""
+    answer = ask(context, "show flows", as_json, limit=limit)
+    keys = (
+        "protocol",
+        "source",
+        "source_port",
+        "destination",
+        "destination_port",
+        "class",
+        "by_worker",
+        "slot",
+    )
+    print_rows(answer["flows"], keys, f"No flows: {answer['reason']}." if answer["reason"] else "No flows.")

@@ -1,0 +1,133 @@
+"""`bestqos sim`: what failures would do to a topology."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bestqosd.cli.cells import print_rows
+from bestqosd.cli.output import JsonFlag, print_json, printable, warn
+from bestqosd.errors import BestqosError
+from bestqosd.routing.notation import parse_metrics
+from bestqosd.units import format_duration, parse_fraction, quoted
+
+if TYPE_CHECKING:
+    from bestqosd.sim.what_if import Outcome, Plan
+    from bestqosd.topology.model import Topology
+
+_TRAFFIC = ("messages", "bytes", "link_reports")
+_DEFAULT_EVENTS = 6
+
+
+def sim(
+    file: Annotated[Path, typer.Argument(metavar="TOPOLOGY", help="A topology file.")],
+    seed: Annotated[int, typer.Option(help="The same seed gives the same run.")] = 1,
+    events: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=10_000, help=f"Random failures and repairs: {_DEFAULT_EVENTS}, or none with --fail."
+        ),
+    ] = None,
+    fail: Annotated[
+        list[str] | None, typer.Option(metavar="A|A,B", help="Fail this router or link. May be repeated.")
+    ] = None,
+    metrics: Annotated[str, typer.Option(help="The metrics that the routers use.")] = "delay,bandwidth,cost",
+    loss: Annotated[
+        str, typer.Option(help="The share of protocol datagrams that is lost, up to 20%.")
+    ] = "0%",
+    compare: Annotated[
+        bool, typer.Option(help="Run it again with plain flooding, to compare traffic.")
+    ] = True,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run the real protocol on a topology, fail parts of it, and check every step."""
+    from bestqosd.sim.what_if import Plan, check
+    from bestqosd.topology import read_topology
+
+    topology = read_topology(file)
+    for assumption in topology.assumptions:
+        warn(assumption)
+    failures = tuple(_failure(topology, text) for text in fail or ())
+    count = events if events is not None else 0 if failures else _DEFAULT_EVENTS
+    plan = Plan(topology, parse_metrics(metrics), seed, count, failures, parse_fraction(loss))
+    if plan.loss > 0.2:
+        raise BestqosError(f"--loss {loss}: above 20%, neighbours do not stay up for long enough to converge")
+    check(plan)
+    vectors, flooding = _run(plan, compare)
+    report = {"routers": len(topology.routers), "links": len(topology.links), "seed": seed, **asdict(vectors)}
+    if flooding:
+        report["flooding"] = {key: getattr(flooding, key) for key in ("exact", "loops", "leaks", *_TRAFFIC)}
+        report["problems"] += flooding.problems
+    (print_json if as_json else _print)(report)
+    if report["problems"]:
+        raise typer.Exit(1)
+
+
+def _failure(topology: "Topology", text: str) -> tuple[str, ...]:
+    """A name may itself hold commas, so every comma is tried as the divider."""
+    from bestqosd.topology.lookup import find_router
+
+    splits = [(text[:at], text[at + 1 :]) for at, char in enumerate(text) if char == ","]
+    complaint = None
+    for names in [(text,), *splits]:
+        try:
+            return tuple(find_router(topology, name.strip()) for name in names)
+        except BestqosError as error:
+            complaint = error
+    raise BestqosError(f"--fail {quoted(text)}: {complaint}")
+
+
+def _run(plan: "Plan", compare: bool) -> "tuple[Outcome, Outcome | None]":
+    import gc
+    import multiprocessing
+    import signal
+
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    from bestqosd.sim.what_if import simulate
+
+    # Millions of long-lived objects and next to no garbage: collections would take a third of the time.
+    gc.set_threshold(1_000_000, 50, 50)
+    columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    context = multiprocessing.get_context("fork")
+    with context.Pool(1, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        flooding = pool.apply_async(simulate, (plan, True)) if compare else None
+        with Progress(
+            *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+        ) as bar:
+            task = bar.add_task("", total=1)
+            vectors = simulate(
+                plan, False, lambda done, text: bar.update(task, completed=done, description=printable(text))
+            )
+            bar.update(task, completed=0.95, description="waiting for the run with flooding")
+            return vectors, flooding.get() if flooding else None
+
+
+def _print(report: dict[str, Any]) -> None:
+    rows = []
+    for impact in report["events"]:
+        worst = impact["worst"]
+        delays = worst and " to ".join(format_duration(worst[key]) for key in ("before_us", "after_us"))
+        rows.append(
+            {
+                **impact,
+                "converged_in": format_duration(impact["converged_ms"] * 1000),
+                "worst_hit": worst and f"{worst['from']} > {worst['to']}: {delays}",
+            }
+        )
+    print_rows(
+        rows, ("event", "converged_in", "unreachable_pairs", "slower_pairs", "worst_hit"), "No events."
+    )
+    print()
+    runs = {"link vectors": report, "flooding": report.get("flooding")}
+    totals = [
+        {**run, "topology": name, **{key: f"{run[key]:,}" for key in _TRAFFIC}}
+        for name, run in runs.items()
+        if run
+    ]
+    print_rows(totals, ("topology", "exact", "loops", "leaks", *_TRAFFIC), "")
+    for problem in report["problems"]:
+        warn(problem)

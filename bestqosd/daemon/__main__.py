@@ -1,0 +1,3 @@
+from bestqosd.daemon.main import main
+
+main()

@@ -1,0 +1,150 @@
+"""Runs one Router against the kernel and the network."""
+
+import asyncio
+import logging
+import math
+import random
+import time
+from dataclasses import replace
+
+from bestqosd.classifier import Classifier, Policy
+from bestqosd.config import Config
+from bestqosd.daemon.events import Events
+from bestqosd.daemon.heartbeat import Heartbeat
+from bestqosd.daemon.kernel_watch import KernelWatch
+from bestqosd.daemon.sockets import Sockets
+from bestqosd.daemon.state_file import StateFile
+from bestqosd.errors import BestqosError
+from bestqosd.forwarding import Dataplane
+from bestqosd.protocol.fib import Changes, Steering
+from bestqosd.protocol.router import Router
+from bestqosd.protocol.settings import Interface
+
+log = logging.getLogger(__name__)
+
+
+class Driver:
+    def __init__(self, config: Config, dataplane: Dataplane, classifier: Classifier):
+        self.config = config
+        self.dataplane = dataplane
+        self.classifier = classifier
+        self.events = Events()
+        self.started_at = time.monotonic()
+        self.damaged = asyncio.Event()
+        self.classifier_trouble: str | None = None
+        self.watch = KernelWatch(config, self.follow_interfaces, self._follow_prefixes, self.damaged.set)
+        self._state = StateFile(config.state)
+        entropy = random.SystemRandom()
+        self.router = Router(
+            config.settings, entropy, self.started_at, dataplane.inherited, self._state.saved
+        )
+        self.router.traces.read_label = dataplane.entry
+        self._awake = asyncio.Event()
+        self._stepping = asyncio.Lock()
+        self.sockets = Sockets(self.router.receive, self._awake.set)
+        self._heartbeat = Heartbeat(
+            lambda: self.sockets.send(self.router.neighbors.signs_of_life()),
+            lambda: self.config.settings.hello_s,
+        )
+        self._steering: Steering | None = None
+        self._classified: tuple[Policy, Steering] | None = None
+        self._sources: tuple[str, ...] = ()
+        self._dismissed: list[Interface] = []
+
+    @property
+    def converged(self) -> bool:
+        installed = not (self._stepping.locked() or self.dataplane.failed or self.classifier_trouble)
+        return installed and self._classified is not None and self.router.converged
+
+    def wake(self) -> None:
+        self._awake.set()
+
+    async def start(self) -> None:
+        await self.watch.start()
+        self.follow_interfaces()
+        self._follow_prefixes()
+        await self.step()
+        self._heartbeat.start()
+
+    async def finish(self) -> None:
+        """Wait for the step in progress, and let no other begin."""
+        await self._stepping.acquire()
+
+    def close(self) -> None:
+        self.watch.close()
+        self.sockets.follow(())
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            while True:
+                self._awake.clear()
+                await self.step()
+                deadline = self.router.deadline
+                timer = loop.call_at(max(deadline, 0), self._awake.set) if deadline < math.inf else None
+                await self._awake.wait()
+                if timer:
+                    timer.cancel()
+        finally:
+            self._heartbeat.stop()
+
+    async def step(self) -> None:
+        async with self._stepping:
+            router = self.router
+            if router.neighbors.overdue(time.monotonic()):
+                self.sockets.read_all()
+            config = self.config
+            await self._install(router.think(time.monotonic()), config)
+            now = time.monotonic()
+            self.sockets.send(router.transmit(now))
+            due = min((one.keepalive_at for one in router.neighbors.sessions.values()), default=math.inf)
+            self._heartbeat.note(min(now, due - config.settings.hello_s))
+            for event in router.journal.take_events():
+                self.events.publish(event)
+
+    async def configure(self, config: Config) -> None:
+        """Returns once the first step under the new configuration is in the kernel."""
+        async with self._stepping:
+            self.config = config
+            self._dismissed = [
+                one for one in self.watch.interfaces.values() if one.name not in config.settings.links
+            ]
+            self.router.configure(config.settings, time.monotonic())
+            self.watch.configure(config)
+            self.follow_interfaces()
+            self._heartbeat.retime()
+        await self.step()
+        self.wake()
+
+    def follow_interfaces(self) -> None:
+        # An interface that has only left the configuration still carries packets while routes leave it.
+        links, usable = self.watch.links, self.watch.interfaces
+        self._dismissed = [one for one in self._dismissed if one.name in links and links[one.name].carrier]
+        self.router.set_interfaces([*self._dismissed, *usable.values()], time.monotonic())
+        self.sockets.follow([*self._dismissed, *usable.values()])
+        self.wake()
+
+    def _follow_prefixes(self) -> None:
+        self.router.set_prefixes(self.watch.advertised, self.watch.main_prefixes, time.monotonic())
+        self.wake()
+
+    async def _install(self, changes: Changes, config: Config) -> None:
+        if self._sources != self.watch.sources:
+            self._sources = self.watch.sources
+            await self.dataplane.set_sources(self._sources)
+        saved, stored = self.router.saved, self._state.saved
+        if changes:
+            # New labels are recorded before they exist, and new policies only once they hold.
+            self._state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""))
+            await self.dataplane.apply(changes)
+        self._state.store(saved)
+        self._steering = changes.steering or self._steering
+        last = self._classified
+        if self._steering and (last is None or last[0] is not config.policy or last[1] is not self._steering):
+            self._classified = (config.policy, self._steering)
+            try:
+                await self.classifier.apply(*self._classified)
+                self.classifier_trouble = None
+            except BestqosError as error:
+                self.classifier_trouble = str(error)
+                log.error("%s", error)

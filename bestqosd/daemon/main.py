@@ -1,0 +1,40 @@
+"""The `bestqosd` command."""
+
+import argparse
+import asyncio
+import logging
+import sys
+
+from bestqosd import __version__
+from bestqosd.config import load_config
+from bestqosd.daemon.logs import set_up_logging
+from bestqosd.daemon.service import run
+from bestqosd.errors import BestqosError
+
+log = logging.getLogger(__name__)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="bestqosd",
+        description="Route traffic classes over the best set of paths, with MPLS labels.",
+        epilog="SIGHUP reloads the file. SIGTERM stops and removes all forwarding state. "
+        "SIGUSR1 stops and leaves the kernel forwarding for the next process.",
+    )
+    parser.add_argument("-c", "--config", required=True, metavar="FILE", help="the TOML configuration")
+    parser.add_argument("--check", action="store_true", help="check the file, change nothing and exit")
+    parser.add_argument("--version", action="version", version=f"bestqosd {__version__}")
+    arguments = parser.parse_args()
+    try:
+        config = load_config(arguments.config)
+        if arguments.check:
+            for warning in config.warnings:
+                print(f"bestqosd: warning: {warning}", file=sys.stderr)
+            print(f"{arguments.config}: ok")
+            return
+        set_up_logging(config.log_level)
+        asyncio.run(run(config))
+    except BestqosError as error:
+        sys.exit(f"bestqosd: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,159 @@
+"""The life of the daemon: start, reload, and the three ways to stop."""
+
+import asyncio
+import gc
+import logging
+import signal
+import sys
+from contextlib import AsyncExitStack
+from typing import Protocol
+
+from bestqosd import __version__
+from bestqosd.classifier import Classifier
+from bestqosd.config import Config, load_config
+from bestqosd.daemon import systemd, upkeep
+from bestqosd.daemon.commands import Commands
+from bestqosd.daemon.control_server import ControlServer
+from bestqosd.daemon.driver import Driver
+from bestqosd.daemon.logs import set_up_logging
+from bestqosd.errors import BestqosError
+from bestqosd.forwarding import open_dataplane
+
+log = logging.getLogger(__name__)
+
+_GOODBYE_S = 0.3
+"""How long the kernel goes on forwarding after the goodbye, while neighbours find other paths."""
+
+
+class _Closable(Protocol):
+    def close(self) -> None: ...
+
+
+async def run(config: Config) -> None:
+    loop = asyncio.get_running_loop()
+    signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGHUP):
+        loop.add_signal_handler(number, signals.put_nowait, number)
+    classifier = Classifier()
+    async with AsyncExitStack() as stack:
+        remove = False
+        await classifier.start()
+        stack.push_async_callback(lambda: classifier.close(remove))
+        dataplane = await open_dataplane(config.dataplane)
+        stack.push_async_callback(lambda: dataplane.close(remove))
+        # A failed start takes away only what it made. After that, even a crash leaves the kernel forwarding.
+        remove = not dataplane.inherited.labels
+        control = ControlServer(config.socket, config.socket_group)
+        stack.callback(control.close)
+        driver = Driver(config, dataplane, classifier)
+        stack.callback(driver.close)
+        service = Service(driver, control)
+        stack.callback(service.close)
+        await service.start()
+        remove = False
+        if await service.serve(signals) != signal.SIGUSR1:
+            remove = True
+            if goodbyes := driver.router.neighbors.goodbyes():
+                driver.sockets.send(2 * goodbyes)
+                await asyncio.sleep(_GOODBYE_S)
+    log.info("stopped; forwarding state %s", "removed" if remove else "left in place")
+
+
+class Service:
+    def __init__(self, driver: Driver, control: ControlServer):
+        self._driver = driver
+        self._control = control
+        self._commands = Commands(driver, self.reload)
+        self._web: _Closable | None = None
+        self._reloading = asyncio.Lock()
+
+    async def start(self) -> None:
+        driver = self._driver
+        self._web = await self._open_web(driver.config)
+        await driver.start()
+        await self._control.serve(self._commands.ask)
+        # A full collection holds the interpreter, and so the heartbeat too; make them rare and small.
+        gc.freeze()
+        gc.set_threshold(20_000, 20, 50)
+        sys.setswitchinterval(0.002)
+        name, dataplane = driver.config.settings.id, driver.dataplane
+        log.info(
+            "bestqosd %s is router %s; data plane %s: %s", __version__, name, dataplane.name, dataplane.reason
+        )
+        if driver.router.warm:
+            log.info("adopted %d labels from the previous process", len(dataplane.inherited.labels))
+        for warning in driver.config.warnings:
+            log.warning("%s", warning)
+        systemd.notify("READY=1")
+
+    def close(self) -> None:
+        if self._web:
+            self._web.close()
+
+    async def serve(self, signals: asyncio.Queue[signal.Signals]) -> signal.Signals:
+        """Run until a signal says to stop, and return that signal."""
+        driver = self._driver
+        jobs = (driver.run(), upkeep.sample_load(driver), upkeep.repair(driver), upkeep.feed_watchdog())
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job) for job in jobs]
+            while (received := await signals.get()) == signal.SIGHUP:
+                try:
+                    await self.reload()
+                except BestqosError as error:
+                    log.error("%s", error)
+            systemd.notify("STOPPING=1")
+            await driver.finish()
+            for task in tasks:
+                task.cancel()
+        return received
+
+    async def reload(self) -> dict[str, object]:
+        async with self._reloading:
+            systemd.notify("RELOADING=1")
+            try:
+                return await self._reload()
+            except BestqosError as error:
+                raise BestqosError(f"{error}; the running configuration stays") from None
+            finally:
+                systemd.notify("READY=1")
+
+    async def _reload(self) -> dict[str, object]:
+        old = self._driver.config
+        new = await asyncio.to_thread(load_config, old.path)
+        fixed = {
+            "id": old.settings.id == new.settings.id,
+            "dataplane": new.dataplane in (old.dataplane, self._driver.dataplane.name),
+            "socket": old.socket == new.socket,
+            "state": old.state == new.state,
+        }
+        for key, same in fixed.items():
+            if not same:
+                raise BestqosError(f"{old.path}: router.{key} can change only with a restart")
+        if new.http != old.http:
+            await self._move_web(old, new)
+        try:
+            self._control.set_group(new.socket_group)
+        except OSError as error:
+            log.warning("cannot give %s to group %s: %s", new.socket, new.socket_group, error.strerror)
+        set_up_logging(new.log_level)
+        if new != old:
+            await self._driver.configure(new)
+        self._driver.events.publish({"event": "reloaded", "changed": new != old})
+        for warning in new.warnings:
+            log.warning("%s", warning)
+        return {"changed": new != old, "warnings": list(new.warnings)}
+
+    async def _move_web(self, old: Config, new: Config) -> None:
+        self.close()
+        try:
+            self._web = await self._open_web(new)
+        except BestqosError:
+            self._web = await self._open_web(old)
+            raise
+
+    async def _open_web(self, config: Config) -> _Closable | None:
+        if config.http is None:
+            return None
+        from bestqosd.daemon.web import serve
+
+        return await serve(*config.http, self._commands.ask)

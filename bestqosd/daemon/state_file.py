@@ -1,0 +1,70 @@
+"""The little that a daemon saves for its successor. Without it, the successor starts cold."""
+
+import contextlib
+import logging
+import os
+import zlib
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
+from bestqosd.protocol.fib import LAST_LABEL
+from bestqosd.protocol.handover import Saved
+from bestqosd.protocol.pool import BLOCK
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+_MAX_BYTES = 1 << 16
+
+
+class _Document(msgspec.Struct):
+    version: int
+    label_blocks: list[Annotated[int, msgspec.Meta(ge=0, le=LAST_LABEL // BLOCK)]]
+    fingerprint: str
+    checksum: int
+
+
+class StateFile:
+    def __init__(self, path: Path):
+        self.path = path
+        self.saved = self._read()
+
+    def store(self, saved: Saved) -> None:
+        """Atomic but not synced: after a power cut the kernel state that it describes is gone too."""
+        if saved == self.saved:
+            return
+        self.saved = saved
+        document = _Document(VERSION, sorted(saved.blocks), saved.fingerprint, _checksum(saved))
+        draft = self.path.with_name(self.path.name + ".new")
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(msgspec.json.encode(document) + b"\n")
+            os.replace(draft, self.path)
+        except OSError as error:
+            log.warning("%s: %s; the next start will be cold", self.path, error.strerror)
+            with contextlib.suppress(OSError):
+                self.path.unlink()
+
+    def _read(self) -> Saved | None:
+        try:
+            with self.path.open("rb") as file:
+                document = msgspec.json.decode(file.read(_MAX_BYTES), type=_Document)
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
+            log.warning("%s is damaged (%s); starting cold", self.path, error)
+            return None
+        saved = Saved(frozenset(document.label_blocks), document.fingerprint)
+        if document.version != VERSION:
+            log.warning("%s has format %d, not %d; starting cold", self.path, document.version, VERSION)
+        elif document.checksum != _checksum(saved):
+            log.warning("%s is damaged (wrong checksum); starting cold", self.path)
+        else:
+            return saved
+        return None
+
+
+def _checksum(saved: Saved) -> int:
+    return zlib.crc32(msgspec.json.encode([sorted(saved.blocks), saved.fingerprint]))

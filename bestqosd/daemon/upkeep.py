@@ -1,0 +1,70 @@
+"""The daemon's periodic jobs: sampling link load, repairing the kernel, and saying that it is alive."""
+
+import asyncio
+import contextlib
+import logging
+import time
+
+from bestqosd.daemon import systemd
+from bestqosd.daemon.driver import Driver
+from bestqosd.errors import BestqosError
+from bestqosd.protocol.agreement import disagreements
+
+log = logging.getLogger(__name__)
+
+_REPAIR_S = 3.0
+_PAUSE_S = 0.2
+
+
+async def sample_load(driver: Driver) -> None:
+    while True:
+        settings = driver.config.settings
+        measuring = any(link.delay_us is None for link in settings.links.values())
+        await asyncio.sleep(
+            settings.congestion.interval_s if settings.congestion else 0.1 if measuring else 1
+        )
+        if driver.router.set_sent_bytes(driver.watch.tx_bytes(), time.monotonic()):
+            driver.wake()
+
+
+async def repair(driver: Driver) -> None:
+    slot_packets: dict[int, int] = {}
+    told: list[str] = []
+    while True:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_REPAIR_S):
+                await driver.damaged.wait()
+        driver.damaged.clear()
+        if repaired := await driver.dataplane.repair() + await _repair_classifier(driver):
+            driver.events.publish({"event": "repaired", "entries": repaired})
+            await asyncio.sleep(_PAUSE_S)
+        if driver.sockets.trouble:
+            driver.follow_interfaces()
+        if len(driver.router.edge.slots.slots) > 1:
+            before, slot_packets = slot_packets, await driver.classifier.slot_packets()
+            active = {slot for slot, packets in slot_packets.items() if packets != before.get(slot)}
+            driver.router.set_active_slots(active, time.monotonic())
+            driver.wake()
+        known, told = told, disagreements(driver.router)
+        for text in told:
+            if text not in known:
+                driver.events.publish({"event": "warning", "text": text})
+
+
+async def feed_watchdog() -> None:
+    while interval_s := systemd.watchdog_interval_s():
+        systemd.notify("WATCHDOG=1")
+        await asyncio.sleep(interval_s)
+
+
+async def _repair_classifier(driver: Driver) -> int:
+    try:
+        repaired = await driver.classifier.repair()
+    except BestqosError as error:
+        if str(error) != driver.classifier_trouble:
+            log.error("%s", error)
+        driver.classifier_trouble = str(error)
+        return 0
+    if repaired:
+        driver.classifier_trouble = None
+    return repaired
