@@ -62,7 +62,9 @@ class Node:
         return self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
 
     def ip_json(self, arguments):
-        return json.loads(self.run("ip", "-json", *arguments.split()) or "[]")
+        # For a route that pushes a label, ip prints "dst" twice, and the first is the prefix.
+        text = self.run("ip", "-json", *arguments.split()) or "[]"
+        return json.loads(text, object_pairs_hook=lambda pairs: dict(reversed(pairs)))
 
     def sysctl(self, name, value=None):
         with self.entered(), open(f"/proc/sys/net/{name}", "r" if value is None else "w") as file:

@@ -114,7 +114,7 @@ def test_a_change_made_during_a_long_repair_is_neither_delayed_nor_undone(node, 
         repair = asyncio.create_task(dataplane.repair())
         changed = 0
         while not repair.done():
-            routes = {(1, prefixes[changed]): None, (1, "11" + prefixes[changed][2:]): push}
+            routes = {(1, prefixes[changed]): None, (1, "9" + prefixes[changed][2:]): push}
             await dataplane.apply(Changes(routes=routes))
             changed += 1
             await asyncio.sleep(0)
@@ -122,6 +122,6 @@ def test_a_change_made_during_a_long_repair_is_neither_delayed_nor_undone(node, 
 
     repaired, changed = node.wait(both())
     assert repaired == 1 and changed > 5
-    expected = prefixes[changed:] + ["11" + prefix[2:] for prefix in prefixes[:changed]]
+    expected = prefixes[changed:] + ["9" + prefix[2:] for prefix in prefixes[:changed]]
     assert our_routes(node) == {(1, prefix) for prefix in expected}
     assert len(node.ip_json("route show table 2130001")) == 2 * len(expected)
