@@ -1,0 +1,159 @@
+"""How long traffic stops when a link on its path fails, beside FRR's and BIRD's OSPF.
+
+    python -m bench.recovery [--trials 12] [--peers frr,bird]
+
+Each daemon gets a ring of six with the same unimpaired cables, and the rings take turns. A stream of 1,000
+datagrams a second goes two hops; its first or its second link fails, and it must go round the other way.
+The outage is the time between the datagrams on either side of the longest run of losses.
+"""
+
+import argparse
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+from bestqosd.lab.blueprint import Mount
+from tests.support.labs import Lab
+from tests.support.waiting import eventually
+
+RING = [f"r{number}" for number in range(6)]
+TOPOLOGY = "source,target,delay\n" + "".join(f"{RING[n - 1]},{RING[n]},1ms\n" for n in range(6))
+# Successive failures share no router, so that no damping or hold-down is left from the one before.
+ORDER = (0, 2, 4, 1, 5, 3)
+SHORT_HELLO_MS, SHORT_DEAD_MS = 50, 200
+# The scheduler may share time out by session, and each bestqosd has one of its own.
+APART = {"start_new_session": True}
+
+FRR_ROUTER = """router ospf
+ ospf router-id {id}
+ timers throttle spf 0 0 0
+ timers throttle lsa all 0
+ timers lsa min-arrival 0
+"""
+FRR_EDGE = "interface {name}\n ip ospf area 0\n ip ospf passive\n"
+FRR_CORE = """interface {name}
+ ip ospf area 0
+ ip ospf network point-to-point
+ ip ospf hello-interval 1
+ ip ospf dead-interval 4
+"""
+BIRD = """router id {id};
+protocol device {{}}
+protocol kernel {{ ipv4 {{ export all; }}; }}
+protocol ospf v2 {{
+  tick 1;
+  area 0 {{
+    interface "{core[0]}", "{core[1]}" {{ type ptp; hello 1; dead 4; }};
+    interface "{edge}" {{ stub; }};
+  }};
+}}
+"""
+
+
+def around(number):
+    return RING[number % len(RING)]
+
+
+def replace_daemons(lab, start_peer):
+    """Stop bestqosd, number the links as OSPF needs, and start another daemon on each router."""
+    for number, router in enumerate(RING):
+        lab.stop(router)
+        core = [lab.interface(router, around(number + step)) for step in (1, -1)]
+        lab.run(router, "ip", "address", "add", f"192.168.{number}.1/30", "dev", core[0])
+        lab.run(router, "ip", "address", "add", f"192.168.{(number - 1) % 6}.2/30", "dev", core[1])
+        start_peer(lab, router, core, lab.interface(router, lab.host(router)))
+
+
+def start_frr(lab, router, core, edge):
+    node = lab.running.node(router)
+    home = lab.running.places.home(node) / "frr"
+    home.mkdir()
+    text = FRR_ROUTER.format(id=lab.address(router)) + FRR_EDGE.format(name=edge)
+    (home / "ospfd.conf").write_text(text + "".join(FRR_CORE.format(name=name) for name in core))
+    (home / "zebra.conf").write_text("")
+    shutil.chown(home, "frr", "frr")
+    # FRR also writes to these two whatever its options say.
+    node.mounts = (Mount(str(home), "/run/frr"), Mount(str(home), "/var/tmp"))
+    for name in ("zebra", "ospfd"):
+        command = (f"/usr/lib/frr/{name}", "-f", f"/run/frr/{name}.conf", "--vty_port", 0)
+        lab.spawn(router, *command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **APART)
+        eventually((home / "zserv.api").exists)
+
+
+def start_bird(lab, router, core, edge):
+    home = lab.running.places.home(lab.running.node(router))
+    (home / "bird.conf").write_text(BIRD.format(id=lab.address(router), core=core, edge=edge))
+    lab.spawn(router, "bird", "-f", "-c", "bird.conf", "-s", "bird.ctl", cwd=home, **APART)
+
+
+PEERS = {"frr": start_frr, "bird": start_bird}
+
+
+def wait_for_whole_ring(lab):
+    for number in range(len(RING)):
+        hops = [around(number + step) for step in range(3)]
+        eventually(lambda hops=hops: lab.path(hops[0], hops[-1]) == hops, 60, 0.2)
+
+
+def outage_ms(lab, trial, state):
+    link = ORDER[trial % len(ORDER)]
+    first = link - (trial + trial // len(ORDER)) % 2
+    ends, source, target = (around(link), around(link + 1)), around(first), around(first + 2)
+    wait_for_whole_ring(lab)
+    with lab.stream(source, target) as stream:
+        stream.wait(200)
+        lab.link(*ends, state)
+        # Polling for arrivals would compete with the daemons for the processor.
+        time.sleep(0.3)
+        stream.wait(100)
+    assert lab.path(source, target) == [around(first - step) for step in range(5)]
+    lab.link(*ends, "up")
+    return "first" if first == link else "second", 1000 * stream.result.longest_gap_s
+
+
+def summary(name, results):
+    def median(wanted):
+        return statistics.median(ms for position, ms in results if position in wanted)
+
+    outages = [ms for _, ms in results]
+    print(
+        f"  {name:9}median {median(('first', 'second')):7.1f} ms ({min(outages):.1f} to {max(outages):.1f});"
+        f" first link {median(('first',)):.1f}, second link {median(('second',)):.1f}"
+    )
+    return statistics.median(outages)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--trials", type=int, default=12, help="at least 2")
+    parser.add_argument("--peers", default=",".join(PEERS))
+    arguments = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    peers, trials = [name for name in arguments.peers.split(",") if name], range(arguments.trials)
+    with ExitStack() as stack:
+        labs = {name: stack.enter_context(Lab.start(TOPOLOGY, impair=False)) for name in (*peers, "bestqosd")}
+        for name in peers:
+            replace_daemons(labs[name], PEERS[name])
+        results = {name: [] for name in labs}
+        for trial in trials:
+            for name, lab in labs.items():
+                results[name].append(outage_ms(lab, trial, "down"))
+            time.sleep(1)
+    print(f"A link goes down, {len(trials)} times:")
+    medians = {name: summary(name, outages) for name, outages in results.items()}
+    for name in peers:
+        print(f"  bestqosd / {name}: {medians['bestqosd'] / medians[name]:.3f}")
+    timers = f'[router]\nhello = "{SHORT_HELLO_MS}ms"\ndead = "{SHORT_DEAD_MS}ms"'
+    with Lab.start(TOPOLOGY, timers, impair=False) as lab:
+        cuts = [outage_ms(lab, trial, "cut") for trial in trials]
+    print(f"A silent cut, with a dead interval of {SHORT_DEAD_MS} ms:")
+    summary("bestqosd", cuts)
+    timely = sum(ms <= SHORT_DEAD_MS + 50 for _, ms in cuts)
+    print(f"  within the dead interval plus 50 ms: {timely} of {len(cuts)}")
+
+
+if __name__ == "__main__":
+    main()
