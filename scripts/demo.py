@@ -33,7 +33,7 @@ def show(lab, expected):
             raise BestqosError(f"{name} {outcome} {' > '.join(path)}, and should take {' > '.join(wanted)}")
         labels = " > ".join(str(crossing.labels[0]) for crossing in crossings)
         round_trip_ms = statistics.median(lab.ping("a", "d", dscp=dscp, count=15))
-        mbps = lab.throughput_mbps("a", "d", dscp=dscp, seconds=2, options=("--omit", 1))
+        mbps = lab.throughput_mbps("a", "d", dscp=dscp, seconds=3)
         rows.append((name, mark, " > ".join(path), labels, f"{round_trip_ms:.1f} ms", f"{mbps:.1f} Mbit/s"))
     print_table(("class", "DSCP", "path taken", "MPLS labels", "round trip", "TCP throughput"), rows)
 
