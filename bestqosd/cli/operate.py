@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from bestqosd.cli.cells import cell, print_rows
-from bestqosd.cli.output import JsonFlag, printable, warn
+from bestqosd.cli.output import JsonFlag, print_json, printable, warn
 from bestqosd.cli.show import METRIC_KEYS, ask
-from bestqosd.control import stream
+from bestqosd.control import request, stream
 
 Destination = Annotated[str, typer.Argument(help="A router, an address or a prefix.")]
 ClassName = Annotated[str | None, typer.Option("--class", metavar="NAME", help="The traffic class.")]
@@ -53,8 +53,11 @@ def trace(
     as_json: JsonFlag = False,
 ) -> None:
     """Follow a class's installed labels through the routers, hop by hop."""
-    answer = ask(context, "trace", as_json, destination=destination, class_name=class_name, tags=_names(tags))
-    print_rows(answer["hops"], ("hop", "router", "action", "labels", "interface"), "")
+    answer = request(context.obj, "trace", destination=destination, class_name=class_name, tags=_names(tags))
+    if as_json:
+        print_json(answer)
+    else:
+        print_rows(answer["hops"], ("hop", "router", "action", "labels", "interface"), "")
     if not answer["delivered"]:
         warn(f"the trace to {destination} ends at {answer['hops'][-1]['router']}")
         raise typer.Exit(1)

@@ -72,6 +72,8 @@ class Commands:
         router, name = self._driver.router, class_name or DEFAULT_CLASS
         target = explaining.Target(router, self._driver.watch.advertised, destination, tags)
         origin, choice = target.choice(name)
+        if target.local:
+            raise BestqosError(f"{quoted(destination)} is local, or in the main table, so it has no labels")
         if choice is None:
             raise BestqosError(
                 f"class {quoted(name)} has no route to {quoted(destination)}; see `bestqos explain`"

@@ -38,6 +38,9 @@ class Driver:
         self.router = Router(
             config.settings, entropy, self.started_at, dataplane.inherited, self._state.saved
         )
+        if dataplane.inherited.labels and self._state.drained:
+            # A crash or an upgrade amid maintenance must not bring the traffic back.
+            self.router.set_drained(True, self.started_at)
         self.router.traces.read_label = dataplane.entry
         self._awake = asyncio.Event()
         self._stepping = asyncio.Lock()
@@ -106,9 +109,8 @@ class Driver:
         """Returns once the first step under the new configuration is in the kernel."""
         async with self._stepping:
             self.config = config
-            self._dismissed = [
-                one for one in self.watch.interfaces.values() if one.name not in config.settings.links
-            ]
+            known = (*self._dismissed, *self.watch.interfaces.values())
+            self._dismissed = [one for one in known if one.name not in config.settings.links]
             self.router.configure(config.settings, time.monotonic())
             self.watch.configure(config)
             self.follow_interfaces()
@@ -121,7 +123,7 @@ class Driver:
         links, usable = self.watch.links, self.watch.interfaces
         self._dismissed = [one for one in self._dismissed if one.name in links and links[one.name].carrier]
         self.router.set_interfaces([*self._dismissed, *usable.values()], time.monotonic())
-        self.sockets.follow([*self._dismissed, *usable.values()])
+        self.sockets.follow(usable.values())
         self.wake()
 
     def _follow_prefixes(self) -> None:
@@ -132,12 +134,12 @@ class Driver:
         if self._sources != self.watch.sources:
             self._sources = self.watch.sources
             await self.dataplane.set_sources(self._sources)
-        saved, stored = self.router.saved, self._state.saved
+        saved, stored, drained = self.router.saved, self._state.saved, self.router.links.drained
         if changes:
             # New labels are recorded before they exist, and new policies only once they hold.
-            self._state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""))
+            self._state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""), drained)
             await self.dataplane.apply(changes)
-        self._state.store(saved)
+        self._state.store(saved, drained)
         self._steering = changes.steering or self._steering
         last = self._classified
         if self._steering and (last is None or last[0] is not config.policy or last[1] is not self._steering):

@@ -7,6 +7,7 @@ arrival time from `recvmsg`.
 
 import asyncio
 import contextlib
+import errno
 import logging
 import socket
 import struct
@@ -54,7 +55,7 @@ class Sockets:
             try:
                 self._open[index], self._empty_at[index] = _open_socket(index), time.monotonic()
             except OSError as error:
-                self.trouble[name] = f"cannot open UDP port {PORT} on {name}: {error.strerror}"
+                self.trouble[name] = f"cannot open UDP port {PORT} on {name}: {_cause(error)}"
                 if name not in before:
                     log.warning("%s", self.trouble[name])
             else:
@@ -103,6 +104,10 @@ class Sockets:
                 if self._empty_at[index] - 0.01 <= arrived <= now:
                     return arrived
         return now
+
+
+def _cause(error: OSError) -> str | None:
+    return "it needs root, or CAP_NET_BIND_SERVICE" if error.errno == errno.EACCES else error.strerror
 
 
 def _open_socket(index: int) -> socket.socket:

@@ -23,20 +23,23 @@ class _Document(msgspec.Struct):
     version: int
     label_blocks: list[Annotated[int, msgspec.Meta(ge=0, le=LAST_LABEL // BLOCK)]]
     fingerprint: str
+    drained: bool
     checksum: int
 
 
 class StateFile:
     def __init__(self, path: Path):
         self.path = path
-        self.saved = self._read()
+        self.saved, self.drained = self._read() or (None, False)
 
-    def store(self, saved: Saved) -> None:
+    def store(self, saved: Saved, drained: bool) -> None:
         """Atomic but not synced: after a power cut the kernel state that it describes is gone too."""
-        if saved == self.saved:
+        if (saved, drained) == (self.saved, self.drained):
             return
-        self.saved = saved
-        document = _Document(VERSION, sorted(saved.blocks), saved.fingerprint, _checksum(saved))
+        self.saved, self.drained = saved, drained
+        document = _Document(
+            VERSION, sorted(saved.blocks), saved.fingerprint, drained, _checksum(saved, drained)
+        )
         draft = self.path.with_name(self.path.name + ".new")
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -47,7 +50,7 @@ class StateFile:
             with contextlib.suppress(OSError):
                 self.path.unlink()
 
-    def _read(self) -> Saved | None:
+    def _read(self) -> tuple[Saved, bool] | None:
         try:
             with self.path.open("rb") as file:
                 document = msgspec.json.decode(file.read(_MAX_BYTES), type=_Document)
@@ -59,12 +62,12 @@ class StateFile:
         saved = Saved(frozenset(document.label_blocks), document.fingerprint)
         if document.version != VERSION:
             log.warning("%s has format %d, not %d; starting cold", self.path, document.version, VERSION)
-        elif document.checksum != _checksum(saved):
+        elif document.checksum != _checksum(saved, document.drained):
             log.warning("%s is damaged (wrong checksum); starting cold", self.path)
         else:
-            return saved
+            return saved, document.drained
         return None
 
 
-def _checksum(saved: Saved) -> int:
-    return zlib.crc32(msgspec.json.encode([sorted(saved.blocks), saved.fingerprint]))
+def _checksum(saved: Saved, drained: bool) -> int:
+    return zlib.crc32(msgspec.json.encode([sorted(saved.blocks), saved.fingerprint, drained]))

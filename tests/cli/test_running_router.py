@@ -1,0 +1,244 @@
+"""The commands of a running router, as people and as programs read them."""
+
+import json
+import re
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+from bestqosd.cli.main import app
+from bestqosd.errors import BestqosError
+from tests.support.labs import EF, Lab
+from tests.support.machine import ROOT
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.netns
+
+ODD = "<b>x</b>"
+TOPOLOGY = f"""
+source,target,delay,bandwidth,cost,allow
+a,{ODD},2ms,10Mbit,10,not guest
+{ODD},d,2ms,10Mbit,10,
+a,[red]c,20ms,1Gbit,5,
+[red]c,d,20ms,1Gbit,5,
+"""
+POLICY = """
+[router]
+dead = "30s"
+[congestion]
+[[tag]]
+name = "guest"
+id = 0
+match = "UDP.dport == 999"
+[[class]]
+name = "voice"
+match = "IP.dscp == EF"
+max_delay = "10ms"
+priority = true
+[[class]]
+name = "strict"
+match = "IP.dscp == AF41"
+max_delay = "1ms"
+fallback = "refuse"
+[[class]]
+name = "default"
+prefer = "cost"
+"""
+SHOWS = ("status", "interfaces", "neighbors", "topology", "routes", "labels", "classes", "flows")
+BESTQOS = (sys.executable, "-m", "bestqosd.cli")
+
+
+@pytest.fixture(scope="module")
+def lab():
+    with Lab.start(TOPOLOGY, POLICY, impair=False) as lab:
+        assert lab.ping("a", "d", dscp=EF)
+        assert lab.ping("a", "d")
+        yield lab
+
+
+def bestqos(lab, *words, router="a"):
+    result = CliRunner().invoke(app, ["-s", str(lab.socket_path(router)), *words], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    assert lab.config_path(router).with_name("lab.key").read_text().strip() not in result.output
+    return result.stdout
+
+
+def text(lab, *words):
+    return re.sub(" +", " ", bestqos(lab, *words))
+
+
+def document(lab, *words, **options):
+    return json.loads(bestqos(lab, *words, "--json", **options))
+
+
+def test_status(lab):
+    status = document(lab, "show", "status")
+    assert (status["id"], status["pid"], status["authenticated"]) == ("a", lab.pid("a"), True)
+    assert (status["neighbors"], status["destinations"], status["warnings"]) == (2, 3, [])
+    assert "\nMetrics delay, bandwidth, cost\n" in text(lab, "show", "status")
+    assert re.search(r"datagrams_sent [1-9]", text(lab, "show", "status"))
+
+
+def test_interfaces(lab):
+    first, _, edge = document(lab, "show", "interfaces")["interfaces"]
+    assert (first["delay_us"], first["bandwidth_kbps"], first["allow"]) == (2000, 10_000, "not guest")
+    assert (edge["role"], edge["state"]) == ("edge", "up")
+    assert re.search(
+        r"eth1 core up 1500 2 ?ms 10 ?Mbit.* not guest \d+% calm 1", text(lab, "show", "interfaces")
+    )
+
+
+def test_neighbors(lab):
+    rows = document(lab, "show", "neighbors")["neighbors"]
+    assert [(row["id"], row["state"]) for row in rows] == [(ODD, "up"), ("[red]c", "up")]
+    assert f"{ODD} eth1 {rows[0]['address']} up 00:" in text(lab, "show", "neighbors")
+    assert "[red]c eth2" in text(lab, "show", "neighbors")
+
+
+def test_topology(lab):
+    topology = document(lab, "show", "topology")
+    assert {(link["from"], link["to"]) for link in topology["links"]} >= {("a", ODD), (ODD, "d")}
+    assert f"{lab.address('d')}/32" in {row["id"]: row["prefixes"] for row in topology["routers"]}["d"]
+    assert f"{ODD} d eth2 yes" in text(lab, "show", "topology")
+    assert "the domain may have more" in text(lab, "show", "topology")
+
+
+def test_routes(lab):
+    routes = document(lab, "show", "routes", "d")["routes"]
+    assert list(routes) == ["d"]
+    assert [(one["delay_us"], one["cost"], one["path"], one["allow"]) for one in routes["d"]] == [
+        (4000, 20, ["a", ODD, "d"], "not guest"),
+        (40_000, 10, ["a", "[red]c", "d"], "true"),
+    ]
+    assert f"20 not guest eth1 {routes['d'][0]['out_label']} a > {ODD} > d" in text(lab, "show", "routes")
+
+
+def test_labels_lead_to_the_neighbour_s_labels(lab):
+    mine = document(lab, "show", "labels")["labels"]
+    theirs = {row["label"]: row for row in document(lab, "show", "labels", router=ODD)["labels"]}
+    onward = [row for row in mine if row.get("next_hop") == ODD]
+    assert onward
+    for row in onward:
+        assert theirs[row["out_label"]]["destination"] == row["destination"]
+        assert f"{row['label']} {row['destination']} swap {row['out_label']}" in text(lab, "show", "labels")
+
+
+def test_classes(lab):
+    voice, strict, _ = document(lab, "show", "classes")["classes"]
+    assert (voice["bounds"], voice["misses"]) == ({"delay_us": 10_000}, ["[red]c"])
+    assert voice["packets"] >= 3
+    assert "d" in strict["misses"]
+    assert re.search("voice IP.dscp == EF delay delay 10 ?ms nearest no", text(lab, "show", "classes"))
+
+
+def test_flows(lab):
+    with lab.stream("a", "d", rate=50, port=4321):
+        flows = document(lab, "show", "flows")["flows"]
+        assert [flow["class"] for flow in flows if flow["destination_port"] == 4321] == ["default"]
+        assert f"{lab.address(lab.host('d'))} 4321 default" in text(lab, "show", "flows")
+        assert len(document(lab, "show", "flows", "--limit", "1")["flows"]) == 1
+
+
+def test_explain_gives_the_paths_that_packets_take(lab):
+    address = lab.address(lab.host("d"))
+    voice, strict, default = document(lab, "explain", address)["classes"]
+    assert voice["route"]["path"] == lab.path("a", "d", dscp=EF) == ["a", ODD, "d"]
+    assert default["route"]["path"] == lab.path("a", "d") == ["a", "[red]c", "d"]
+    assert (strict["route"], strict["meets_bounds"]) == (None, False)
+    told = text(lab, "explain", address)
+    assert f"voice: a > {ODD} > d" in told
+    assert "why: refused: no route meets the bounds" in told
+    assert "why: lowest cost of the 2 routes" in told
+
+
+def test_explain_for_tagged_traffic(lab):
+    (voice,) = document(lab, "explain", "d", "--class", "voice", "--tags", "guest")["classes"]
+    assert voice["route"]["path"] == lab.path("a", "d", dscp=EF, port=999) == ["a", "[red]c", "d"]
+    assert "this is the nearest" in voice["reason"]
+
+
+@pytest.mark.parametrize("destination", ["a", "10.255.0.1", "fd00::1"])
+def test_explain_for_this_router(lab, destination):
+    assert "no label is pushed" in text(lab, "explain", destination)
+
+
+def test_trace_gives_the_labels_on_the_wire(lab):
+    trace = document(lab, "trace", "d", "--class", "voice")
+    assert trace["delivered"]
+    assert [hop["router"] for hop in trace["hops"]] == ["a", ODD, "d"]
+    _, crossings = lab.trace("a", "d", dscp=EF)
+    assert [hop["labels"] for hop in trace["hops"][:2]] == [crossing.labels for crossing in crossings]
+    assert f"1 {ODD} swap" in text(lab, "trace", "d", "--class", "voice")
+
+
+def test_a_trace_that_does_not_arrive_fails_in_both_forms(lab):
+    lab.stop("d", kill=True)
+    try:
+        for form in ((), ("--json",)):
+            result = CliRunner().invoke(app, ["-s", str(lab.socket_path("a")), "trace", "d", *form])
+            assert result.exit_code == 1
+            assert "ends at [red]c" in result.output
+    finally:
+        lab.start_router("d")
+        lab.wait_converged()
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        (("show", "routes", "<b>y</b>"), f"did you mean '{ODD}'"),
+        (("explain", "192.0.2.1"), "no router advertises a prefix"),
+        (("explain", "d", "--class", "vice"), "no class is called 'vice'"),
+        (("explain", "d", "--tags", "gest"), "it sets guest"),
+        (("trace", "d", "--class", "strict"), "has no route"),
+        (("trace", "a"), "is local"),
+    ],
+)
+def test_a_mistake_is_named(lab, words, complaint):
+    with pytest.raises(BestqosError, match=complaint):
+        bestqos(lab, *words)
+
+
+def test_reload(lab):
+    assert text(lab, "reload") == "Nothing has changed.\n"
+    with lab.editing("a", reload=False) as config:
+        config["router"]["grace"] = "50s"
+    assert document(lab, "reload") == {"changed": True, "warnings": []}
+
+
+def test_monitor_follows_drain_and_undrain(lab):
+    monitors = [
+        lab.spawn("a", *BESTQOS, "monitor", *form, stdout=subprocess.PIPE, text=True)
+        for form in ((), ("--json",))
+    ]
+    assert all("monitoring" in monitor.stdout.readline() for monitor in monitors)
+    assert document(lab, "drain") == {"drained": True}
+    assert "Drained yes" in text(lab, "show", "status")
+    assert text(lab, "undrain") == "Carrying transit traffic.\n"
+    people, programs = (monitor.stdout for monitor in monitors)
+    for event in ("drained", "undrained"):
+        eventually(lambda event=event: json.loads(programs.readline())["event"] == event, interval_s=0)
+        eventually(lambda event=event: people.readline()[12:] == f" {event}\n", interval_s=0)
+    lab.wait_converged()
+
+
+def test_the_manual_lists_every_json_key(lab):
+    def keys(value):
+        if isinstance(value, list):
+            return {key for item in value for key in keys(item)}
+        if isinstance(value, dict):
+            return {*value, *keys([inner for key, inner in value.items() if key != "counters"])}
+        return set()
+
+    commands = [*(("show", what) for what in SHOWS), ("explain", "d"), ("trace", "d"), ("reload",)]
+    used = keys([document(lab, *words) for words in commands]) - set(lab.routers)
+    assert used - set(re.findall(r"`(\w+)`", (ROOT / "docs/commands.md").read_text())) == set()
+
+
+def test_with_no_daemon_there_is_one_message_and_no_output(tmp_path):
+    command = [*BESTQOS, "-s", "absent", "show", "status", "--json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert re.fullmatch("bestqos: absent: no daemon listens here.*\n", done.stderr)

@@ -1,0 +1,249 @@
+"""Starting, reloading and stopping the real daemon, and what it does when the machine changes under it."""
+
+import os
+import re
+import signal
+import socket
+import sys
+
+import pytest
+
+from bestqosd.errors import BestqosError
+from bestqosd.forwarding.names import FILTER_PRIORITY, ROUTE_PROTOCOL, RULE_PRIORITY
+from tests.support.labs import EF, Lab
+from tests.support.machine import require_tools
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.netns
+
+DAEMON = (sys.executable, "-m", "bestqosd.daemon", "-c")
+NAMESPACE = """
+ip -4 rule; ip -6 rule; ip route show table all | grep -v ' fe80::'; ip -o link; tc qdisc; nft list ruleset
+grep -r . /proc/sys/net/ipv4/conf/*/rp_filter /proc/sys/net/ipv?/conf/*/forwarding
+for name in $(ls /sys/class/net); do tc filter show dev $name ingress; done
+"""
+OURS = f"""
+ip -4 rule; ip -6 rule; ip route show table all proto {ROUTE_PROTOCOL}; nft --stateless list ruleset | sort
+tc filter show dev eth1 ingress
+"""
+
+
+@pytest.fixture(scope="module")
+def shared_lab():
+    policy = '[router]\nhello = "200ms"\ndead = "20s"\nlog_level = "debug"'
+    with Lab.start("source,target\na,b", policy, impair=False) as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab(shared_lab):
+    """Whatever a test does, a runs afterwards with its first configuration, and has logged no secret."""
+    lab, path = shared_lab, shared_lab.config_path("a")
+    original = path.read_text()
+    lab.wait_converged()
+    yield lab
+    path.write_text(original)
+    if lab.pid("a"):
+        lab.request("a", "reload")
+    else:
+        lab.start_router("a")
+    assert path.with_name("lab.key").read_text().strip() not in lab.log("a")
+    assert "Traceback" not in lab.log("a")
+
+
+def shell(lab, script, node="a"):
+    return lab.run(node, "sh", "-ec", script).stdout
+
+
+def warnings(lab, router="a"):
+    return "\n".join(lab.request(router, "show status")["warnings"])
+
+
+def interface_state(lab, name):
+    return {row["name"]: row["state"] for row in lab.request("a", "show interfaces")["interfaces"]}[name]
+
+
+def neighbor_interfaces(lab):
+    rows = lab.request("a", "show neighbors")["neighbors"]
+    return [row["interface"] for row in rows if row["state"] == "up"]
+
+
+def spoil(lab):
+    with lab.editing("a", reload=False) as config:
+        config["interface"]["eth1"] |= {"cost": 77, "delay": "fast"}
+    return re.escape(str(lab.config_path("a"))) + r":\d+: interface\.eth1\.delay: .*'fast'"
+
+
+def test_stopping_leaves_the_namespace_as_it_was_found_even_after_a_crash(lab):
+    lab.stop("a")
+    found = shell(lab, NAMESPACE)
+    assert not re.search(f"bestqos|proto {ROUTE_PROTOCOL}|clsact", found)
+    lab.start_router("a")
+    lab.wait_converged()
+    lab.stop("a", kill=True)
+    assert shell(lab, NAMESPACE) != found
+    lab.start_router("a")
+    lab.stop("a")
+    assert shell(lab, NAMESPACE) == found
+    assert not lab.socket_path("a").exists()
+
+
+def test_a_start_that_fails_says_why_and_changes_nothing(lab):
+    require_tools("setpriv")
+    lab.stop("a")
+    found = shell(lab, NAMESPACE)
+
+    def assert_refused(pattern, *prefix):
+        done = lab.run("a", *prefix, *DAEMON, lab.config_path("a"), check=False)
+        assert done.returncode == 1
+        assert re.fullmatch(f"bestqosd: .*{pattern}.*\n", done.stderr)
+        assert shell(lab, NAMESPACE) == found
+
+    assert_refused("CAP_NET_ADMIN", "setpriv", "--bounding-set=-net_admin")
+    with lab.editing("a", reload=False) as config:
+        config["http"] = {"listen": "127.0.0.1:9464"}
+    with lab.socket("a", kind=socket.SOCK_STREAM) as occupant:
+        occupant.bind(("127.0.0.1", 9464))
+        occupant.listen()
+        assert_refused("9464")
+    assert_refused(spoil(lab))
+
+
+def test_a_second_daemon_leaves_the_first_alone(lab):
+    held = shell(lab, OURS)
+    assert "another bestqosd is running" in lab.run("a", *DAEMON, lab.config_path("a"), check=False).stderr
+    assert shell(lab, OURS) == held
+    assert lab.request("a", "show status")["pid"] == lab.pid("a")
+
+
+def test_the_privilege_for_the_port_is_named(lab):
+    require_tools("setpriv")
+    lab.stop("a")
+    daemon = lab.spawn("a", "setpriv", "--bounding-set=-net_bind_service", *DAEMON, lab.config_path("a"))
+    try:
+        eventually(lambda: "on eth1: it needs root, or CAP_NET_BIND_SERVICE" in warnings(lab))
+    finally:
+        daemon.terminate()
+        daemon.wait(30)
+
+
+def test_a_bad_file_leaves_the_old_configuration_running(lab):
+    held, complaint = shell(lab, OURS), spoil(lab) + ".*the running configuration stays"
+    with pytest.raises(BestqosError, match=complaint):
+        lab.request("a", "reload")
+    os.kill(lab.pid("a"), signal.SIGHUP)
+    eventually(lambda: bool(re.search(complaint, lab.log("a"))))
+    assert lab.request("a", "show routes")["routes"]["b"][0]["cost"] != 77
+    assert shell(lab, OURS) == held
+
+
+@pytest.mark.parametrize("key", ["id", "socket", "state"])
+def test_a_reload_refuses_what_needs_a_restart(lab, key):
+    with (
+        pytest.raises(BestqosError, match=f"router.{key} can change only with a restart"),
+        lab.editing("a") as config,
+    ):
+        config["router"][key] = "other"
+
+
+def test_sighup_applies_a_good_file(lab):
+    with lab.editing("a", reload=False) as config:
+        config["interface"]["eth1"]["cost"] = 55
+    os.kill(lab.pid("a"), signal.SIGHUP)
+    eventually(lambda: lab.request("a", "show routes")["routes"]["b"][0]["cost"] == 55)
+
+
+def test_a_core_interface_that_becomes_an_edge_stops_listening(lab):
+    assert ":1021" in shell(lab, "ss -Hlun")
+    with lab.editing("a") as config:
+        config["interface"]["eth1"] = {"role": "edge"}
+    assert neighbor_interfaces(lab) == []
+    assert ":1021" not in shell(lab, "ss -Hlun")
+    eventually(lambda: not shell(lab, "tc filter show dev eth1 ingress"))
+
+
+def test_an_interface_may_come_late_be_renamed_and_be_made_again(lab):
+    def plug():
+        shell(lab, f"ip link add late up type veth peer late netns {lab.netns('b')}")
+        shell(lab, "ip link set late up", "b")
+
+    def assert_used(used):
+        eventually(lambda: ("late" in neighbor_interfaces(lab)) == used)
+        wanted = "late" if used else "eth1"
+        eventually(lambda: lab.request("a", "trace", destination="b")["hops"][0]["interface"] == wanted)
+        eventually(lambda: lab.ping("a", "b", dscp=EF, wait_s=1))
+
+    for router in "ab":
+        with lab.editing(router) as config:
+            config["interface"]["late"] = {"delay": "1us", "cost": 0}
+    assert interface_state(lab, "late") == "absent"
+    plug()
+    assert_used(True)
+    shell(lab, "ip link set late down; ip link set late name other up")
+    assert_used(False)
+    assert interface_state(lab, "late") == "absent"
+    shell(lab, "ip link set other down; ip link set other name late up")
+    assert_used(True)
+    shell(lab, "ip link delete late")
+    plug()
+    assert_used(True)
+    shell(lab, "ip link delete late")
+    assert_used(False)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        f"for family in -4 -6; do ip $family route flush table all proto {ROUTE_PROTOCOL}; done",
+        f"ip -4 rule flush protocol {ROUTE_PROTOCOL}; ip -6 rule delete priority {RULE_PRIORITY + 1}",
+        "nft flush ruleset",
+        f"tc filter delete dev eth1 ingress pref {FILTER_PRIORITY}",
+    ],
+    ids=["routes", "rules", "nftables", "filter"],
+)
+def test_what_others_remove_is_put_back(lab, damage):
+    if damage.startswith("tc") and lab.request("a", "show status")["dataplane"] == "kernel":
+        pytest.skip("the kernel data plane has no filter")
+    held, repairs = sorted(shell(lab, OURS).splitlines()), lab.log("a").count("repaired")
+    shell(lab, damage)
+    eventually(lambda: lab.log("a").count("repaired") > repairs)
+    eventually(lambda: sorted(shell(lab, OURS).splitlines()) == held)
+    assert lab.ping("a", "b")
+    assert lab.ping("a", "b", family=6)
+
+
+def test_an_mtu_mismatch_is_shown_and_the_lower_is_used(lab):
+    shell(lab, "ip link set eth1 mtu 1400", "b")
+    try:
+        eventually(lambda: "b: MTU 1400, but 1500 on eth1 here" in warnings(lab))
+        eventually(lambda: lab.request("a", "show routes")["routes"]["b"][0]["mtu"] == 1400)
+        eventually(lambda: lab.ping("a", "b", size=1450, wait_s=1))
+    finally:
+        shell(lab, "ip link set eth1 mtu 1500", "b")
+    eventually(lambda: "MTU" not in warnings(lab))
+
+
+def test_a_disagreement_on_metrics_is_shown_at_both_ends_and_routing_goes_on(lab):
+    with lab.editing("a") as config:
+        config["router"]["metrics"] = ["delay", "bandwidth", "cost", "loss"]
+    eventually(lambda: "b: metrics delay, bandwidth, cost, but" in warnings(lab))
+    eventually(lambda: "a: metrics delay, bandwidth, cost, loss, but" in warnings(lab, "b"))
+    assert lab.ping("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("command", "arguments", "complaint"),
+    [
+        ("show everything", {}, "unknown command"),
+        ("show status", {"verbose": True}, "verbose"),
+        ("explain", {}, "destination"),
+        ("explain", {"destination": 5}, "Expected `str`"),
+        ("explain", {"destination": "\ud800"}, "no router is called"),
+        ("explain", {"destination": "b", "tags": "guest"}, "Expected `array`"),
+        ("show flows", {"limit": -1}, ">= 0"),
+        ("drain", {"drained": False}, "drained"),
+    ],
+)
+def test_a_bad_command_is_refused_with_its_cause(lab, command, arguments, complaint):
+    with pytest.raises(BestqosError, match=complaint):
+        lab.request("a", command, **arguments)

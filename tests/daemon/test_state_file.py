@@ -1,0 +1,61 @@
+import pytest
+
+from bestqosd.daemon.state_file import StateFile
+from bestqosd.protocol.handover import Saved
+
+SAVED = Saved(frozenset({3, 0}), "00ff")
+GOLDEN = b'{"version":1,"label_blocks":[0,3],"fingerprint":"00ff","drained":true,"checksum":2640338308}\n'
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "state.json"
+
+
+def test_the_format_is_what_earlier_releases_wrote_and_later_ones_read(tmp_path):
+    path = tmp_path / "new" / "state.json"
+    StateFile(path).store(SAVED, drained=True)
+    assert path.read_bytes() == GOLDEN
+    assert list(path.parent.iterdir()) == [path]
+    assert (StateFile(path).saved, StateFile(path).drained) == (SAVED, True)
+
+
+def test_keys_of_a_later_release_are_ignored(path):
+    path.write_bytes(GOLDEN.replace(b"{", b'{"later":[1],'))
+    assert StateFile(path).saved == SAVED
+
+
+def test_a_first_start_is_cold_without_complaint(path, caplog):
+    assert StateFile(path).saved is None
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"",
+        GOLDEN[:40],
+        GOLDEN.replace(b"[0,3]", b"[0,2]"),
+        GOLDEN.replace(b"[0,3]", b"[99999]"),
+        GOLDEN.replace(b"true", b"false"),
+        GOLDEN.replace(b'"version":1', b'"version":2'),
+        b'{"later":' + 100_000 * b"[",
+        bytes(range(256)),
+    ],
+    ids=["empty", "cut short", "altered", "out of range", "flipped", "newer", "nested", "binary"],
+)
+def test_a_damaged_file_is_named_and_not_believed(path, caplog, content):
+    path.write_bytes(content)
+    state = StateFile(path)
+    assert (state.saved, state.drained) == (None, False)
+    assert str(path) in caplog.text
+    assert "starting cold" in caplog.text
+
+
+def test_a_failed_write_leaves_no_outdated_file(path, caplog):
+    state = StateFile(path)
+    state.store(SAVED, drained=False)
+    path.with_name("state.json.new").mkdir()
+    state.store(Saved(frozenset({4}), "00ff"), drained=False)
+    assert "the next start will be cold" in caplog.text
+    assert not path.exists()
