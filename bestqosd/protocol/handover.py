@@ -124,6 +124,10 @@ class Handover:
                 port.said_clean = True
                 session.sender.write(Update(clean=True))
 
+    def abandon(self) -> None:
+        """The link policies have changed, and nobody knows what traffic the adopted entries carry."""
+        self.adopted = None
+
     def caught_up(self, present: set[int], quiet_since: float, now: float) -> bool:
         """Whether a restarted router knows enough to steer traffic by its own tables."""
         self._check_at = now + _QUIET_S / 4

@@ -126,11 +126,13 @@ class Labels:
                 del unlabelled[label.offer]
             elif not label.retired:
                 spare.append(label)
+        if spare and any(offer.level for offer in selected):
+            # Flows may be pinned to a working detour, and would move with its label.
+            self._retire([label for label in spare if label.offer.sound and label.offer.usable], now)
+            spare = [label for label in spare if not label.retired]
         for offer in unlabelled:
             self._label(offer, spare, labels, now)
-        for label in spare:
-            label.retired = True
-            self._linger(label, now)
+        self._retire(spare, now)
         for label in list(labels):
             if label.retired and not (label.offer.sound and label.offer.carries(label.policy)):
                 self._repair(label, (*selected, *self._offers.usable(destination)))
@@ -157,6 +159,11 @@ class Labels:
             self._journal.warn(
                 "out of labels: some routes carry no transit traffic; lower router.max_routes", now
             )
+
+    def _retire(self, labels: list[Label], now: float) -> None:
+        for label in labels:
+            label.retired = True
+            self._linger(label, now)
 
     def _repair(self, label: Label, offers: Iterable[Offer]) -> None:
         for offer in offers:

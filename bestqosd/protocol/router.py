@@ -51,9 +51,8 @@ class Router:
         self.settings = settings
         self.journal = Journal()
         self.revision = 0
-        self.warm = (
-            bool(inherited.labels) and saved is not None and saved.fingerprint == _fingerprint(settings)
-        )
+        self._fingerprint = _fingerprint(settings)
+        self.warm = bool(inherited.labels) and saved is not None and saved.fingerprint == self._fingerprint
         """Whether an earlier process's entries forward until ours are ready."""
         self._life = entropy.randrange(1, 2**32)
         blocks = {label // BLOCK for label in inherited.labels}.union(saved.blocks if saved else ())
@@ -76,6 +75,7 @@ class Router:
         self._next_round_at = -math.inf
         self._changed_at = now
         self._stirred = self._urgent = True
+        self._must_sweep = not self.warm
         self._upkeep_at = now
         self.configure(settings, now)
 
@@ -102,7 +102,11 @@ class Router:
         """Apply new settings; whatever is the same is left alone. The id cannot change."""
         self.settings = self.offers.settings = self.links.settings = settings
         self.handover.settings = self.edge.settings = settings
-        self._fingerprint = _fingerprint(settings)
+        if self._fingerprint != _fingerprint(settings):
+            self._fingerprint = _fingerprint(settings)
+            if self.handover.adopted:
+                self.handover.abandon()
+                self._must_sweep = self._urgent = True
         self.domain.configure(settings, now)
         metrics = tuple(metric.word for metric in sorted(settings.metrics))
         tags = tuple(sorted(settings.tags.items()))
@@ -118,13 +122,13 @@ class Router:
 
     def set_prefixes(self, own: frozenset[str], main: frozenset[str], now: float) -> None:
         """What this router originates, and what else its main table holds."""
-        if len(own) > MAX_PREFIXES:
-            self.journal.warn(f"more than {MAX_PREFIXES:,} prefixes to originate; the rest are left out", now)
-            own = frozenset(sorted(own)[:MAX_PREFIXES])
-        old, self._parts = self._parts, prefixes.split(own)
-        for part in sorted(old.keys() | self._parts.keys()):
-            self.vectors.originate(Prefixes(self.settings.id, 0, part, self._parts.get(part, ())), now)
-        self.edge.prefixes.set_local(own, main)
+        added, removed = self.edge.prefixes.set_local(own, main)
+        for part in prefixes.resplit(self._parts, own, added, removed):
+            self.vectors.originate(Prefixes(self.settings.id, 0, part, self._parts[part]), now)
+        if sum(map(len, self._parts.values())) < len(own):
+            self.journal.warn(
+                f"too many prefixes to originate (the limit is {MAX_PREFIXES:,}); the rest are left out", now
+            )
         self._stirred = True
 
     def set_drained(self, drained: bool, now: float) -> None:
@@ -280,8 +284,9 @@ class Router:
         if self._steering is not None:
             changes.sweep = self.handover.sweep(now)
         if self.edge.steering != self._steering and (caught_up or self._steering is not None):
-            changes.sweep |= self._steering is None and not self.warm
             changes.steering = self._steering = self.edge.steering
+        if self._must_sweep and self._steering is not None:
+            changes.sweep, self._must_sweep = True, False
         if changes.sweep:
             self.edge.reserved = frozenset()
         if not self.offers.dirty:

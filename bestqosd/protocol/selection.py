@@ -26,12 +26,14 @@ def match(
     by_weight: dict[Hashable, list[Offer]] = {}
     for offer in offers:
         by_weight.setdefault(key(offer.weight), []).append(offer)
+    # Ties keep their order, or a calm twin would displace a busy route that priority traffic is on.
+    places = {offer: place for place, offer in enumerate(current)}
     selection: Selection = {}
     unbacked = []
     for weight, traffic in wanted:
         ties = by_weight.get(key(weight), [])
         if len(ties) > 1:
-            ties.sort(key=lambda offer: (offer not in current, offer.rank, offer.port.neighbor))
+            ties.sort(key=lambda offer: (places.get(offer, len(places)), offer.rank, offer.port.neighbor))
         if traffic := _cover(traffic, ties, selection):
             unbacked.append(Route(weight, traffic))
     return selection, unbacked

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from random import Random
 
-from bestqosd.protocol.router import Router
+from bestqosd.protocol.relays import LEASE_S
 from bestqosd.protocol.settings import ClassSettings, CongestionSettings, LinkSettings, Settings
+from bestqosd.protocol.slots import IDLE_S
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import DEFAULT_METRICS, Metric, Weight
@@ -37,11 +38,13 @@ class Chaos:
     def __init__(self, seed: int, most_routers: int):
         self.log: list[str] = []
         self._random = random = Random(seed)
-        self._tags = random.choice((0, 0, 1, 2, 3))
+        # Races show as well among few routers, and the work grows faster than the square of their number.
+        size = 5 + int((most_routers - 4) * random.random() ** 5)
+        self._tags = random.choice((0, 0, 1, 2, 3) if size <= 20 else (0, 0, 1))
         self._spread = random.choice((1, 3, 50))
         """How many different values a metric takes; with few, most paths tie."""
         weather = Weather(*(random.choice((0, 0.02, 0.1)) for _ in range(3)))
-        topology = self._topology(random.randint(5, most_routers))
+        topology = self._topology(size)
         self.network = Network(topology, self._settings(seed % 2 == 1), seed, weather)
 
     def run(self, events: int) -> list[str]:
@@ -61,7 +64,9 @@ class Chaos:
                 network.run(random.choice((0, 0.002, 0.02, 0.3, 3)) * random.random())
         if problems := self._rest():
             return problems
-        network.run(_GRACE_S + 2 * len(network.machines) ** 0.5 + 10)
+        # A run of lost hellos would retire labels afresh, just as they are counted.
+        network.weather = Weather()
+        network.run(max(_GRACE_S, LEASE_S))
         return self._rest() or self._leftovers()
 
     def _gently(self, event: Callable[[], None]) -> list[str]:
@@ -91,21 +96,20 @@ class Chaos:
         return network.invariants.examples or list(inexact(list(network.machines.values())))
 
     def _leftovers(self) -> list[str]:
-        found = []
-        for machine in self.network.machines.values():
-            router = machine.router
-            assert router is not None
-            if router.handover.ended and self.network.weather.loss:
-                return []
-            # A flow that has stepped aside holds its label until its slot is idle.
-            pinned = any(slot.pins for one in self._routers() for slot in one.edge.slots.slots.values())
-            wanted = 1 + sum(map(len, router.offers.selected.values()))
-            if len(machine.kernel.labels) != wanted and not pinned:
-                found.append(f"{machine.name} has {len(machine.kernel.labels)} labels for {wanted} routes")
-        return found
-
-    def _routers(self) -> list[Router]:
-        return [machine.router for machine in self.network.machines.values() if machine.router]
+        machines = self.network.machines.values()
+        routers = [(machine, machine.router) for machine in machines if machine.router]
+        # A flow that has stepped aside holds its labels until its slot is idle, so make every slot idle.
+        for machine, router in routers:
+            router.set_active_slots(set(), self.network.now + 2 * IDLE_S)
+            self.network.wake(machine)
+        self.network.run(2 * len(machines) ** 0.5 + 10)
+        counts = [
+            (machine.name, len(machine.kernel.labels), 1 + sum(map(len, router.offers.selected.values())))
+            for machine, router in routers
+        ]
+        return [
+            f"{name} has {held} labels for {wanted} routes" for name, held, wanted in counts if held != wanted
+        ]
 
     def _topology(self, size: int) -> Topology:
         random = self._random
@@ -145,7 +149,7 @@ class Chaos:
             full_topology=full_topology,
             relay_tables=relay,
             hello_s=2.0,
-            dead_s=8.0,
+            dead_s=10.0,
             grace_s=_GRACE_S,
             congestion=CongestionSettings(smoothing=1, stability_s=0),
         )
@@ -162,12 +166,7 @@ class Chaos:
         return random.choice((one, one | other, one & other))
 
     def _machine(self) -> Machine:
-        return self._random.choice(
-            [one for one in self.network.machines.values() if one.router] or [self._any()]
-        )
-
-    def _any(self) -> Machine:
-        return next(iter(self.network.machines.values()))
+        return self._random.choice(list(self.network.machines.values()))
 
     def _end(self) -> End:
         return self._random.choice(list(self._machine().ends.values()))

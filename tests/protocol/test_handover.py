@@ -1,0 +1,86 @@
+"""Restarts: what keeps forwarding, what is swept, and what is never reused too early."""
+
+from dataclasses import replace
+
+import pytest
+
+from bestqosd.routing.traffic import EVERYTHING, tagged
+from tests.support.simulated import assert_exact, change_link, end, path, started
+
+LINE = "a-b b-c c-d"
+
+
+@pytest.mark.parametrize("down_s", [0.1, 20])
+@pytest.mark.parametrize("names", ["a", "b", "d", "bc", "abcd"])
+def test_a_restart_loses_nothing_and_leaves_no_old_label(names, down_s):
+    network = started(LINE)
+    old = {name: set(network.machines[name].kernel.labels) for name in names}
+    network.invariants.promise_delivery()
+    for name in names:
+        network.kill(network.machines[name])
+    network.run(down_s)
+    for name in names:
+        network.start(network.machines[name])
+    assert_exact(network)
+    network.run(10)
+    assert_exact(network)
+    for name in names:
+        labels = network.machines[name].kernel.labels
+        assert len(labels) == 4
+        assert not old[name] & labels.keys()
+
+
+def test_a_dead_daemons_kernel_is_a_last_resort_for_the_grace_time_only():
+    network = started(LINE)
+    network.kill(network.machines["b"])
+    network.run(55)
+    assert path(network, "a", "d") == "abcd"
+    network.run(15)
+    assert path(network, "a", "d") is None
+    assert network.machines["a"].kernel.inputs == frozenset()
+    network.start(network.machines["b"])
+    assert_exact(network)
+    assert path(network, "a", "d") == "abcd"
+
+
+def test_a_goodbye_ends_the_last_resort_at_once():
+    network = started(LINE)
+    network.stop(network.machines["b"])
+    network.run(0.1)
+    assert not network.machines["a"].kernel.routes
+
+
+def test_without_saved_state_the_old_entries_go_at_once():
+    network = started(LINE)
+    machine = network.machines["b"]
+    old = set(machine.kernel.labels)
+    network.kill(machine)
+    machine.saved = None
+    network.start(machine)
+    network.run(0.001)
+    assert not old & machine.kernel.labels.keys()
+    assert machine.kernel.inputs == frozenset()
+    assert_exact(network)
+
+
+def test_a_policy_that_changed_while_the_daemon_was_down_is_not_bypassed_by_old_labels():
+    network = started(LINE, matched_tags=1)
+    machine, name = network.machines["b"], end(network, "b", "c").interface.name
+    network.kill(machine)
+    stricter = replace(machine.settings.links[name], policy=EVERYTHING ^ tagged(0))
+    machine.settings = replace(machine.settings, links={**machine.settings.links, name: stricter})
+    network.start(machine)
+    network.run(0.001)
+    assert path(network, "a", "d", tags=1) is None
+    assert_exact(network)
+    assert (path(network, "a", "d", tags=1), path(network, "a", "d")) == (None, "abcd")
+
+
+def test_a_policy_that_changes_during_a_restart_is_not_bypassed_by_old_labels():
+    network = started(LINE, matched_tags=1)
+    network.kill(network.machines["b"])
+    network.start(network.machines["b"])
+    network.run(0.1)
+    change_link(network, "b", "c", policy=EVERYTHING ^ tagged(0))
+    assert path(network, "b", "d", tags=1) is None
+    assert_exact(network)

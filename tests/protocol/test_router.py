@@ -1,0 +1,164 @@
+"""Routing behaviour on small networks, read from the simulated kernels."""
+
+import pytest
+
+from bestqosd.protocol.agreement import disagreements
+from bestqosd.protocol.fib import Action
+from bestqosd.protocol.messages import Link
+from bestqosd.protocol.settings import ClassSettings
+from bestqosd.protocol.vectors import KEEP_S
+from bestqosd.routing.choice import Requirement
+from bestqosd.routing.weights import Metric
+from tests.support.simulated import assert_exact, build, change_link, end, path, reconfigure, started
+
+SQUARE = "a-b:2:10:10 b-d:2:10:10 a-c:10:100:5 c-d:10:100:5"
+
+
+def default_class(**requirement):
+    return (ClassSettings("default", Requirement(**requirement)),)
+
+
+def known_links(network, name):
+    facts = (record.fact for record in network.machines[name].router.vectors.records.values())
+    return {fact.router + fact.tail for fact in facts if isinstance(fact, Link)}
+
+
+@pytest.mark.parametrize(
+    ("requirement", "expected"),
+    [
+        ({}, "abd"),
+        ({"prefer": Metric.BANDWIDTH}, "acd"),
+        ({"prefer": Metric.COST, "bounds": ((Metric.DELAY, 5000),)}, "abd"),
+        ({"bounds": ((Metric.BANDWIDTH, 500_000),)}, "acd"),
+        ({"bounds": ((Metric.BANDWIDTH, 500_000),), "refuse": True}, None),
+    ],
+)
+def test_a_class_takes_its_best_route_or_the_nearest_or_none(requirement, expected):
+    assert path(started(SQUARE, classes=default_class(**requirement)), "a", "d") == expected
+
+
+def test_a_refused_prefix_is_not_left_to_other_tables():
+    network = started(SQUARE, classes=default_class(bounds=((Metric.DELAY, 1),), refuse=True))
+    assert set(network.machines["a"].kernel.routes.values()) == {Action.REFUSE}
+
+
+def test_a_route_is_backed_though_its_suffix_is_not_in_the_neighbors_set():
+    network = started("a-b:1:10 b-c:1:20 c-e:1:20 b-d:1:90 d-e:1:90")
+    assert [offer.path for offer in network.machines["b"].router.offers.selected["e"]] == [("d", "e")]
+    assert path(network, "a", "e") == "abde"
+
+
+@pytest.mark.parametrize(("full", "knows"), [(False, False), (True, True)])
+def test_only_flooding_spreads_a_link_that_nobody_uses(full, knows):
+    network = started("a-b b-c c-d b-d:50:1:50", full_topology=full, metrics=(Metric.DELAY,))
+    network.run(KEEP_S + 5)
+    assert ("db" in known_links(network, "a")) == knows
+
+
+def test_a_failed_link_is_remembered_for_a_while_and_then_forgotten():
+    network = started("a-b b-c c-a c-d")
+    network.set_cable(end(network, "c", "d").cable, "down")
+    network.run(60)
+    assert "cd" in known_links(network, "a")
+    network.run(KEEP_S)
+    assert not {"cd", "dc"} & known_links(network, "a")
+    assert "d" not in network.machines["a"].router.vectors.by_router
+    network.set_cable(end(network, "c", "d").cable, "up")
+    assert_exact(network)
+    assert path(network, "a", "d") == "acd"
+
+
+def test_a_silent_cut_is_routed_around_within_the_dead_interval():
+    network = started(SQUARE, hello_s=0.05, dead_s=0.2)
+    network.set_cable(end(network, "b", "d").cable, "cut")
+    network.run(0.21)
+    assert path(network, "a", "d") == "acd"
+
+
+def test_a_transit_router_repairs_from_held_labels_before_anyone_else_knows():
+    network = started("a-b:50 b-c c-e b-d:2 d-e:2")
+    network.set_cable(end(network, "b", "c").cable, "down")
+    network.run(0.002)
+    assert path(network, "a", "e") == "abde"
+
+
+def test_a_metric_change_keeps_the_labels():
+    network = started("a-b b-c c-d")
+    before = {name: dict(machine.kernel.labels) for name, machine in network.machines.items()}
+    change_link(network, "b", "c", delay_us=9000)
+    assert_exact(network)
+    assert {name: machine.kernel.labels for name, machine in network.machines.items()} == before
+
+
+def test_a_drained_router_is_avoided_but_remains_a_last_resort():
+    network = started(SQUARE)
+    network.invariants.promise_delivery()
+    network.set_drained(network.machines["b"], True)
+    assert_exact(network)
+    assert (path(network, "a", "d"), path(network, "a", "b"), path(network, "b", "d")) == ("acd", "ab", "bd")
+    network.invariants.withdraw_promise()
+    network.set_cable(end(network, "a", "c").cable, "down")
+    assert_exact(network)
+    assert path(network, "a", "d") == "abd"
+
+
+def test_metrics_change_one_router_at_a_time_without_loss_and_the_disagreement_is_shown():
+    network = started(SQUARE + " d-e e-f:3:50 d-f:9:90")
+    network.invariants.promise_delivery()
+    for name in network.machines:
+        reconfigure(network, name, metrics=(Metric.DELAY, Metric.JITTER))
+        assert_exact(network)
+        if name == "a":
+            shown = disagreements(network.machines["f"].router)
+            assert shown == ["a: metrics delay, jitter, but delay, bandwidth, cost here"]
+    assert disagreements(network.machines["f"].router) == []
+
+
+def test_tags_that_routers_number_differently_are_shown():
+    network = started("a-b", tags={"guest": 0})
+    reconfigure(network, "b", tags={"guest": 1})
+    assert_exact(network)
+    assert disagreements(network.machines["a"].router) == [
+        "b: tag guest has id 1, but tag guest has id 0 here"
+    ]
+
+
+def test_a_budget_thins_the_set_and_keeps_the_extremes():
+    stages = zip("abcde", "bcdef", (1, 2, 4, 8, 16), strict=True)
+    network = started(
+        " ".join(f"{a}-{b}:1:9:{1 + n} {a}-{b}:{1 + n}:9:1" for a, b, n in stages), max_routes=4
+    )
+    router = network.machines["a"].router
+    weights = sorted((offer.weight.delay_us, offer.weight.cost) for offer in router.offers.selected["f"])
+    assert router.domain.thinned("f")
+    assert len(weights) == 4
+    assert (weights[0], weights[-1]) == ((5000, 36), (36_000, 5))
+
+
+def test_out_of_labels_a_router_warns_and_still_sends_its_own_traffic():
+    network = build("a-b b-c c-d d-e")
+    network.last_label = 17
+    network.start(network.machines["a"])
+    network.last_label = 1000
+    for name in "bcde":
+        network.start(network.machines[name])
+    assert_exact(network)
+    assert path(network, "a", "e") == "abcde"
+    assert any("out of labels" in text for text in network.machines["a"].router.journal.warnings(network.now))
+
+
+def test_a_route_that_went_without_a_label_gets_one_when_one_has_rested():
+    network = build("a-b b-c b-d")
+    network.last_label = 18
+    for name in "abc":
+        network.start(network.machines[name])
+    network.run(2)
+    network.last_label = 1000
+    network.start(network.machines["d"])
+    network.run(2)
+    assert "d" not in network.machines["b"].router.labels.by_destination
+    network.power_off(network.machines["c"])
+    network.run(30)
+    assert path(network, "a", "d") is None
+    network.run(60)
+    assert path(network, "a", "d") == "abd"

@@ -1,0 +1,57 @@
+"""A quick share of the seeded trials, and proof that they notice a broken rule."""
+
+import pytest
+from msgspec.structs import replace
+
+from bestqosd.protocol import labels, vectors
+from bestqosd.protocol.port import Offer
+from bestqosd.sim.chaos import Chaos, trial
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_small_network_ends_exact_with_no_fault_at_any_step(seed):
+    assert trial(seed, most_routers=14).problems == []
+
+
+@pytest.mark.parametrize("seed", [2, 15])
+def test_a_large_network_ends_exact_with_no_fault_at_any_step(seed):
+    result = trial(seed)
+    assert result.routers > 30
+    assert result.problems == []
+
+
+def test_a_seed_replays_the_same_run():
+    runs = [Chaos(7, 8), Chaos(7, 8)]
+    for chaos in runs:
+        chaos.run(10)
+    assert len({(tuple(one.log), one.network.messages, one.network.bytes) for one in runs}) == 1
+
+
+def first_problem():
+    return next((problems[0] for seed in range(60) if (problems := trial(seed, 8).problems)), "")
+
+
+def test_without_the_rank_rule_labels_loop(monkeypatch):
+    monkeypatch.setattr(labels, "may_point", lambda label, offer: offer.carries(label.policy))
+    assert "leads into a loop" in first_problem()
+
+
+def test_without_the_sequence_rule_routes_are_wrong(monkeypatch):
+    newer = vectors.newer
+    monkeypatch.setattr(
+        vectors, "newer", lambda one, other: newer(replace(one, seq=0), replace(other, seq=0))
+    )
+    assert "should have" in first_problem()
+
+
+def test_without_the_policy_rule_traffic_leaks(monkeypatch):
+    monkeypatch.setattr(Offer, "carries", lambda offer, traffic: offer.alive)
+    assert "crosses" in first_problem()
+
+
+def test_without_make_before_break_packets_are_dropped(monkeypatch):
+    def remove_at_once(self, label, now):
+        label.policy = -1
+
+    monkeypatch.setattr(labels.Labels, "_linger", remove_at_once)
+    assert "is dropped" in first_problem()

@@ -1,0 +1,63 @@
+"""Small simulated networks, written out link by link."""
+
+from dataclasses import replace
+
+from bestqosd.protocol.fib import Push
+from bestqosd.protocol.settings import Settings
+from bestqosd.routing.weights import Weight
+from bestqosd.sim.invariants import walk
+from bestqosd.sim.network import Network
+from bestqosd.sim.oracle import inexact
+from bestqosd.topology.model import Direction, Link, Topology
+
+
+def build(links, **settings):
+    """`links` reads "a-b b-c:5 c-d:5:10:3": delay in ms, bandwidth in Mbit/s and cost. Nothing runs yet."""
+    cables = []
+    for word in links.split():
+        ends, *values = word.split(":")
+        delay_ms, mbps, cost = [*map(int, values), *(1, 100, 1)[len(values) :]]
+        direction = Direction(Weight(1000 * delay_ms, 1000 * mbps, cost))
+        cables.append(Link(*ends.split("-"), direction, direction))
+    routers = tuple(dict.fromkeys(name for cable in cables for name in (cable.a, cable.b)))
+    return Network(Topology("test", routers, tuple(cables)), Settings("", **settings), seed=1)
+
+
+def started(links, **settings):
+    network = build(links, **settings)
+    network.start_all()
+    assert_exact(network)
+    return network
+
+
+def assert_exact(network):
+    assert network.settle()
+    assert network.invariants.examples == []
+    assert list(inexact(list(network.machines.values()))) == []
+
+
+def end(network, near, far):
+    ends = network.machines[near].ends.values()
+    return next(one for one in ends if any(peer.machine.name == far for peer in one.peers.values()))
+
+
+def change_link(network, near, far, **values):
+    one = end(network, near, far)
+    network.set_link(one, replace(one.machine.settings.links[one.interface.name], **values))
+
+
+def reconfigure(network, name, **values):
+    machine = network.machines[name]
+    network.configure(machine, replace(machine.settings, **values))
+
+
+def path(network, source, target, tags=0):
+    """The routers that the kernels take a default-class packet through, or None if it is not delivered."""
+    machine = network.machines[source]
+    steering = machine.kernel.steering
+    table = steering.tables["default", tags, steering.slot]
+    entry = machine.kernel.routes.get((table, network.machines[target].prefix))
+    if not isinstance(entry, Push):
+        return None
+    crossed, arrived, _ = walk(machine, entry.via, entry.labels)
+    return arrived and "".join(one.machine.name for one in crossed) + arrived.name
