@@ -13,7 +13,11 @@ from bestqosd.routing.traffic import ASSIGNMENTS, EVERYTHING, MAX_TAGS, Level
 from bestqosd.routing.weights import LINK_LIMIT, Weight
 
 PREFIX_PARTS = 64
+MAX_PART = 4096
+"""Prefixes in one part, so that any part fits an update."""
 MAX_HOPS = 1024
+CEILING = 2**61
+"""Half the range of a `Sum`, so whatever a router adds to a value under it is still well formed."""
 
 Number = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Sum = Annotated[int, Meta(ge=0, le=2**62)]
@@ -89,7 +93,7 @@ class Prefixes(Struct, frozen=True, array_like=True, gc=False):
     router: Name
     seq: Sum
     part: Annotated[int, Meta(ge=0, lt=PREFIX_PARTS)]
-    prefixes: tuple[Annotated[str, Meta(max_length=49)], ...]
+    prefixes: Annotated[tuple[Annotated[str, Meta(max_length=49)], ...], Meta(max_length=MAX_PART)]
 
     @property
     def key(self) -> tuple[str | int, ...]:
@@ -199,3 +203,20 @@ class Update(Struct, omit_defaults=True):
     traces: list[Trace] = []
     synced: bool = False
     clean: bool = False
+
+
+def under_ceiling(update: Update) -> Update:
+    """Leave out what could not be passed on, or the next router would end its session with this one."""
+    update.nodes = [one for one in update.nodes if one.fact.seq < CEILING]
+    update.links = [one for one in update.links if one.fact.seq < CEILING]
+    update.prefixes = [one for one in update.prefixes if one.fact.seq < CEILING]
+    adverts, update.labels = update.labels, []
+    for one in adverts:
+        if (one.delay_us | one.cost | one.jitter_us | one.loss | one.rank) < CEILING and len(
+            one.path
+        ) < MAX_HOPS:
+            update.labels.append(one)
+        else:
+            update.gone.append(one.label)
+    update.probes = [one for one in update.probes if max(one.delay_us, one.cost) < CEILING]
+    return update

@@ -1,24 +1,59 @@
 """Who originates which prefix, and where the machine's main table must have the last word."""
 
+import heapq
 import zlib
-from bisect import bisect_left
+from bisect import bisect_left, insort
 from collections import Counter
 from collections.abc import Collection, Iterable
 from ipaddress import ip_network
 
+from bestqosd.protocol import spans
 from bestqosd.protocol.journal import Journal
-from bestqosd.protocol.messages import PREFIX_PARTS, Prefixes
+from bestqosd.protocol.messages import MAX_PART, PREFIX_PARTS, Prefixes
+from bestqosd.protocol.settings import MAX_PREFIXES
 
-_Span = tuple[int, int, int]
-"""The address width in bits, the first address and the prefix length."""
+_UNROUTABLE = [
+    (span, spans.end(span))
+    for text in (
+        "127.0.0.0/8",
+        "169.254.0.0/16",
+        "224.0.0.0/4",
+        "::1/128",
+        "::ffff:0:0/96",
+        "fe80::/10",
+        "ff00::/8",
+    )
+    if (span := spans.parse(text)) is not None
+]
+_DEFAULT_ROUTES = ("0.0.0.0/0", "::/0")
+_ONE_BY_ONE = 200
+"""Up to this many changes, moving the sorted list's tail for each beats sorting it again."""
 
 
-def split(prefixes: Iterable[str]) -> dict[int, tuple[str, ...]]:
-    """A prefix always falls in the same part, so a change resends one part and a restart moves none."""
-    parts: dict[int, list[str]] = {}
-    for prefix in sorted(prefixes):
-        parts.setdefault(zlib.crc32(prefix.encode()) % PREFIX_PARTS, []).append(prefix)
-    return {part: tuple(members) for part, members in parts.items()}
+def resplit(
+    parts: dict[int, tuple[str, ...]], own: frozenset[str], added: Collection[str], removed: Collection[str]
+) -> list[int]:
+    """Bring `parts` in line with `own`, as far as the limits allow. Returns the parts that changed.
+
+    A prefix always falls in the same part, so a change resends one part and a restart moves none.
+    """
+    before = dict(parts)
+    for part in {_part(prefix) for prefix in removed} & parts.keys():
+        parts[part] = tuple(filter(own.__contains__, parts[part]))
+    held = sum(map(len, parts.values()))
+    if held < MAX_PREFIXES and held + len(added) < len(own):
+        added = own.difference(*parts.values())
+    if held + len(added) > MAX_PREFIXES:
+        added = heapq.nsmallest(MAX_PREFIXES - held, added)
+    newcomers: dict[int, list[str]] = {}
+    for prefix in added:
+        newcomers.setdefault(_part(prefix), []).append(prefix)
+    for part, members in newcomers.items():
+        old = parts.get(part, ())
+        parts[part] = tuple(sorted([*old, *sorted(members)[: MAX_PART - len(old)]]))
+    return sorted(
+        part for part, new in parts.items() if new is not before.get(part) and new != before.get(part)
+    )
 
 
 class PrefixBook:
@@ -36,11 +71,13 @@ class PrefixBook:
         self._me = me
         self._journal = journal
         self._parts: dict[tuple[str, int], tuple[str, ...]] = {}
-        self._remote: dict[_Span, str] = {}
-        self._lengths: Counter[tuple[int, int]] = Counter()
-        self._local: dict[str, _Span] = {}
-        self._sorted_local: list[tuple[_Span, str]] = []
-        self._own: Collection[str] = ()
+        self._remote: set[int] = set()
+        self._sizes: Counter[spans.Size] = Counter()
+        self._wider_sizes: dict[spans.Size, list[spans.Size]] = {}
+        self._local: dict[int, str] = {}
+        self._sorted_local: list[int] = []
+        self._own: frozenset[str] = frozenset()
+        self._main: frozenset[str] = frozenset()
 
     def learn(self, fact: Prefixes) -> None:
         if fact.router == self._me:
@@ -57,40 +94,55 @@ class PrefixBook:
         if accepted:
             self._parts[fact.router, fact.part] = tuple(accepted)
 
-    def set_local(self, own: frozenset[str], main: frozenset[str]) -> None:
-        changed = own.symmetric_difference(self._own) | (own | main).symmetric_difference(self._local)
-        self._own = own
-        for prefix in changed:
-            if prefix not in own and prefix not in main:
-                del self._local[prefix]
-            elif span := _span(prefix):
-                self._local[prefix] = span
-        if changed:
-            self._sorted_local = sorted((span, prefix) for prefix, span in self._local.items())
-        for prefix in sorted(changed):
-            self._review(prefix)
+    def set_local(self, own: frozenset[str], main: frozenset[str]) -> tuple[frozenset[str], frozenset[str]]:
+        """Returns what `own` has gained and what it has lost."""
+        own_added, own_removed = _difference(self._own, own)
+        main_added, main_removed = _difference(self._main, main)
+        gone = _by_span((own_removed | main_removed) - own - main)
+        new = _by_span((own_added | main_added) - self._own - self._main)
+        self._own, self._main = own, main
+        leaving, coming = sorted(gone), sorted(new)
+        for span in leaving:
+            self._throw(self._local.pop(span), False)
+        self._local.update(new)
+        self._sort_local(leaving, coming)
+        if self._remote:
+            self._review(coming)
+            self._review(span for span in _by_span(_DEFAULT_ROUTES) if span in self._local)
+        return own_added, own_removed
 
     def longest_match(self, prefix: str) -> str | None:
         """The longest prefix, another router's or this machine's, that holds all of `prefix`."""
         network = ip_network(prefix)
         for length in range(network.prefixlen, -1, -1):
             wider = str(network.supernet(new_prefix=length))
-            if wider in self.origins or wider in self._local:
+            if wider in self.origins or wider in self._own or wider in self._main:
                 return wider
         return None
 
+    def _sort_local(self, leaving: list[int], coming: list[int]) -> None:
+        if len(leaving) + len(coming) > _ONE_BY_ONE:
+            kept = filter(self._local.__contains__, self._sorted_local) if leaving else self._sorted_local
+            self._sorted_local = sorted([*kept, *coming])
+            return
+        for span in leaving:
+            del self._sorted_local[bisect_left(self._sorted_local, span)]
+        for span in coming:
+            insort(self._sorted_local, span)
+
     def _add(self, prefix: str, router: str) -> bool:
         origins = self.origins.get(prefix, ())
-        span = None if origins else _span(prefix)
-        if router in origins or not (origins or span):
+        span = None if origins else _routable(prefix)
+        if router in origins or (not origins and span is None):
             self._journal.counters["prefixes_invalid"] += 1
             return False
         self.origins[prefix] = tuple(sorted((*origins, router)))
         self.by_router.setdefault(router, {})[prefix] = self.dirty[prefix] = None
-        if span:
-            self._remote[span] = prefix
-            self._lengths[span[0], span[2]] += 1
-            self._review_within(span)
+        if span is not None:
+            inside = self._exposed(span)
+            self._remote.add(span)
+            self._count(spans.size(span), 1)
+            self._review(inside)
         return True
 
     def _remove(self, prefix: str, router: str) -> None:
@@ -99,44 +151,63 @@ class PrefixBook:
         if not self.by_router[router]:
             del self.by_router[router]
         self.origins[prefix] = tuple(origin for origin in self.origins[prefix] if origin != router)
-        if not self.origins[prefix] and (span := _span(prefix)):
-            del self.origins[prefix], self._remote[span]
-            self._lengths -= Counter([(span[0], span[2])])
-            self._review_within(span)
+        if not self.origins[prefix] and (span := spans.parse(prefix)) is not None:
+            del self.origins[prefix]
+            self._remote.remove(span)
+            self._count(spans.size(span), -1)
+            self._review(self._exposed(span))
 
-    def _review_within(self, span: _Span) -> None:
-        width, first, length = span
-        start = bisect_left(self._sorted_local, (span,))
-        stop = bisect_left(self._sorted_local, ((width, first + (1 << (width - length)), 0),))
-        for _, prefix in self._sorted_local[start:stop]:
-            self._review(prefix)
+    def _count(self, size: spans.Size, step: int) -> None:
+        before = self._sizes[size]
+        self._sizes[size] += step
+        if not (before and self._sizes[size]):
+            self._sizes = +self._sizes
+            self._wider_sizes.clear()
 
-    def _review(self, prefix: str) -> None:
-        thrown = False
-        if prefix in self._local:
-            width, first, length = self._local[prefix]
-            thrown = (length > 0 or prefix in self._own) and any(
-                (width, first >> (width - shorter) << (width - shorter), shorter) in self._remote
-                for its_width, shorter in self._lengths
-                if its_width == width and shorter <= length
+    def _exposed(self, span: int) -> list[int]:
+        """The local prefixes inside `span`, unless another router's prefix holds all of it anyway."""
+        start, stop = (bisect_left(self._sorted_local, edge) for edge in (span, spans.end(span)))
+        return [] if start == stop or self._covered(span) else self._sorted_local[start:stop]
+
+    def _covered(self, span: int) -> bool:
+        size = spans.size(span)
+        wider = self._wider_sizes.get(size)
+        if wider is None:
+            wider = self._wider_sizes[size] = [
+                other for other in self._sizes if sum(other) == sum(size) and other[1] <= size[1]
+            ]
+        for host_bits, length in wider:  # noqa: SIM110 (a generator slows this hot test)
+            if spans.widened(span, host_bits, length) in self._remote:
+                return True
+        return False
+
+    def _review(self, local: Iterable[int]) -> None:
+        for span in local:
+            prefix = self._local[span]
+            self._throw(
+                prefix, self._covered(span) and (prefix not in _DEFAULT_ROUTES or prefix in self._own)
             )
+
+    def _throw(self, prefix: str, thrown: bool) -> None:
         if thrown != (prefix in self.thrown):
             (self.thrown.add if thrown else self.thrown.remove)(prefix)
             self.dirty[prefix] = None
 
 
-def _span(prefix: str) -> _Span | None:
-    """None for text that is not a routable prefix in its one canonical spelling."""
-    try:
-        network = ip_network(prefix)
-    except ValueError:
-        return None
-    if (
-        str(network) != prefix
-        or "%" in prefix
-        or network.is_link_local
-        or network.is_multicast
-        or network.is_loopback
-    ):
-        return None
-    return network.max_prefixlen, int(network.network_address), network.prefixlen
+def _part(prefix: str) -> int:
+    return zlib.crc32(prefix.encode()) % PREFIX_PARTS
+
+
+def _difference(old: frozenset[str], new: frozenset[str]) -> tuple[frozenset[str], frozenset[str]]:
+    """What was added and what was removed, in as few passes over the sets as their sizes allow."""
+    added = frozenset() if new is old else new - old
+    return added, frozenset() if len(old) + len(added) == len(new) else old - new
+
+
+def _by_span(prefixes: Iterable[str]) -> dict[int, str]:
+    return {span: prefix for prefix in prefixes if (span := spans.parse(prefix)) is not None}
+
+
+def _routable(prefix: str) -> int | None:
+    span = spans.parse(prefix)
+    return None if span is None or any(start <= span < stop for start, stop in _UNROUTABLE) else span

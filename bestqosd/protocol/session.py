@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from enum import Enum
 
 from bestqosd.protocol.measure import Meter
-from bestqosd.protocol.messages import Hello, Packet, Timing, Update
+from bestqosd.protocol.messages import Hello, Packet, Timing, Update, under_ceiling
 from bestqosd.protocol.settings import Interface
 from bestqosd.protocol.stream import Receiver, Sender
 from bestqosd.protocol.wire import Dropped
@@ -81,7 +81,7 @@ class Session:
         elif not wanted:
             raise Dropped("replayed")
         self._owes_ack |= packet.seq > 0
-        return self._receiver.read(packet.seq, packet.data) if wanted else []
+        return list(map(under_ceiling, self._receiver.read(packet.seq, packet.data))) if wanted else []
 
     def packets(self, hello: Hello, hello_s: float, now: float) -> Iterator[Packet]:
         if self._probe is not None:
