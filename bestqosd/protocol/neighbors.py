@@ -214,12 +214,15 @@ class Neighbors:
             raise Dropped("own_id")
         candidate = self._candidate(place, running is None, now)
         candidate.router = hello.router
-        candidate.expires_at = now + max(hello.dead_ms / 1000, self.settings.dead_s)
+        candidate.expires_at = now + max(hello.dead_ms / 1000, self.settings.dead_s) + _QUIET_DISCOVERY_S
         candidate.damped = self._damping.holds((interface.name, hello.router), now)
         if candidate.damped:
             raise Dropped("damped")
         if packet.echo != candidate.cookie or not packet.cookie:
             self._replies[place] = Packet(candidate.cookie, packet.cookie, hello=self._hellos[place[0]])
+            self._journal.counters["greetings_sent"] += 1
+            if packet.counter:
+                raise Dropped("no_session")
             return None
         del self.candidates[place]
         if running is not None:

@@ -16,6 +16,8 @@ _MIN_TIMEOUT_S = 0.05
 _MAX_TIMEOUT_S = 2.0
 _BURST = 8
 
+_decode = msgspec.msgpack.Decoder(Update).decode
+
 
 class Sender:
     def __init__(self) -> None:
@@ -48,15 +50,26 @@ class Sender:
         return self._resend_at
 
     def write(self, update: Update) -> None:
-        self._unsent += msgspec.msgpack.encode(update)
+        data = msgspec.msgpack.encode(update)
+        if len(data) <= MAX_MESSAGE:
+            self._unsent += data
+            return
+        # Fields and their items apply in order, so one at a time they mean the same.
+        for name, value in msgspec.structs.asdict(update).items():
+            for piece in ([item] for item in value) if isinstance(value, list) else filter(None, [value]):
+                self._unsent += msgspec.msgpack.encode({name: piece})
 
     def acknowledge(self, ack: int, now: float) -> None:
         if not self._flight or not self._flight[0][0] <= ack < self._next_seq:
             return
+        recovering = self._flight[0][0] <= self._recovering_to
         while self._flight and self._flight[0][0] <= ack:
             seq, _, sent_at = self._flight.popleft()
-        if seq > self._recovering_to:
+        if not recovering:
             self._round_trip_s += (now - sent_at - self._round_trip_s) / 4
+        elif seq >= self._recovering_to:
+            # A loss and a timeout that is too short look alike. Growing is how a long link is ever timed.
+            self._round_trip_s = min(2 * self._round_trip_s, now - sent_at)
         self._timeout_s = min(_MAX_TIMEOUT_S, _MIN_TIMEOUT_S + 2 * self._round_trip_s)
         if not self._flight:
             self._resend_at = self.waiting_since = math.inf
@@ -92,7 +105,8 @@ class Receiver:
         self.ack = 0
         self._early: dict[int, bytes] = {}
         self._unpacker: msgpack.Unpacker | None = None
-        self._fed = self._boundary = 0
+        self._partial = bytearray()
+        self._boundary = 0
 
     def wants(self, seq: int) -> bool:
         return self.ack < seq <= self.ack + WINDOW and seq not in self._early
@@ -107,21 +121,27 @@ class Receiver:
         return updates
 
     def _unpack(self, data: bytes) -> list[Update]:
-        # An unpacker is tens of kilobytes, so one is kept only while a message is incomplete.
+        # The unpacker only finds where messages end: building them, it would believe any length it read.
+        # It is tens of kilobytes, so one is kept only while a message is incomplete.
         if self._unpacker is None:
-            self._unpacker = msgpack.Unpacker(max_buffer_size=MAX_MESSAGE, read_size=4 * SEGMENT)
-            self._fed = self._boundary = 0
-        self._fed += len(data)
+            self._unpacker = msgpack.Unpacker(max_buffer_size=2 * MAX_MESSAGE, read_size=4 * SEGMENT)
+            self._boundary = 0
+        self._partial += data
         updates = []
         try:
             self._unpacker.feed(data)
-            for message in self._unpacker:
-                self._boundary = self._unpacker.tell()
-                updates.append(msgspec.convert(message, Update, builtin_types=[bytes]))
-        except (ValueError, TypeError, msgpack.UnpackException, msgspec.ValidationError):
-            raise Dropped("malformed_update") from None
-        if self._fed - self._boundary > MAX_MESSAGE:
-            raise Dropped("malformed_update")
-        if self._fed == self._boundary:
+            while self._partial:
+                self._unpacker.skip()
+                size = self._unpacker.tell() - self._boundary
+                if size > MAX_MESSAGE:
+                    raise Dropped("malformed_update")
+                updates.append(_decode(self._partial[:size]))
+                del self._partial[:size]
+                self._boundary += size
             self._unpacker = None
+        except msgpack.OutOfData:
+            if len(self._partial) > MAX_MESSAGE:
+                raise Dropped("malformed_update") from None
+        except (ValueError, RecursionError, msgpack.UnpackException, msgspec.DecodeError):
+            raise Dropped("malformed_update") from None
         return updates

@@ -43,6 +43,8 @@ def seal(packet: Packet, source: str, keys: Mapping[int, bytes]) -> bytes:
 
 def unseal(data: bytes, source: str, keys: Mapping[int, bytes]) -> Packet:
     """With keys, nothing is decoded until a signature has verified."""
+    if len(data) > MAX_DATAGRAM:
+        raise Dropped("oversized")
     if len(data) < 3:
         raise Dropped("malformed")
     if data[0] != VERSION:
