@@ -10,12 +10,12 @@ from bestqosd.protocol.fib import MAX_TABLES, Action, Push, RouteEntry, RouteKey
 from bestqosd.protocol.journal import Journal
 from bestqosd.protocol.layout import Layout, TableKey, relays
 from bestqosd.protocol.offers import Offers
-from bestqosd.protocol.port import DRAIN_PENALTY, Offer
+from bestqosd.protocol.port import Offer
 from bestqosd.protocol.prefixes import PrefixBook
 from bestqosd.protocol.relays import Relays
 from bestqosd.protocol.settings import Settings
-from bestqosd.protocol.slots import Lane, Slots
-from bestqosd.routing.choice import Requirement, choose
+from bestqosd.protocol.slots import Lane, Slots, fit
+from bestqosd.routing.choice import choose
 from bestqosd.routing.traffic import Level
 from bestqosd.routing.weights import Weight, extend
 
@@ -182,16 +182,16 @@ class Edge:
         before = tables[-1][1].choices.get(destination)
         held = before.offer if before and before.offer.path[-1] == destination else None
         routes = [offer for offer in selected if offer.policy & group == group]
-        if len(routes) > 1:
-            routes.sort(key=lambda offer: offer.level)
-        if not routes and (group in self.layout.groups or not selected):
+        if not routes and (group in self.layout.classified or not selected):
             routes = self._last_resort(destination, group, held)
         standard = routes[0] if len(routes) == 1 and not requirement.refuse else choose(routes, requirement)
         choice = None if standard is None else _direct(standard)
         if self.settings.relay_tables and relays(self.settings, lane):
-            choice = self._through_relay(lane, destination, routes, now) or choice
+            relayed = self._through_relay(lane, destination, routes, now)
+            # A route that is held for other tags may admit these too, and be cheaper still.
+            choice = choose([one for one in (choice, relayed) if one is not None], requirement)
         if any(slot for slot, _ in tables):
-            self.slots.update((lane, destination), standard, _detour(routes, standard, requirement), now)
+            self.slots.update((lane, destination), standard, _detour(routes, standard, lane), now)
         for slot, table in tables:
             pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
             pin = pins.get((lane, destination)) if pins else None
@@ -245,16 +245,9 @@ def _direct(offer: Offer) -> Choice:
     return Choice(offer, offer.weight, Push(offer.port.next_hop, (offer.label,), offer.mtu - _LABEL_BYTES))
 
 
-def _detour(routes: list[Offer], standard: Offer | None, requirement: Requirement) -> Offer | None:
-    """The calmest alternative to a busy route. A class gives up its preference for it, but not its bounds."""
+def _detour(routes: list[Offer], standard: Offer | None, lane: Lane) -> Offer | None:
+    """The calmest alternative to a busy route."""
     if standard is None or standard.level == Level.CALM:
         return None
-    missed = set(requirement.misses(standard.weight))
-    calmer = [
-        offer
-        for offer in routes
-        if offer.level < standard.level
-        and offer.weight.delay_us < DRAIN_PENALTY
-        and missed.issuperset(requirement.misses(offer.weight))
-    ]
-    return min(calmer, key=lambda offer: (offer.level, requirement.order(offer.weight)), default=None)
+    calmer = [offer for offer in routes if offer.level < standard.level and fit(offer, lane, standard)]
+    return min(calmer, key=lambda offer: (offer.level, lane[0].order(offer.weight)), default=None)

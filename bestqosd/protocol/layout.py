@@ -9,6 +9,8 @@ from bestqosd.protocol.slots import Lane, Slots
 from bestqosd.routing.traffic import ASSIGNMENTS, partition
 from bestqosd.routing.weights import Metric
 
+_MOST_PROBED_APART = 16
+
 
 class TableKey(NamedTuple):
     lane: Lane
@@ -38,13 +40,21 @@ class Layout:
         """Whether the last groups were joined, so that they get only routes that admit them all."""
         if self.crowded:
             self.groups[fits - 1 :] = [sum(self.groups[fits - 1 :])]
+        # A relay's routes may tell apart traffic that ours treat alike, so each assignment asks for itself.
+        apart = len(self._assignments) <= min(fits, _MOST_PROBED_APART)
+        probed = [1 << tags for tags in self._assignments] if apart else self.groups
+        self.classified: set[int] = set()
+        """The groups that some class has tables for."""
         self._keys: dict[str, list[TableKey]] = {}
         for one in settings.classes:
-            lanes = [(one.requirement, group) for group in self.groups]
+            groups = probed if relays(settings, (one.requirement, 0)) else self.groups
+            self.classified.update(groups)
+            lanes = [(one.requirement, group) for group in groups]
             numbers = slots.slots if _deflects(settings, one) else (0,)
             self._keys[one.name] = [TableKey(lane, slot) for lane in lanes for slot in numbers]
         self._own = self.key(DEFAULT_CLASS, 0)
-        self.unmarked = self._own if len(self.groups) == 1 else TableKey((self._own.lane[0], universe), 0)
+        requirement, group = self._own.lane
+        self.unmarked = self._own if group == universe else TableKey((requirement, universe), 0)
 
     @property
     def keys(self) -> list[TableKey]:

@@ -60,16 +60,17 @@ class Links:
         changed = set()
         for index, interface in interfaces.items():
             if index in sent_bytes:
-                before, speed = (
-                    self.level(index),
-                    bandwidth_kbps(self.settings.links[interface.name], interface),
-                )
+                before = self.level(index)
+                speed = bandwidth_kbps(self.settings.links[interface.name], interface)
                 self.occupancy[index].sample(sent_bytes[index], speed, thresholds, now)
                 if self.level(index) != before:
                     changed.add(index)
                     self._journal.event(
                         "congestion", interface=interface.name, level=self.level(index).name.lower()
                     )
+        for port in self._stated:
+            if port.session.meter and port.key[0] in self.occupancy:
+                port.session.meter.loaded = self.occupancy[port.key[0]].loaded
         return changed
 
     def refresh(self, port: Port, now: float) -> None:

@@ -2,13 +2,16 @@
 
 Each end times only intervals on its own clock, so clocks need no synchronisation; the price is that
 delay is half the round trip. A value is published only when it has moved by more than the noise
-explains. While either end is busy its queue is in the samples, so they may lower the delay but not raise
-it: otherwise a router's own traffic would chase its routes away.
+explains.
+
+A router's own traffic must not chase its routes away. So the delay is the least of a window of samples,
+which passing queues leave alone; it cannot rise while either end is busy enough for a standing queue;
+and jitter is sampled only under a light load.
 """
 
 import math
 from collections import deque
-from itertools import pairwise
+from itertools import islice, pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -16,9 +19,15 @@ from bestqosd.routing.weights import LINK_LIMIT, loss_weight
 
 _INTERVAL_S = 0.2
 _FIRST_INTERVAL_S = 0.02
-_WINDOW = 15
-_PERSISTENCE = 8
+_MAX_PENDING = 256
+_DELAY_WINDOW = 15
+_PERSISTENCE = 5
+_JITTER_WINDOW = 100
+_JITTER_RATIO = 2.5
 _LOSS_WINDOWS = (100, 1500)
+_ENOUGH_LOSSES = 40
+_ONE_WAY = math.sqrt(2)
+"""Averaging two independent directions shrinks their variation by this much."""
 
 
 class Measurement(NamedTuple):
@@ -31,14 +40,18 @@ class Meter:
     def __init__(self) -> None:
         self.published: Measurement | None = None
         self.next_probe_at = -math.inf
+        self.loaded = False
+        """Whether our own traffic is enough to make probes wait now and then."""
         self._sent = 0
         self._pending: dict[int, int] = {}
         self._answered = (0, 0)
-        self._delays: deque[float] = deque(maxlen=_WINDOW)
-        self._jitter_us = 0.0
+        self._delays: deque[float] = deque(maxlen=_DELAY_WINDOW)
         self._strikes = 0
+        self._swings: deque[float] = deque(maxlen=_JITTER_WINDOW)
+        self._jitter_is_rough = True
         self._lost: deque[bool] = deque(maxlen=_LOSS_WINDOWS[-1])
         self._loss = 0.0
+        self._loss_is_rough = False
 
     def probe(self, now: float) -> int:
         """Note that a probe leaves now, and return its stamp."""
@@ -46,7 +59,7 @@ class Meter:
         self._sent += 1
         stamp_us = round(now * 1e6)
         self._pending[stamp_us] = self._sent
-        if len(self._pending) > 256:
+        if len(self._pending) > _MAX_PENDING:
             del self._pending[next(iter(self._pending))]
         return stamp_us
 
@@ -56,47 +69,62 @@ class Meter:
         if number <= self._answered[0]:
             return False
         sent, received = number - self._answered[0], seen - self._answered[1]
-        first = not self._answered[0]
         self._answered = (number, seen)
-        delay_us = max(1.0, (arrived * 1e6 - stamp_us - held_us) / 2)
-        if busy and self.published:
-            delay_us = min(delay_us, self.published.delay_us)
-        elif not first:
-            self._lost.extend(index >= received for index in range(min(sent, _LOSS_WINDOWS[-1])))
-        self._delays.append(delay_us)
-        return len(self._delays) == _WINDOW and self._publish(busy)
-
-    def _publish(self, busy: bool) -> bool:
-        delay_us = median(self._delays)
-        jitter_us = median(abs(one - other) for one, other in pairwise(self._delays))
+        delay_us = min(max(1.0, (arrived * 1e6 - stamp_us - held_us) / 2), LINK_LIMIT / 2)
         old = self.published
-        if old is None:
-            self._jitter_us = jitter_us
-            self.published = Measurement(min(LINK_LIMIT, round(delay_us)), round(jitter_us), 0)
-            return True
-        if not busy:
-            self._jitter_us += (jitter_us - self._jitter_us) / 32
-        new = old._replace(loss=loss_weight(self._settled_loss()))
-        moved = abs(delay_us - old.delay_us) > max(0.06 * old.delay_us, 250, 2 * self._jitter_us)
-        self._strikes = self._strikes + 1 if moved else 0
-        if self._strikes >= _PERSISTENCE:
-            self._strikes = 0
-            new = new._replace(delay_us=min(LINK_LIMIT, round(delay_us)))
-        low, high = sorted((self._jitter_us, old.jitter_us))
-        if high > 3 * low + 200:
-            new = new._replace(jitter_us=min(LINK_LIMIT, round(jitter_us)))
-            self._jitter_us = jitter_us
-        self.published = new
-        return new != old
+        if busy and old:
+            delay_us = min(delay_us, old.delay_us)
+        elif self._delays:
+            self._lost.extendleft(index >= received for index in range(min(sent, _LOSS_WINDOWS[-1])))
+            if not self.loaded:
+                self._swings.append(_ONE_WAY * abs(delay_us - self._delays[-1]))
+        self._delays.append(delay_us)
+        if old is not None:
+            self.published = Measurement(self._delay_us(old), self._jitter_us(old), self._settled_loss())
+        elif len(self._delays) == _DELAY_WINDOW:
+            self.published = Measurement(round(min(self._delays)), round(median(self._swings or [0])), 0)
+        return self.published != old
 
-    def _settled_loss(self) -> float:
-        """Keep the published loss until a window of probes is four deviations away from it."""
-        history = list(self._lost)
+    def _delay_us(self, old: Measurement) -> int:
+        least_us = min(self._delays)
+        lately_us = _ONE_WAY * median(abs(one - other) for one, other in pairwise(self._delays))
+        noise_us = max(0.06 * min(old.delay_us, least_us), 250, 2 * old.jitter_us, 2 * lately_us)
+        self._strikes = self._strikes + 1 if abs(least_us - old.delay_us) > noise_us else 0
+        if self._strikes < _PERSISTENCE:
+            return old.delay_us
+        self._strikes = 0
+        return round(least_us)
+
+    def _jitter_us(self, old: Measurement) -> int:
+        """A first value, or one from a window that spans a change, is checked closely against the next."""
+        if len(self._swings) < _JITTER_WINDOW:
+            return old.jitter_us
+        jitter_us = round(median(self._swings))
+        low, high = sorted((jitter_us, old.jitter_us))
+        ratio = 1.1 if self._jitter_is_rough else _JITTER_RATIO
+        self._jitter_is_rough = high > _JITTER_RATIO * low + 200
+        if high <= ratio * low + 200:
+            return old.jitter_us
+        self._swings.clear()
+        return jitter_us
+
+    def _settled_loss(self) -> int:
+        """Keep the published loss until a window of probes differs twofold and by several deviations.
+
+        That happens after few losses, so the new value is checked closely once there are enough.
+        """
+        deviations = 5 if self._loss else 4
         for size in _LOSS_WINDOWS:
-            window = history[-size:]
-            lost, expected = sum(window), self._loss * len(window)
-            if abs(lost - expected) > 4 * math.sqrt((lost + expected) / 2):
-                self._loss = lost / len(window)
-                self._lost = deque(window, maxlen=_LOSS_WINDOWS[-1])
-                break
-        return self._loss
+            count, lost = min(size, len(self._lost)), sum(islice(self._lost, size))
+            low, high = sorted((lost, self._loss * count))
+            full = count == _LOSS_WINDOWS[-1]
+            if high > 2 * low and high - low > deviations * math.sqrt((high + low) / 2):
+                self._loss, self._loss_is_rough = lost / (count + 1), True
+                self._lost.clear()
+            elif full and not lost:
+                self._loss = 0.0
+            elif self._loss_is_rough and (full or lost >= _ENOUGH_LOSSES):
+                self._loss_is_rough = False
+                if high > 1.4 * low:
+                    self._loss = lost / (count + 1)
+        return loss_weight(self._loss)

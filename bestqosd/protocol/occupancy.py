@@ -1,9 +1,12 @@
 """How full an outgoing link is, and the congestion level that follows from it."""
 
+import math
+
 from bestqosd.protocol.settings import CongestionSettings
 from bestqosd.routing.traffic import Level
 
-_QUEUEING_LOAD = 0.7
+_BRIEF_QUEUE_LOAD = 0.3
+_STANDING_QUEUE_LOAD = 0.7
 
 
 class Occupancy:
@@ -17,12 +20,17 @@ class Occupancy:
         self.load = 0.0
         self.level = Level.CALM
         self._last: tuple[float, int] | None = None
-        self._justified_at = 0.0
+        self._justified_at = dict.fromkeys((Level.DEFLECTING, Level.CRITICAL), -math.inf)
+
+    @property
+    def loaded(self) -> bool:
+        """Whether many packets wait behind our own traffic."""
+        return self.load > _BRIEF_QUEUE_LOAD
 
     @property
     def busy(self) -> bool:
-        """Whether packets may be waiting behind our own traffic."""
-        return self.load > _QUEUEING_LOAD
+        """Whether all of them may."""
+        return self.load > _STANDING_QUEUE_LOAD
 
     def sample(self, sent_bytes: int, bandwidth_kbps: int, settings: CongestionSettings, now: float) -> None:
         if self._last is not None and sent_bytes >= self._last[1]:
@@ -31,12 +39,13 @@ class Occupancy:
             kbps = (sent_bytes - self._last[1]) * 8 / 1000 / (now - self._last[0])
             self.load += settings.smoothing * (min(1.0, kbps / max(bandwidth_kbps, 1)) - self.load)
         self._last = (now, sent_bytes)
-        thresholds = (settings.deflection, settings.critical)
-        rising = sum(self.load >= threshold for threshold in thresholds)
-        holding = sum(self.load >= threshold - settings.hysteresis for threshold in thresholds)
-        if holding >= self.level:
-            self.level = Level(max(self.level, rising))
-            self._justified_at = now
-        elif now - self._justified_at >= settings.stability_s:
-            self.level = Level(holding)
-            self._justified_at = now
+        before, self.level = self.level, Level.CALM
+        for level, threshold in (
+            (Level.DEFLECTING, settings.deflection),
+            (Level.CRITICAL, settings.critical),
+        ):
+            held = before >= level
+            if self.load >= (threshold - settings.hysteresis if held else threshold):
+                self.level, self._justified_at[level] = level, now
+            elif held and now - self._justified_at[level] < settings.stability_s:
+                self.level = level

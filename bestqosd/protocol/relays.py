@@ -55,11 +55,16 @@ class Relays:
         self._queries: dict[Trip, _Query] = {}
         self._asked: dict[int, Trip] = {}
         self._agenda: list[tuple[float, int, Trip]] = []
+        self._leases: list[tuple[float, int, Trip]] = []
         self._serials = itertools.count(1)
         self._may_ask_at = -math.inf
 
     @property
     def deadline(self) -> float:
+        return min(self._ask_at, self._leases[0][0] if self._leases else math.inf)
+
+    @property
+    def _ask_at(self) -> float:
         return max(self._agenda[0][0], self._may_ask_at) if self._agenda else math.inf
 
     @property
@@ -115,7 +120,13 @@ class Relays:
             self._drop(trip)
 
     def tick(self, now: float) -> None:
-        while self._agenda and self.deadline <= now:
+        while self._leases and self._leases[0][0] <= now:
+            trip = heapq.heappop(self._leases)[2]
+            answers = self._queries[trip].answers if trip in self._queries else {}
+            for along_delay in [along for along, (_, until) in answers.items() if until <= now]:
+                del answers[along_delay]
+                self._offers.dirty[trip[1]] = None
+        while self._ask_at <= now:
             due, _, trip = heapq.heappop(self._agenda)
             query = self._queries.get(trip)
             if query is not None and query.due == due:
@@ -132,6 +143,7 @@ class Relays:
             old = query.answers.pop(probe.along_delay, (None, 0.0))[0]
             if probe.relay is not None and probe.relay.path[-1] == trip[1]:
                 query.answers[probe.along_delay] = (probe.relay, query.asked_at + LEASE_S)
+                heapq.heappush(self._leases, (query.asked_at + LEASE_S, next(self._serials), trip))
             if probe.relay != old:
                 self._offers.dirty[trip[1]] = None
 
@@ -150,10 +162,6 @@ class Relays:
 
     def _ask(self, trip: Trip, query: _Query, now: float) -> None:
         lane, destination = trip
-        for along_delay, (_, until) in list(query.answers.items()):
-            if until <= now + _REFRESH_S:
-                del query.answers[along_delay]
-                self._offers.dirty[destination] = None
         self._asked.pop(query.serial, None)
         query.serial, query.asked_at = next(self._serials), now
         self._asked[query.serial] = trip

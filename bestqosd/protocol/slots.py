@@ -34,6 +34,19 @@ class Slot:
     pins: dict[Trip, Offer] = field(default_factory=dict)
     moved_at: dict[Trip, float] = field(default_factory=dict)
 
+    def young(self, now: float) -> bool:
+        """Labels for one change of level arrive over some milliseconds, and share one slot."""
+        return now - self.opened_at <= _YOUTH_S
+
+
+def fit(detour: Offer, lane: Lane, standard: Offer | None) -> bool:
+    """A class gives up its preference for a detour, but no bound that its standard route meets."""
+    requirement, group = lane
+    missed = set(requirement.misses(detour.weight))
+    if standard is not None:
+        missed.difference_update(requirement.misses(standard.weight))
+    return detour.sound and detour.carries(group) and detour.weight.delay_us < DRAIN_PENALTY and not missed
+
 
 class Slots:
     def __init__(self, offers: Offers, now: float):
@@ -56,17 +69,21 @@ class Slots:
             if number in numbers or number == self.current:
                 slot.active_at = now
             elif now - slot.active_at > IDLE_S:
+                self._offers.dirty.update((destination, None) for _, destination in slot.pins)
                 self._close(number)
+                self._unsettled = True
 
     def tick(self, now: float) -> None:
         for number in [number for number, until in self._merged_until.items() if until <= now]:
             del self._merged_until[number], self.merged[number]
+            self._unsettled = True
         for destination in [destination for destination, until in self._held.items() if until <= now]:
             del self._held[destination]
             self._offers.dirty[destination] = None
+            self._unsettled = True
 
     def update(self, trip: Trip, standard: Offer | None, detour: Offer | None, now: float) -> None:
-        """Follow a change of routes: pins stay unless their path has failed or turned critical."""
+        """Follow a change of routes: pins stay unless their path is no longer fit or has turned critical."""
         old = self.detours.pop(trip, None)
         if detour is not None:
             self.detours[trip] = detour
@@ -77,15 +94,12 @@ class Slots:
             if pin is not None:
                 selected = self._offers.selected.get(trip[1], ())
                 pin = next((one for one in selected if one.same_path(pin) and one.carries(trip[0][1])), pin)
-                if not (pin.sound and pin.carries(trip[0][1])) or pin.weight.delay_us >= DRAIN_PENALTY:
+                if not fit(pin, trip[0], standard):
                     pin = detour
             taken = pin or standard
-            if taken and fresh and fresh.level < Level.CRITICAL <= taken.level:
-                free_at = slot.moved_at.get(trip, -math.inf) + HOLD_S
-                if now >= free_at:
-                    pin, slot.moved_at[trip] = detour, now
-                else:
-                    self._held[trip[1]] = min(free_at, self._held.get(trip[1], math.inf))
+            pressed = taken and fresh and fresh.level < Level.CRITICAL <= taken.level
+            if pressed and self._take_turn(slot, trip, now):
+                pin = detour
             self._pin(slot, trip, None if pin and standard and pin.same_path(standard) else pin)
 
     def forget(self, lanes: set[Lane]) -> None:
@@ -107,19 +121,28 @@ class Slots:
         free = [n for n in range(1, MAX_SLOTS + 1) if n not in self.slots and n not in self.merged]
         if twins:
             self.current = self.current if self.current in twins else twins[0]
-        elif free and now - self.slots[self.current].opened_at > _YOUTH_S:
-            # Labels for one change of level arrive over some milliseconds, and share one slot.
+        elif free and not self.slots[self.current].young(now):
             self.current = free[0]
             self.slots[self.current] = Slot(now, now)
         slot = self.slots[self.current]
-        trips = [
-            trip
-            for trip in {**slot.pins, **self.detours}
-            if slot.pins.get(trip) is not self.detours.get(trip)
-        ]
-        for trip in trips:
-            self._pin(slot, trip, self.detours.get(trip))
-        return [destination for _, destination in trips]
+        # With no slot to spare, the current one's flows have to go where new flows do.
+        shared = not twins and not slot.young(now)
+        changed = []
+        for trip in {**slot.pins, **self.detours}:
+            pin, detour = slot.pins.get(trip), self.detours.get(trip)
+            if pin is not detour and (not shared or self._take_turn(slot, trip, now)):
+                self._pin(slot, trip, detour)
+                changed.append(trip[1])
+        return changed
+
+    def _take_turn(self, slot: Slot, trip: Trip, now: float) -> bool:
+        """Whether these flows may move now. If not, their destination is looked at again when they may."""
+        free_at = slot.moved_at.get(trip, -math.inf) + HOLD_S
+        if now < free_at:
+            self._held[trip[1]] = min(free_at, self._held.get(trip[1], math.inf))
+            return False
+        slot.moved_at[trip] = now
+        return True
 
     def _merge(self, number: int, into: int, now: float) -> None:
         if number == into:
