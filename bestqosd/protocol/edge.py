@@ -184,7 +184,11 @@ class Edge:
         routes = [offer for offer in selected if offer.policy & group == group]
         if not routes and (group in self.layout.classified or not selected):
             routes = self._last_resort(destination, group, held)
-        standard = routes[0] if len(routes) == 1 and not requirement.refuse else choose(routes, requirement)
+        # A last resort is advertised as drained, which says nothing about the bounds that it met.
+        settled = len(routes) == 1 and (
+            not requirement.refuse or (routes[0] is held and held not in selected)
+        )
+        standard = routes[0] if settled else choose(routes, requirement)
         choice = None if standard is None else _direct(standard)
         if self.settings.relay_tables and relays(self.settings, lane):
             relayed = self._through_relay(lane, destination, routes, now)

@@ -13,7 +13,7 @@ from bestqosd.protocol.fib import Inherited
 from bestqosd.protocol.labels import Labels
 from bestqosd.protocol.messages import Update
 from bestqosd.protocol.offers import Offers
-from bestqosd.protocol.port import Port
+from bestqosd.protocol.port import Port, drained
 from bestqosd.protocol.session import Ending, Session
 from bestqosd.protocol.settings import Settings
 
@@ -82,6 +82,8 @@ class Handover:
             port.usable_until = now
         if ending is Ending.CARRIER:
             self._labels.release_all(port, now)
+        # Flows that are pinned to a path through here must leave it before the grace runs out.
+        port.advertised_weight = drained(port.weight)
         self._offers.port_changed(port)
         return port
 

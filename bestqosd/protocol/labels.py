@@ -23,7 +23,9 @@ LINGER_S = 1.0
 
 
 class Label:
-    __slots__ = ("advert", "entry", "holders", "lent_until", "number", "offer", "policy", "rank", "retired")
+    __slots__ = (
+        "advert", "entry", "holders", "lent_until", "number", "offer", "policy", "rank", "retired", "source",
+    )  # fmt: skip
 
     def __init__(self, number: int, offer: Offer):
         self.number = number
@@ -37,6 +39,8 @@ class Label:
         """Until when a distant ingress may use it under a relay label."""
         self.entry: Swap | None = None
         self.advert: Advert | None = None
+        self.source: Weight | None = None
+        """The offer's weight when the advert was made. Any change to an offer gives it a new object."""
 
 
 def may_point(label: Label, offer: Offer) -> bool:
@@ -136,10 +140,10 @@ class Labels:
         for label in list(labels):
             if label.retired and not (label.offer.sound and label.offer.carries(label.policy)):
                 self._repair(label, (*selected, *self._offers.usable(destination)))
-            if label.offer.carries(label.policy):
-                self._publish(label)
-            else:
+            if label.retired and not label.offer.carries(label.policy):
                 self._remove(label, now)
+            elif label.retired or label.source is not label.offer.weight:
+                self._publish(label)
         if not labels:
             self.by_destination.pop(destination, None)
 
@@ -178,7 +182,7 @@ class Labels:
 
     def _publish(self, label: Label) -> None:
         offer, port = label.offer, label.offer.port
-        entry = Swap(port.next_hop, offer.label)
+        label.source, entry = offer.weight, Swap(port.next_hop, offer.label)
         if entry != label.entry:
             self.changes[label.number] = label.entry = entry
         if not label.retired:

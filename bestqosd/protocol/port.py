@@ -153,7 +153,7 @@ class Offer:
     def extend(self) -> None:
         port = self.port
         self.weight = extend(port.weight, self.base)
-        self.level = max(port.level, self.base_level)
+        self.level = port.level if port.level > self.base_level else self.base_level
         self.policy, self.admits = _policies(self.base_policy, port.policy, self.level)
 
     def carries(self, traffic: int) -> bool:

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import pytest
 
+from bestqosd.protocol.settings import ClassSettings, CongestionSettings
+from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING, tagged
+from bestqosd.routing.weights import Metric
 from tests.support.simulated import assert_exact, change_link, end, path, started
 
 LINE = "a-b b-c c-d"
@@ -83,4 +86,29 @@ def test_a_policy_that_changes_during_a_restart_is_not_bypassed_by_old_labels():
     network.run(0.1)
     change_link(network, "b", "c", policy=EVERYTHING ^ tagged(0))
     assert path(network, "b", "d", tags=1) is None
+    assert_exact(network)
+
+
+def test_a_class_that_refuses_misses_still_takes_its_last_resort():
+    strict = Requirement(((Metric.DELAY, 5000),), refuse=True)
+    network = started(LINE, classes=(ClassSettings("default", strict),))
+    network.invariants.promise_delivery()
+    network.kill(network.machines["d"])
+    network.run(20)
+    assert (path(network, "a", "d"), network.invariants.examples) == ("abcd", [])
+
+
+def test_flows_pinned_to_a_retired_detour_leave_it_when_a_router_on_it_restarts():
+    congestion = CongestionSettings(smoothing=1, stability_s=0)
+    classes = (ClassSettings("default", deflect=True),)
+    network = started("a-p p-q q-r r-z a-b b-c c-z:20", classes=classes, congestion=congestion)
+    network.set_load(end(network, "r", "z"), 0.6, 1)
+    assert path(network, "a", "z") == "abcz"
+    network.set_load(end(network, "r", "z"), 0, 1)
+    network.run(5)
+    assert any(slot.pins for slot in network.machines["a"].router.edge.slots.slots.values())
+    network.invariants.promise_delivery()
+    network.kill(network.machines["c"])
+    network.start(network.machines["c"])
+    network.run(70)
     assert_exact(network)
