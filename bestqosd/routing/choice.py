@@ -1,6 +1,6 @@
 """Which route of a best set a class takes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -34,10 +34,26 @@ _Route = TypeVar("_Route", bound=Weighted)
 
 def choose(routes: Iterable[_Route], requirement: Requirement) -> _Route | None:
     """The preferred route within the bounds; failing that the nearest, unless the class refuses."""
+    if not requirement.bounds:
+        return min(routes, key=_UNBOUNDED[requirement.prefer], default=None)
     best = min(routes, key=lambda route: requirement.order(route.weight), default=None)
     if best is not None and requirement.refuse and requirement.misses(best.weight):
         return None
     return best
+
+
+def _unbounded(prefer: Metric) -> Callable[[Weighted], tuple[int, ...]]:
+    """`Requirement.order` without the distance, which most classes do not need."""
+    sign, position = -1 if prefer is Metric.BANDWIDTH else 1, int(prefer)
+
+    def order(route: Weighted) -> tuple[int, ...]:
+        delay_us, bandwidth_kbps, cost, jitter_us, loss = weight = route.weight
+        return (sign * weight[position], delay_us, -bandwidth_kbps, cost, jitter_us, loss)
+
+    return order
+
+
+_UNBOUNDED = {metric: _unbounded(metric) for metric in Metric}
 
 
 def _excess(weight: Weight, metric: Metric, limit: int) -> float:

@@ -46,13 +46,11 @@ class Weight(NamedTuple):
 
 def extend(first: Weight, second: Weight) -> Weight:
     """The weight of one path followed by another."""
-    return Weight(
-        first[0] + second[0],
-        first[1] if first[1] < second[1] else second[1],
-        first[2] + second[2],
-        first[3] + second[3],
-        first[4] + second[4],
-    )
+    delay_us, bandwidth_kbps, cost, jitter_us, loss = first
+    narrowest = bandwidth_kbps if bandwidth_kbps < second[1] else second[1]
+    sums = (delay_us + second[0], narrowest, cost + second[2], jitter_us + second[3], loss + second[4])
+    # A named tuple's own constructor is a Python function, and would double the time.
+    return tuple.__new__(Weight, sums)
 
 
 def badness(weight: Weight, metric: Metric) -> int:

@@ -1,0 +1,248 @@
+"""One router in a large domain: from the datagrams that report a link change to the kernel.
+
+Run as root: python -m bench.update [--routers N] [--changes N] [--metrics delay,cost]
+
+The router, its signed datagrams and its data plane are real. Its neighbours are stand-ins that send what
+real ones would: the changed link, and every label of theirs that it alters. The peer is the bare search
+on the same graph. Times are processor time, the kernel's included.
+"""
+
+import argparse
+import gc
+import itertools
+import random
+import socket
+import statistics
+import time
+from collections import Counter
+from contextlib import closing
+from functools import reduce
+
+from bench.networks import random_network
+from bestqosd.forwarding import open_dataplane
+from bestqosd.protocol.journal import Journal
+from bestqosd.protocol.messages import Advert, Link, Node, Prefixes, Report, Update
+from bestqosd.protocol.neighbors import Neighbors
+from bestqosd.protocol.router import Router
+from bestqosd.protocol.settings import ClassSettings, Interface, LinkSettings, Settings
+from bestqosd.routing.bestset import Graph, search
+from bestqosd.routing.choice import Requirement
+from bestqosd.routing.notation import parse_metrics
+from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight, extend
+from tests.forwarding import netns
+
+KEYS = {1: b"k" * 32}
+BATCH = 100
+DEGREE = 8
+
+
+class Domain:
+    """The true topology. The router under test is number 0, and has the average degree."""
+
+    def __init__(self, routers, metrics):
+        arcs = random_network(routers, DEGREE).links
+        degrees = Counter(head for head, _, _ in arcs)
+        typical = next(router for router in range(routers) if degrees[router] == DEGREE)
+        swap = {0: typical, typical: 0}
+        self.arcs = [(swap.get(head, head), swap.get(tail, tail), weight) for head, tail, weight in arcs]
+        self.routers, self.metrics = routers, metrics
+        self.graph, self.versions = Graph(), itertools.count(1)
+        for slot, arc in enumerate(self.arcs):
+            self.graph.set_link(slot, *arc)
+
+    def search(self, source):
+        return search(self.graph, source, self.metrics)
+
+    def set_weight(self, slot, weight):
+        self.arcs[slot] = (*self.arcs[slot][:2], weight)
+        self.graph.set_link(slot, *self.arcs[slot])
+
+    def report(self, slot):
+        head, tail, weight = self.arcs[slot]
+        return Report(
+            Link(f"r{head}", next(self.versions), 1, slot, f"r{tail}", "eth1", True, *weight, b"", 0), True
+        )
+
+
+class StandIn:
+    """A neighbour that speaks the real transport and has a real best set, but no data plane."""
+
+    def __init__(self, domain, number, ifindex):
+        self.domain, self.number, self.ifindex = domain, number, ifindex
+        settings = Settings(f"r{number}", {"eth": LinkSettings()}, keys=KEYS, hello_s=30, dead_s=120)
+        self.transport = Neighbors(settings, 1, random.Random(number), Journal(), self)
+        self.transport.configure(settings, {1: Interface(1, "eth", "fe80::2", b"\2\0\0\0\0\2", 1500)}, 0)
+        self.session = self.best = None
+        self.labels, self.numbers, self.reported = {}, itertools.count(17), set()
+
+    def session_started(self, session, now):
+        self.session = session
+        name, words = f"r{self.number}", tuple(metric.word for metric in self.domain.metrics)
+        for n in range(1, self.domain.routers):
+            prefixes = Prefixes(f"r{n}", 1, 0, (f"10.{n >> 8}.{n & 255}.0/24",))
+            node = Node(f"r{n}", 1, 1, words, (), False)
+            session.sender.write(Update(nodes=[Report(node, True)], prefixes=[Report(prefixes, True)]))
+        egress = Advert(16, (name,), *Weight(), b"", 0, 0, LINK_LIMIT, False)
+        session.sender.write(Update(labels=[egress], clean=True))
+        self.follow()
+        session.sender.write(Update(synced=True))
+
+    def session_ended(self, session, ending, now):
+        raise SystemExit(f"the adjacency ended: {ending.value}")
+
+    def session_spoke(self, session, updates, now):
+        pass
+
+    def follow(self, news=()):
+        """Search again, and send what has changed."""
+        previous, self.best = self.best, self.domain.search(self.number)
+        slots = set(self.best.link_changes(previous)[0]) - self.reported
+        self.reported |= slots
+        links = [*news, *(self.domain.report(slot) for slot in sorted(slots) if self.domain.arcs[slot][0])]
+        adverts = [one for destination in self.best.changed(previous) for one in self._adverts(destination)]
+        for start in range(0, max(len(links), len(adverts)), BATCH):
+            self.session.sender.write(
+                Update(links=links[start : start + BATCH], labels=adverts[start : start + BATCH])
+            )
+
+    def _adverts(self, destination):
+        old, new = self.labels.get(destination, {}), {}
+        for slots in self.best.paths(destination):
+            arcs = [self.domain.arcs[slot] for slot in slots]
+            path = (f"r{self.number}", *(f"r{tail}" for _, tail, _ in arcs))
+            if "r0" not in path:
+                label = old[path].label if path in old else next(self.numbers)
+                weight = reduce(extend, (weight for _, _, weight in arcs))
+                new[path] = Advert(label, path, *weight, b"", 0, len(arcs), 1500, False)
+        self.labels[destination] = new
+        yield from (advert for path, advert in new.items() if old.get(path) != advert)
+        for path in old.keys() - new.keys():
+            yield Advert(old[path].label, path, *old[path].weight, b"", 0, len(path) - 1, 1500, True)
+
+
+class Bench:
+    def __init__(self, domain, dataplane, own_arcs):
+        self.domain, self.dataplane, self.now = domain, dataplane, 0.0
+        classes = [
+            ClassSettings(name, Requirement(prefer=metric))
+            for name, metric in (("voice", Metric.DELAY), ("default", Metric.COST))
+        ]
+        links = {f"core{tail}": LinkSettings(weight[0], 10**6, *weight[2:]) for _, tail, weight in own_arcs}
+        settings = Settings(
+            "r0",
+            links,
+            tuple(classes),
+            keys=KEYS,
+            metrics=domain.metrics,
+            max_routes=0,
+            hello_s=30,
+            dead_s=120,
+        )
+        self.router = Router(settings, random.Random(0), self.now)
+        interfaces = [
+            Interface(socket.if_nametoindex(name), name, "fe80::1", bytes(6), 1500) for name in links
+        ]
+        self.router.set_interfaces(interfaces, self.now)
+        self.neighbors = {
+            one.index: StandIn(domain, tail, one.index)
+            for one, (_, tail, _) in zip(interfaces, own_arcs, strict=True)
+        }
+
+    async def exchange(self):
+        """Run to rest. Returns the router's processor time up to its last write to the kernel."""
+        spent = until_kernel = 0.0
+        while True:
+            self.now += 0.001
+            arriving = [
+                (index, datagram.data)
+                for index, neighbor in self.neighbors.items()
+                for datagram in neighbor.transport.transmit(self.now)
+            ]
+            began = time.thread_time()
+            for index, data in arriving:
+                self.router.receive(data, index, "fe80::2", self.now)
+            changes = self.router.think(self.now)
+            if changes:
+                await self.dataplane.apply(changes)
+                until_kernel = spent + time.thread_time() - began
+            leaving = self.router.transmit(self.now)
+            spent += time.thread_time() - began
+            self.router.journal.take_events()
+            for datagram in leaving:
+                self.neighbors[datagram.ifindex].transport.receive(
+                    datagram.data, (1, "fe80::1"), self.now, self.now
+                )
+            idle = all(one.session and one.session.sender.idle for one in self.neighbors.values())
+            if idle and self.router.converged:
+                return until_kernel
+
+    def check(self, best):
+        for destination in best.destinations():
+            held = {offer.weight for offer in self.router.offers.selected[f"r{destination}"]}
+            points = [
+                {tuple(w[m] for m in self.domain.metrics) for w in ws}
+                for ws in (held, [r.weight for r in best.routes(destination)])
+            ]
+            assert points[0] == points[1], f"the routes to r{destination} are wrong"
+        assert self.dataplane.failed == 0
+
+
+async def measure(domain, own_arcs, count):
+    dataplane = await open_dataplane("auto")
+    bench, rng, samples = Bench(domain, dataplane, own_arcs), random.Random(1), []
+    await bench.exchange()
+    gc.freeze()
+    best = domain.search(0)
+    while len(samples) < count:
+        # Drawn through a route, so that links are picked in proportion to the routes that use them.
+        slot = rng.choice(rng.choice(best.paths(rng.choice(best.destinations()))))
+        old = domain.arcs[slot][2]
+        if not domain.arcs[slot][0]:
+            continue
+        domain.set_weight(slot, old._replace(delay_us=old.delay_us + rng.randint(50, 500)))
+        began = time.thread_time()
+        after = domain.search(0)
+        search_s = time.thread_time() - began
+        touched = sum(len(set(best.routes(one)) - set(after.routes(one))) for one in after.changed(best))
+        if not 0 < touched < best.route_count / 100:
+            domain.set_weight(slot, old)
+            continue
+        best, news = after, [domain.report(slot)]
+        for neighbor in bench.neighbors.values():
+            neighbor.follow(news)
+        samples.append((touched, await bench.exchange(), search_s))
+        bench.now += 1.5
+        await bench.exchange()
+    bench.check(best)
+    await dataplane.close(remove=True)
+    return best.route_count, samples
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--routers", type=int, default=1600)
+    parser.add_argument("--changes", type=int, default=60)
+    parser.add_argument("--metrics", type=parse_metrics, default="delay,cost")
+    arguments = parser.parse_args()
+    gc.set_threshold(20_000, 20, 50)
+    domain = Domain(arguments.routers, arguments.metrics)
+    for slot, (head, _, weight) in enumerate(domain.arcs):
+        if head == 0:
+            domain.set_weight(slot, weight._replace(bandwidth_kbps=10**6))
+    own_arcs = [arc for arc in domain.arcs if arc[0] == 0]
+    with closing(netns.Node()) as node:
+        for _, tail, _ in own_arcs:
+            node.ip(f"link add core{tail} up type veth peer far{tail}", f"link set far{tail} up")
+        routes, samples = node.wait(measure(domain, own_arcs, arguments.changes))
+    search_s = statistics.median(sample[2] for sample in samples)
+    print(f"{domain.routers} routers, {routes} routes; the search takes {search_s * 1000:.2f} ms")
+    print("routes touched   changes   median ms   in searches: median   worst")
+    for low, high in ((0, 0.1), (0.1, 0.5), (0.5, 1), (0, 1)):
+        if times := [spent for touched, spent, _ in samples if low <= 100 * touched / routes < high]:
+            middle = statistics.median(times)
+            ratios = f"{middle / search_s:21.1f} {max(times) / search_s:7.1f}"
+            print(f"{low:4}% to {high:3}% {len(times):10} {middle * 1000:11.2f} {ratios}")
+
+
+if __name__ == "__main__":
+    main()
