@@ -1,4 +1,4 @@
-"""Settings on which routers differ. Routing goes on regardless, so each is only shown."""
+"""Where routers differ, or the domain outgrows a limit. Routing goes on regardless, so each is only shown."""
 
 from bestqosd.protocol.messages import Node
 from bestqosd.protocol.router import Router
@@ -14,6 +14,7 @@ def disagreements(router: Router) -> list[str]:
             for difference in _differences(mine, record.fact):
                 found.setdefault(difference, []).append(name)
     lines = [f"{_some(names)}: {difference}" for difference, names in sorted(found.items())]
+    lines += [f"the domain has more than {limit}; the rest are ignored" for limit in router.vectors.exceeded]
     for session in router.neighbors.sessions.values():
         here, there = session.interface, session.hello
         if max(1280, here.mtu) != there.mtu:

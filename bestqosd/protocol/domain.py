@@ -7,7 +7,7 @@ from bestqosd.protocol.journal import Journal
 from bestqosd.protocol.messages import Link, Node, Prefixes, unpack_policy
 from bestqosd.protocol.numbering import Numbering
 from bestqosd.protocol.settings import Settings
-from bestqosd.protocol.vectors import Record, Vectors
+from bestqosd.protocol.vectors import Key, Record, Vectors
 from bestqosd.routing.bestset import BestSets, Graph, Route, search
 from bestqosd.routing.traffic import EVERYTHING, Level, widen
 from bestqosd.routing.weights import Weight
@@ -19,8 +19,8 @@ _WITHDRAW_S = 2.0
 class Domain:
     def __init__(self, settings: Settings, vectors: Vectors, journal: Journal):
         self.reachable = {settings.id}
-        self.own_weights: dict[int, Weight] = {}
-        """By link number: what our links really weigh, which a drained router does not advertise."""
+        self.own_weights: dict[Key, Weight] = {}
+        """What our links really weigh, which a drained router does not advertise."""
         self.needs_search = False
         self.best: BestSets | None = None
         self._settings = settings
@@ -132,7 +132,7 @@ class Domain:
         own = link.router == self._settings.id
         supported = own or record.reported or record.reporters
         if held and link.up and supported and self._lives.get(link.router) == link.life:
-            weight = self.own_weights[link.number] if own else link.weight
+            weight = self.own_weights[link.key] if own else link.weight
             state = (weight, widen(unpack_policy(link.policy), link.level))
             if self._present.get(record) != state:
                 if record not in self._slots.numbers:

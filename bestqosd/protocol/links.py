@@ -44,7 +44,6 @@ class Links:
         self._domain = domain
         self._offers = offers
         self._journal = journal
-        self._numbers: dict[tuple[str, str], int] = {}
         self._stated: dict[Port, Link] = {}
 
     def level(self, ifindex: int) -> Level:
@@ -92,23 +91,9 @@ class Links:
             return
         port.weight, port.advertised_weight, port.policy, port.level, port.mtu, port.next_hop = state
         self._offers.port_changed(port)
-        name = interface.name
-        number = self._numbers.setdefault((name, port.neighbor), len(self._numbers))
-        policy = pack_policy(link.policy)
-        fact = Link(
-            self.settings.id,
-            0,
-            self._life,
-            number,
-            port.neighbor,
-            name,
-            True,
-            *advertised,
-            policy,
-            port.level,
-        )
-        self._stated[port] = fact
-        self._domain.own_weights[number] = weight
+        identity = (self.settings.id, 0, self._life, interface.index, port.neighbor, interface.name)
+        fact = self._stated[port] = Link(*identity, True, *advertised, pack_policy(link.policy), port.level)
+        self._domain.own_weights[fact.key] = weight
         self._vectors.originate(fact, now)
         self._vectors.touched[self._vectors.records[fact.key]] = None
 
@@ -116,6 +101,7 @@ class Links:
         fact = self._stated.pop(port, None)
         # A neighbour that has changed its address has two sessions on one link for a moment.
         if fact is not None and all(other.key != fact.key for other in self._stated.values()):
+            del self._domain.own_weights[fact.key]
             self._vectors.originate(replace(fact, up=False), now)
 
     def restrict(self, ended: Iterable[Port]) -> None:

@@ -75,6 +75,7 @@ class Router:
         self._next_round_at = -math.inf
         self._changed_at = now
         self._stirred = self._urgent = True
+        self._put_off = False
         self._must_sweep = not self.warm
         self._upkeep_at = now
         self.configure(settings, now)
@@ -159,15 +160,19 @@ class Router:
         self.neighbors.expire(now)
         if now < self._routing_deadline():
             return Changes()
-        if self.vectors.setbacks and not self._urgent:
-            # Bad news is passed on before any search, so it crosses the domain at the speed of the links.
+        if self.vectors.setbacks:
             self.relays.distrust(self.vectors.setbacks, now)
             self.vectors.setbacks.clear()
-            return Changes()
-        self._stirred = False
+            # Bad news is passed on before any search, so it crosses the domain at the speed of the links.
+            if not self._urgent and not self._put_off:
+                self._put_off = True
+                return Changes()
+        self._stirred = self._put_off = False
         present = set(self._present)
         for session in self.handover.expire(present, now):
             self.neighbors.end(session, Ending.RESET, now)
+        for port in self.vectors.worth_asking_again():
+            self.neighbors.end(port.session, Ending.RESET, now)
         self.labels.rest_s = self.settings.grace_s + stall_limit_s(self._longest_dead_s)
         for part in (self.vectors, self.offers, self.labels, self.edge, self.relays):
             part.tick(now)

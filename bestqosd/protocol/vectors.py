@@ -75,6 +75,7 @@ class Vectors:
         self._seq = 0
         self._idle: dict[Record, float] = {}
         self._sizes: Counter[type] = Counter()
+        self._refused: dict[tuple[Port, type[Fact]], int] = {}
         self._contested: dict[Key, Fact] = {}
         self._contests: list[float] = []
         self._answer_at = -math.inf
@@ -86,6 +87,17 @@ class Vectors:
 
     def holds(self, record: Record) -> bool:
         return self.records.get(record.fact.key) is record
+
+    @property
+    def exceeded(self) -> list[str]:
+        """The limits at which facts are being refused, such as "20,000 routers"."""
+        return sorted({"{:,} {}".format(*_LIMITS[kind]) for _, kind in self._refused})
+
+    def worth_asking_again(self) -> list[Port]:
+        """Neighbours whose refused facts would now fit, with a margin. Only a new session repeats them."""
+        refused = self._refused.items()
+        fitting = (port for (port, kind), size in refused if self._fits(kind, size + _LIMITS[kind][0] // 10))
+        return list(dict.fromkeys(fitting))
 
     def nodes(self) -> Iterator[Node]:
         return (record.fact for record in self.records.values() if isinstance(record.fact, Node))
@@ -99,6 +111,7 @@ class Vectors:
     def detach(self, port: Port, now: float) -> None:
         self._ports.remove(port)
         port.records_out.clear()
+        self._refused = {key: size for key, size in self._refused.items() if key[0] is not port}
         for record in self.records.values():
             if record.reporters & port.bit:
                 self._support(record, record.reporters & ~port.bit, now)
@@ -122,9 +135,11 @@ class Vectors:
             if not isinstance(fact, Link):
                 self._contested[fact.key] = fact
             return
-        elif (record is None and not report.used and not report.flood_ms) or not self._fits(
-            fact, record, now
-        ):
+        elif record is None and not report.used and not report.flood_ms:
+            return
+        elif not self._fits(type(fact), growth := _size(fact) - (_size(record.fact) if record else 0)):
+            self._journal.counters["facts_over_limit"] += 1
+            self._refused[port, type(fact)] = growth
             return
         else:
             record = self._store(fact, now + report.flood_ms / 1000, port, now)
@@ -199,14 +214,8 @@ class Vectors:
         self._sizes[type(fact)] -= _size(fact)
         self.touched[record] = None
 
-    def _fits(self, fact: Fact, record: Record | None, now: float) -> bool:
-        limit, things = _LIMITS[type(fact)]
-        growth = _size(fact) - (_size(record.fact) if record else 0)
-        if growth <= 0 or self._sizes[type(fact)] + growth <= limit:
-            return True
-        self._journal.counters["facts_over_limit"] += 1
-        self._journal.warn(f"the domain has more than {limit:,} {things}; the rest are ignored", now)
-        return False
+    def _fits(self, kind: type[Fact], growth: int) -> bool:
+        return growth <= 0 or self._sizes[kind] + growth <= _LIMITS[kind][0]
 
     def _answer_contests(self, now: float) -> None:
         """Outbid facts that others hold in our name: once after a restart, for ever against a twin."""
@@ -225,4 +234,4 @@ class Vectors:
 
 
 def _size(fact: Fact) -> int:
-    return len(fact.prefixes) if isinstance(fact, Prefixes) else 1
+    return max(1, len(fact.prefixes)) if isinstance(fact, Prefixes) else 1

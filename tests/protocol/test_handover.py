@@ -101,7 +101,7 @@ def test_a_class_that_refuses_misses_still_takes_its_last_resort():
 def test_flows_pinned_to_a_retired_detour_leave_it_when_a_router_on_it_restarts():
     congestion = CongestionSettings(smoothing=1, stability_s=0)
     classes = (ClassSettings("default", deflect=True),)
-    network = started("a-p p-q q-r r-z a-b b-c c-z:20", classes=classes, congestion=congestion)
+    network = started("a-p p-q q-r r-z a-b b-c c-z:20:100:20", classes=classes, congestion=congestion)
     network.set_load(end(network, "r", "z"), 0.6, 1)
     assert path(network, "a", "z") == "abcz"
     network.set_load(end(network, "r", "z"), 0, 1)

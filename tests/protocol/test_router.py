@@ -2,9 +2,10 @@
 
 import pytest
 
+from bestqosd.protocol import vectors
 from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.fib import Action
-from bestqosd.protocol.messages import Link
+from bestqosd.protocol.messages import Link, Prefixes
 from bestqosd.protocol.settings import ClassSettings
 from bestqosd.protocol.vectors import KEEP_S
 from bestqosd.routing.choice import Requirement
@@ -162,3 +163,23 @@ def test_a_route_that_went_without_a_label_gets_one_when_one_has_rested():
     assert path(network, "a", "d") is None
     network.run(60)
     assert path(network, "a", "d") == "abd"
+
+
+def test_prefixes_past_the_limit_are_refused_with_a_warning_and_learnt_once_there_is_room(monkeypatch):
+    monkeypatch.setitem(vectors._LIMITS, Prefixes, (200, "prefixes"))
+    network = started("a-b b-c")
+    middle = network.machines["b"].router
+
+    def originate(name, prefixes):
+        machine = network.machines[name]
+        machine.router.set_prefixes(frozenset([machine.prefix, *prefixes]), frozenset(), network.now)
+        network.wake(machine)
+        network.run(100)
+
+    originate("a", [f"11.0.{n}.0/24" for n in range(190)])
+    originate("c", [f"12.0.{n}.0/24" for n in range(20)])
+    assert len(middle.edge.prefixes.by_router["c"]) < 21
+    assert disagreements(middle) == ["the domain has more than 200 prefixes; the rest are ignored"]
+    originate("a", [])
+    assert len(middle.edge.prefixes.by_router["c"]) == 21
+    assert disagreements(middle) == []
