@@ -1,7 +1,5 @@
 """Real traffic follows a link's measured delay and its load."""
 
-import time
-
 import pytest
 
 from tests.support.labs import EF, Lab
@@ -49,9 +47,7 @@ def test_voice_leaves_a_link_whose_real_delay_rises_and_loses_nothing():
         with lab.stream("a", "d", dscp=EF, rate=200) as voice:
             assert ways(lab, voice) == ["b"]
             lab.set_delay("a", "b", "30ms")
-            raised_at = time.monotonic()
             eventually(lambda: ways(lab, voice) == ["c"], timeout_s=10)
-            print(f"moved after {time.monotonic() - raised_at:.1f} s;", interface(lab, "a", "b"))
             assert measured("b", 30_000)
         assert (voice.result.lost, voice.result.duplicates) == (0, 0)
 

@@ -179,6 +179,23 @@ def test_the_limit_on_moves_holds_when_slots_run_out():
     assert [lab.flow(to=to).path for to in targets] == [f"s{to}" for to in targets]
 
 
+@pytest.mark.parametrize("seed", [3, 4])
+def test_random_loads_on_a_random_graph_move_no_priority_flow_and_no_other_often(seed):
+    random, names = Random(seed), "sabcefgd"
+    pairs = {(names[random.randrange(number)], names[number]) for number in range(1, 8)}
+    while len(pairs) < 13:
+        pairs.add(tuple(names[number] for number in sorted(random.sample(range(8), 2))))
+    pairs, delays_ms = sorted(pairs), (1, 1, 2, 3) if seed % 2 else range(1, 50)
+    lab = Loaded([link(a, b, random.choice(delays_ms)) for a, b in pairs])
+    voices = [lab.flow("voice", to=name) for name in names[1:]]
+    loads = (CALM, CALM, CALM, DEFLECTING, CRITICAL)
+    for _ in range(30):
+        lab.run(3, **{a + b: random.choice(loads) for a, b in random.sample(pairs, 4)})
+        lab.flow(to=random.choice(names[1:]))
+    assert lab.moves and lab.moves.keys().isdisjoint(voices)
+    lab.assert_at_most_two_moves_a_minute()
+
+
 def test_an_idle_slot_is_freed_with_its_tables_and_labels():
     def held():
         return [(len(one.kernel.labels), len(one.kernel.routes)) for one in lab.network.machines.values()]
