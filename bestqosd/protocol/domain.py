@@ -109,7 +109,7 @@ class Domain:
         self._redo_all = False
         changed = [self._nodes.things[number] for number in numbers]
         for number, name in zip(numbers, changed, strict=True):
-            self._set_reachable(name, bool(best.routes(number)), now)
+            self._set_reachable(name, best.reaches(number), now)
         for slot in removed:
             self._release(self._slots.things[slot])
         # Withdrawing only after a real change means that, once weights are final, reports can only

@@ -137,13 +137,13 @@ class Labels:
         for offer in unlabelled:
             self._label(offer, spare, labels, now)
         self._retire(spare, now)
-        for label in list(labels):
+        for label in [one for one in labels if one.retired or one.source is not one.offer.weight]:
             if label.retired and not (label.offer.sound and label.offer.carries(label.policy)):
                 self._repair(label, (*selected, *self._offers.usable(destination)))
-            if label.retired and not label.offer.carries(label.policy):
-                self._remove(label, now)
-            elif label.retired or label.source is not label.offer.weight:
+            if label.offer.carries(label.policy):
                 self._publish(label)
+            else:
+                self._remove(label, now)
         if not labels:
             self.by_destination.pop(destination, None)
 

@@ -34,8 +34,7 @@ class Offers:
         return bool(self._waiting)
 
     def usable(self, destination: str) -> list[Offer]:
-        offers = self._by_destination.get(destination, ())
-        return [offer for offer in offers if offer.usable and offer.policy and offer.port.live]
+        return _usable(self._by_destination.get(destination, ()))
 
     def receive(self, port: Port, advert: Advert) -> None:
         offer = port.offers.get(advert.label)
@@ -98,18 +97,21 @@ class Offers:
 
     def select(self, destination: str, now: float) -> tuple[Offer, ...]:
         metrics = self.settings.metrics
-        offers, current = self.usable(destination), self.selected.get(destination, ())
-        wanted = self._domain.routes(destination)
-        chosen, unbacked = selection.match(wanted, offers, current, metrics)
+        wanted, current = self._domain.routes(destination), self.selected.get(destination, ())
+        # Most offers differ from every best route on the first metric already.
+        first = int(metrics[0])
+        values = {route.weight[first] for route in wanted}
+        likely = [one for one in self._by_destination.get(destination, ()) if one.weight[first] in values]
+        chosen, unbacked = selection.match(wanted, _usable(likely), current, metrics)
         if not unbacked:
             self._waiting.pop(destination, None)
             self.approximate.discard(destination)
         elif destination in self.approximate:
             fill = not self.settings.relay_tables
-            chosen = selection.make_do(chosen, unbacked, offers, current, metrics, fill)
+            chosen = selection.make_do(chosen, unbacked, self.usable(destination), current, metrics, fill)
         else:
             self._waiting.setdefault(destination, now + _PATIENCE_S)
-            selection.tide_over(chosen, unbacked, offers, current)
+            selection.tide_over(chosen, unbacked, self.usable(destination), current)
         for offer in chosen:
             offer.users += 1
         for offer in current:
@@ -124,3 +126,7 @@ class Offers:
         if offer.alive and (offer.retired or not offer.port.live):
             self.remove(offer)
             offer.port.releases_out[offer.label] = None
+
+
+def _usable(offers: Iterable[Offer]) -> list[Offer]:
+    return [offer for offer in offers if offer.usable and offer.policy and offer.port.live]

@@ -128,6 +128,7 @@ class Offer:
         self.alive = True
         """Whether packets sent to it may still arrive."""
         self.users = 0
+        self.path: tuple[str, ...] = ()
 
     @property
     def mtu(self) -> int:
@@ -139,7 +140,8 @@ class Offer:
         return self.alive and self.port.live
 
     def update(self, advert: Advert, me: str) -> None:
-        self.path = tuple(map(intern, advert.path))
+        if advert.path != self.path:
+            self.path = tuple(map(intern, advert.path))
         self.base = advert.weight
         self.base_policy = advert.policy
         self.base_level = advert.level

@@ -81,6 +81,9 @@ class BestSets:
         """The nodes with at least one route, in rising order."""
         return self.changed(None)
 
+    def reaches(self, destination: int) -> bool:
+        return 0 <= destination < self._node_count and self._first[destination + 1] > self._first[destination]
+
     def routes(self, destination: int) -> list[Route]:
         """Sorted by the first additive metric in use and then by the others; empty if unreachable."""
         if not 0 <= destination < self._node_count:
