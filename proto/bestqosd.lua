@@ -126,7 +126,8 @@ local function add_scalar(source, tree, slot, kind, start, size, whole)
     if kind == "int" and contents:byte(1) < 0x80 then kind = "uint" end
     if kind ~= slot.kind then error(MALFORMED) end
     if kind == "bin" then
-        tree:add(slot.field, size > 0 and source.tvb(start, size) or source.tvb(start - 1, 0))
+        local item = tree:add(slot.field, size > 0 and source.tvb(start, size) or source.tvb(start - 1, 0))
+        if size == 0 then item:set_text(slot.name .. (slot.name == "policy" and ": everything" or ": empty")) end
         return contents
     end
     local value = contents
