@@ -193,8 +193,8 @@ class Network:
 
     def _step(self, machine: Machine, router: Router) -> None:
         changes = router.think(self.now)
+        machine.saved = router.saved
         if changes:
-            machine.saved = router.saved
             machine.kernel.apply(changes)
             self.invariants.check(machine, changes)
             if any(changes.routes.values()) or any(changes.labels.values()):
