@@ -132,7 +132,7 @@ class Labels:
                 spare.append(label)
         if spare and any(offer.level for offer in selected):
             # Flows may be pinned to a working detour, and would move with its label.
-            self._retire([label for label in spare if label.offer.sound and label.offer.usable], now)
+            self._retire([label for label in spare if label.offer.sound], now)
             spare = [label for label in spare if not label.retired]
         for offer in unlabelled:
             self._label(offer, spare, labels, now)
