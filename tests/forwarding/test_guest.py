@@ -1,5 +1,6 @@
 """This directory's tests again, on the `kernel` backend, in one boot of a guest that has MPLS."""
 
+import compileall
 import sys
 from xml.etree import ElementTree
 
@@ -7,6 +8,7 @@ import pytest
 
 from tests.forwarding import captures
 from tests.support.guest import run_in_guest
+from tests.support.machine import ROOT
 
 SUITE = [
     "test_paths",
@@ -33,6 +35,8 @@ def test_the_kernel_backend_passes_in_a_guest(tmp_path):
         "--deselect=tests/forwarding/test_paths.py::test_tshark_decodes_the_frames",
         *(f"tests/forwarding/{name}.py" for name in SUITE),
     ]
+    # Compiling in the guest, once for each daemon, would take longer than the tests.
+    compileall.compile_dir(ROOT / "bestqosd", quiet=1)
     # Plug-ins take long to import in the guest.
     environment = {"BESTQOS_TEST_BACKENDS": "kernel", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "CI": "1"}
     outcome = run_in_guest(command, tmp_path, timeout_s=780, environment=environment)

@@ -24,7 +24,7 @@ SHARE_VARIABLE = "BESTQOS_GUEST_SHARE"
 _MODULES = (
     "virtio_pci 9pnet_virtio 9p overlay veth bridge mpls_router mpls_iptunnel mpls_gso sch_ingress cls_bpf "
     "crc32c_generic nf_tables nft_ct nft_log nft_limit nft_reject_inet nft_fib_inet nf_conntrack_netlink "
-    "nfnetlink_log"
+    "nfnetlink_log nft_objref"
 )
 _MACHINES = {
     "x86_64": ("qemu-system-x86_64", "ttyS0", ()),

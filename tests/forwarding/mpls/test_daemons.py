@@ -85,7 +85,7 @@ def daemons(network, backends, tables, classes, directory):
                     True,
                 )
 
-        eventually(converged, timeout_s=200, interval_s=0.5)
+        eventually(converged, timeout_s=150, interval_s=0.5)
         yield
         for process in processes:
             process.terminate()
