@@ -5,6 +5,9 @@
 Each daemon gets a ring of six with the same unimpaired cables, and the rings take turns. A stream of 1,000
 datagrams a second goes two hops; its first or its second link fails, and it must go round the other way.
 The outage is the time between the datagrams on either side of the longest run of losses.
+
+FRR has its SPF and LSA throttles at 0. The peer frr-wq0 also has the hidden `zebra work-queue 0`, which
+takes away the pause before zebra installs routes. BIRD 2 cannot search more often than once a second.
 """
 
 import argparse
@@ -14,6 +17,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from functools import partial
 
 from bestqosd.lab.blueprint import Mount
 from tests.support.labs import Lab
@@ -67,13 +71,13 @@ def replace_daemons(lab, start_peer):
         start_peer(lab, router, core, lab.interface(router, lab.host(router)))
 
 
-def start_frr(lab, router, core, edge):
+def start_frr(lab, router, core, edge, zebra=""):
     node = lab.running.node(router)
     home = lab.running.places.home(node) / "frr"
     home.mkdir()
     text = FRR_ROUTER.format(id=lab.address(router)) + FRR_EDGE.format(name=edge)
     (home / "ospfd.conf").write_text(text + "".join(FRR_CORE.format(name=name) for name in core))
-    (home / "zebra.conf").write_text("")
+    (home / "zebra.conf").write_text(zebra)
     shutil.chown(home, "frr", "frr")
     # FRR also writes to these two whatever its options say.
     node.mounts = (Mount(str(home), "/run/frr"), Mount(str(home), "/var/tmp"))
@@ -89,7 +93,7 @@ def start_bird(lab, router, core, edge):
     lab.spawn(router, "bird", "-f", "-c", "bird.conf", "-s", "bird.ctl", cwd=home, **APART)
 
 
-PEERS = {"frr": start_frr, "bird": start_bird}
+PEERS = {"frr": start_frr, "frr-wq0": partial(start_frr, zebra="zebra work-queue 0\n"), "bird": start_bird}
 
 
 def wait_for_whole_ring(lab):
@@ -129,7 +133,7 @@ def summary(name, results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--trials", type=int, default=12, help="at least 2")
-    parser.add_argument("--peers", default=",".join(PEERS))
+    parser.add_argument("--peers", default="frr,bird", help=f"any of {', '.join(PEERS)}")
     arguments = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     peers, trials = [name for name in arguments.peers.split(",") if name], range(arguments.trials)

@@ -12,6 +12,7 @@ from bestqosd.config import Config
 from bestqosd.daemon.events import Events
 from bestqosd.daemon.heartbeat import Heartbeat
 from bestqosd.daemon.kernel_watch import KernelWatch
+from bestqosd.daemon.ordering import Ordering
 from bestqosd.daemon.sockets import Sockets
 from bestqosd.daemon.state_file import StateFile
 from bestqosd.errors import BestqosError
@@ -44,7 +45,7 @@ class Driver:
         self.router.traces.read_label = dataplane.entry
         self._awake = asyncio.Event()
         self._stepping = asyncio.Lock()
-        self.sockets = Sockets(self.router.receive, self._awake.set)
+        self.sockets = Sockets(self.router.receive, self._wake_if_due)
         self._heartbeat = Heartbeat(
             lambda: self.sockets.send(self.router.neighbors.signs_of_life()),
             lambda: self.config.settings.hello_s,
@@ -53,14 +54,26 @@ class Driver:
         self._classified: tuple[Policy, Steering] | None = None
         self._sources: tuple[str, ...] = ()
         self._dismissed: list[Interface] = []
+        self._wanted_inputs: frozenset[int] = frozenset()
+        self._inputs: frozenset[int] = frozenset()
+        self._links_changed = False
+        self._ordering = Ordering()
+        self._stepped_under = config
+        self._due_at = math.inf
 
     @property
     def converged(self) -> bool:
         installed = not (self._stepping.locked() or self.dataplane.failed or self.classifier_trouble)
+        installed &= self._ordering.deadline == math.inf
         return installed and self._classified is not None and self.router.converged
 
     def wake(self) -> None:
         self._awake.set()
+
+    def _wake_if_due(self) -> None:
+        """Most datagrams are hellos, which need no step."""
+        if not self._awake.is_set() and (self._stepping.locked() or self.router.deadline < self._due_at):
+            self._awake.set()
 
     async def start(self) -> None:
         await self.watch.start()
@@ -83,8 +96,11 @@ class Driver:
             while True:
                 self._awake.clear()
                 await self.step()
-                deadline = self.router.deadline
-                timer = loop.call_at(max(deadline, 0), self._awake.set) if deadline < math.inf else None
+                deadline = self._due_at = min(self.router.deadline, self._ordering.deadline)
+                if deadline <= loop.time():
+                    await asyncio.sleep(0)
+                    continue
+                timer = loop.call_at(deadline, self._awake.set) if deadline < math.inf else None
                 await self._awake.wait()
                 if timer:
                     timer.cancel()
@@ -97,13 +113,24 @@ class Driver:
             if router.neighbors.overdue(time.monotonic()):
                 self.sockets.read_all()
             config = self.config
-            await self._install(router.think(time.monotonic()), config)
+            ports = router.handover.live.values()
+            strict = config is not self._stepped_under or not all(port.said_clean for port in ports)
+            self._stepped_under = config
+            changes = router.think(time.monotonic())
+            self._narrow_inputs(changes)
+            labels, changes = self._ordering.arrange(changes, strict, time.monotonic())
+            if labels:
+                await self._install(labels, config)
+                self.sockets.send(router.transmit(time.monotonic()))
+            await self._install(changes, config)
             now = time.monotonic()
             self.sockets.send(router.transmit(now))
             due = min((one.keepalive_at for one in router.neighbors.sessions.values()), default=math.inf)
             self._heartbeat.note(min(now, due - config.settings.hello_s))
-            for event in router.journal.take_events():
-                self.events.publish(event)
+            # A step that only passed bad news on is followed at once by the repair, so the log waits.
+            if changes or router.deadline > now:
+                for event in router.journal.take_events():
+                    self.events.publish(event)
 
     async def configure(self, config: Config) -> None:
         """Returns once the first step under the new configuration is in the kernel."""
@@ -124,11 +151,23 @@ class Driver:
         self._dismissed = [one for one in self._dismissed if one.name in links and links[one.name].carrier]
         self.router.set_interfaces([*self._dismissed, *usable.values()], time.monotonic())
         self.sockets.follow(usable.values())
+        self._links_changed = True
         self.wake()
 
     def _follow_prefixes(self) -> None:
         self.router.set_prefixes(self.watch.advertised, self.watch.main_prefixes, time.monotonic())
         self.wake()
+
+    def _narrow_inputs(self, changes: Changes) -> None:
+        """The router takes a lost neighbour's frames for a while, but a deleted interface has no more."""
+        if changes.inputs is not None:
+            self._wanted_inputs = changes.inputs
+        elif not self._links_changed:
+            return
+        self._links_changed = False
+        inputs = self._wanted_inputs & {link.index for link in self.watch.links.values()}
+        if changes.inputs is not None or inputs != self._inputs:
+            changes.inputs = self._inputs = inputs
 
     async def _install(self, changes: Changes, config: Config) -> None:
         if self._sources != self.watch.sources:

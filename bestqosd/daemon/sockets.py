@@ -59,7 +59,7 @@ class Sockets:
                 if name not in before:
                     log.warning("%s", self.trouble[name])
             else:
-                loop.add_reader(self._open[index], self._read, index)
+                loop.add_reader(self._open[index], self._readable, index)
 
     def read_all(self) -> None:
         for index in self._open:
@@ -77,9 +77,12 @@ class Sockets:
             except (OSError, KeyError):
                 self.counters["send_errors"] += 1
 
+    def _readable(self, index: int) -> None:
+        self._read(index)
+        self._wake()
+
     def _read(self, index: int) -> bool:
         """Deliver a bounded number of datagrams, and return whether that emptied the socket."""
-        self._wake()
         for _ in range(_AT_ONCE):
             try:
                 data, ancillary, _, (source, *_) = self._open[index].recvmsg(2048, 64)

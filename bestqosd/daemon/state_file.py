@@ -30,6 +30,7 @@ class _Document(msgspec.Struct):
 class StateFile:
     def __init__(self, path: Path):
         self.path = path
+        self.saved: Saved | None
         self.saved, self.drained = self._read() or (None, False)
 
     def store(self, saved: Saved, drained: bool) -> None:

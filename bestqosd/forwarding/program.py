@@ -26,7 +26,7 @@ COUNTERS = (
     "dropped_ttl_expired",
     "dropped_too_big",
     "dropped_no_interface",
-    "dropped_malformed",
+    "dropped_malformed_frame",
 )
 
 _KEY_BITS = struct.pack("=I", 32)

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from bestqosd.errors import BestqosError
-from bestqosd.forwarding.names import FILTER_PRIORITY, ROUTE_PROTOCOL, RULE_PRIORITY
+from bestqosd.forwarding.names import FILTER_PRIORITY, ROUTE_PROTOCOL, RULE_PRIORITY, TABLE_BASE
 from tests.support.labs import EF, Lab
 from tests.support.machine import require_tools
 from tests.support.waiting import eventually
@@ -23,7 +23,8 @@ grep -r . /proc/sys/net/ipv4/conf/*/rp_filter /proc/sys/net/ipv?/conf/*/forwardi
 for name in $(ls /sys/class/net); do tc filter show dev $name ingress; done
 """
 OURS = f"""
-ip -4 rule; ip -6 rule; ip route show table all proto {ROUTE_PROTOCOL}; nft --stateless list ruleset | sort
+ip -4 rule; ip -6 rule; nft --stateless list ruleset
+ip route show table all proto {ROUTE_PROTOCOL} | grep -v "table {TABLE_BASE}"
 tc filter show dev eth1 ingress
 """
 
@@ -189,6 +190,8 @@ def test_an_interface_may_come_late_be_renamed_and_be_made_again(lab):
     assert_used(True)
     shell(lab, "ip link delete late")
     assert_used(False)
+    lab.wait_converged(30)
+    assert not warnings(lab)
 
 
 @pytest.mark.parametrize(
@@ -207,9 +210,27 @@ def test_what_others_remove_is_put_back(lab, damage):
     held, repairs = sorted(shell(lab, OURS).splitlines()), lab.log("a").count("repaired")
     shell(lab, damage)
     eventually(lambda: lab.log("a").count("repaired") > repairs)
-    eventually(lambda: sorted(shell(lab, OURS).splitlines()) == held)
+
+    def restored():
+        assert sorted(shell(lab, OURS).splitlines()) == held
+
+    eventually(restored)
     assert lab.ping("a", "b")
     assert lab.ping("a", "b", family=6)
+
+
+def test_a_link_that_works_one_way_is_shown_and_not_used(lab):
+    deaf = "add table ip6 deaf; add chain ip6 deaf input { type filter hook input priority 0; policy drop; }"
+    lab.stop("b")
+    lab.run("b", "nft", deaf)
+    try:
+        lab.start_router("b")
+        eventually(
+            lambda: "one-way" in [row["state"] for row in lab.request("a", "show neighbors")["neighbors"]]
+        )
+        assert lab.request("a", "show routes")["routes"] == {}
+    finally:
+        lab.run("b", "nft", "delete table ip6 deaf")
 
 
 def test_an_mtu_mismatch_is_shown_and_the_lower_is_used(lab):

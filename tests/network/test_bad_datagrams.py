@@ -124,7 +124,7 @@ def test_datagrams_without_the_right_signature(lab, recorded):
 def test_truncated_and_random_datagrams(lab, recorded):
     rng, longest = random.Random(1), max(recorded, key=len)
     noise = [start + rng.randbytes(rng.randrange(1400)) for start in (b"", longest[:3]) for _ in range(100)]
-    reasons = ("malformed", "bad_signature", "unknown_version", "unknown_key", "unsigned")
+    reasons = ("malformed", "bad_signature", "unknown_version", "unknown_key", "unsigned", "oversized")
     with changing_nothing(lab):
         assert_dropped(lab, [longest[:length] for length in range(min(300, len(longest)))], *reasons)
         assert_dropped(lab, noise, *reasons)

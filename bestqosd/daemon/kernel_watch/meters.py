@@ -5,6 +5,7 @@ import fcntl
 import os
 import struct
 from collections.abc import Collection
+from functools import lru_cache
 
 from bestqosd.daemon.kernel_watch import rtnetlink
 from bestqosd.forwarding.netlink import attributes
@@ -13,6 +14,7 @@ _SIOCETHTOOL, _ETHTOOL_GSET = 0x8946, 1
 _ETHTOOL_COMMAND = struct.Struct("=I8xH14xH14x")  # the command, and the two halves of the speed
 _STATS_REQUEST = struct.Struct("=4xiI")
 _STATS_LINK_64 = 1
+_STATS_AT_ONCE = 32  # replies that surely fit in the receive buffer
 _SENT = struct.Struct("=4xH14xi32xQ")  # the type, the index, and tx_bytes in the only attribute
 _QDISC = struct.Struct("=4xi4xI4x")
 _ROOT, _TCA_STATS = 0xFFFFFFFF, 3
@@ -40,15 +42,14 @@ class Meters:
 
     def tx_bytes(self, indexes: Collection[int]) -> dict[int, int]:
         sent = {}
-        for index in indexes:
-            self._socket.send(
-                rtnetlink.message(rtnetlink.GETSTATS, 0, _STATS_REQUEST.pack(index, _STATS_LINK_64))
-            )
-            reply = self._socket.recv(1024)
-            if len(reply) >= _SENT.size:
-                kind, answered, count = _SENT.unpack_from(reply)
-                if kind == rtnetlink.NEWSTATS:
-                    sent[answered] = count
+        for requests, replies in _stats_requests(tuple(indexes)):
+            self._socket.send(requests)
+            for _ in range(replies):
+                reply = self._socket.recv(1024)
+                if len(reply) >= _SENT.size:
+                    kind, answered, count = _SENT.unpack_from(reply)
+                    if kind == rtnetlink.NEWSTATS:
+                        sent[answered] = count
         return sent
 
     def backlog_bytes(self, indexes: Collection[int]) -> dict[int, int]:
@@ -62,3 +63,14 @@ class Meters:
         except InterruptedError:
             pass
         return queued
+
+
+@lru_cache(maxsize=1)
+def _stats_requests(indexes: tuple[int, ...]) -> list[tuple[bytes, int]]:
+    """Batches, with the size of each. Asking is much of what an idle daemon does."""
+    requests = [
+        rtnetlink.message(rtnetlink.GETSTATS, 0, _STATS_REQUEST.pack(index, _STATS_LINK_64))
+        for index in indexes
+    ]
+    batches = (requests[start : start + _STATS_AT_ONCE] for start in range(0, len(requests), _STATS_AT_ONCE))
+    return [(b"".join(batch), len(batch)) for batch in batches]
