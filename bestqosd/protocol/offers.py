@@ -48,11 +48,7 @@ class Offers:
         else:
             offer.update(advert, self.settings.id)
         offer.usable &= len(offer.path) < MAX_HOPS
-        destination = offer.path[-1]
-        if offer.users or destination in self._waiting or destination in self.approximate:
-            self.dirty[destination] = None
-        if not offer.users:
-            self._let_go(offer)
+        self._note_change(offer)
 
     def remove(self, offer: Offer) -> None:
         """The label no longer forwards, or we have given it back."""
@@ -68,11 +64,7 @@ class Offers:
         """The link's weight, policy or state is different."""
         for offer in list(port.offers.values()):
             offer.extend()
-            destination = offer.path[-1]
-            if offer.users or destination in self._waiting or destination in self.approximate:
-                self.dirty[destination] = None
-            if not offer.users:
-                self._let_go(offer)
+            self._note_change(offer)
 
     def hold(self, offer: Offer) -> None:
         offer.users += 1
@@ -121,6 +113,14 @@ class Offers:
         else:
             self.selected.pop(destination, None)
         return tuple(chosen)
+
+    def _note_change(self, offer: Offer) -> None:
+        """An unused offer cannot improve a destination whose best set is already backed."""
+        destination = offer.path[-1]
+        if offer.users or destination in self._waiting or destination in self.approximate:
+            self.dirty[destination] = None
+        if not offer.users:
+            self._let_go(offer)
 
     def _let_go(self, offer: Offer) -> None:
         if offer.alive and (offer.retired or not offer.port.live):
