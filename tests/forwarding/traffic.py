@@ -145,10 +145,22 @@ def labels_of(frame):
     return labels
 
 
+@contextmanager
+def _on_one_processor():
+    """Each processor has its own queue of veth frames, so a sender that moves reorders them."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
 def transfer(network, source, destination, family, size=2_000_000, dscp=0):
-    """Send random bytes over TCP and check them. Returns the share of segments that were sent again."""
+    """Send random bytes over TCP and check them. Returns the share of segments that were lost."""
     data = os.urandom(size)
     with (
+        _on_one_processor(),
         network.nodes[destination].socket(family, socket.SOCK_STREAM) as listener,
         network.nodes[source].socket(family, socket.SOCK_STREAM) as client,
         ThreadPoolExecutor(1) as pool,
@@ -165,7 +177,7 @@ def transfer(network, source, destination, family, size=2_000_000, dscp=0):
             reading = pool.submit(stream.read, size)
             client.sendall(data)
             assert hashlib.sha256(reading.result()).digest() == hashlib.sha256(data).digest()
-        (retransmitted,) = struct.unpack_from(
-            "=100xI", client.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104)
-        )
-        return retransmitted / (size / 1400)
+        info = client.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 220)
+        # On a busy machine segments are also sent again for being late, which the receiver reports.
+        retransmitted, needless = struct.unpack_from("=100xI112xI", info)
+        return (retransmitted - needless) / (size / 1400)
