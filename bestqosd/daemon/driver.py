@@ -57,15 +57,19 @@ class Driver:
         self._wanted_inputs: frozenset[int] = frozenset()
         self._inputs: frozenset[int] = frozenset()
         self._links_changed = False
-        self._ordering = Ordering()
+        self._ordering = Ordering(dataplane.divert)
         self._stepped_under = config
         self._due_at = math.inf
 
     @property
     def converged(self) -> bool:
         installed = not (self._stepping.locked() or self.dataplane.failed or self.classifier_trouble)
-        installed &= self._ordering.deadline == math.inf
-        return installed and self._classified is not None and self.router.converged
+        return installed and not self.rerouting and self._classified is not None and self.router.converged
+
+    @property
+    def rerouting(self) -> bool:
+        """Whether routes changed a moment ago, so that nothing else should wait for the routing lock."""
+        return self._ordering.deadline < math.inf
 
     def wake(self) -> None:
         self._awake.set()
@@ -118,7 +122,7 @@ class Driver:
             self._stepped_under = config
             changes = router.think(time.monotonic())
             self._narrow_inputs(changes)
-            labels, changes = self._ordering.arrange(changes, strict, time.monotonic())
+            labels, changes = await self._ordering.arrange(changes, strict, time.monotonic())
             if labels:
                 await self._install(labels, config)
                 self.sockets.send(router.transmit(time.monotonic()))

@@ -24,6 +24,7 @@ _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_BINDTOIFINDEX = 33, 35, 62
 _CONTROL_PRIORITY = 7
 _CS6 = 48 << 2
 _RECEIVE_BUFFER = 2 << 20
+_CLOSE_S = 0.1
 _AT_ONCE = 128
 _TIMESPEC = struct.Struct("@ll")
 _LINK_LOCAL = ("fe8", "fe9", "fea", "feb")
@@ -40,18 +41,24 @@ class Sockets:
         self._deliver = deliver
         self._wake = wake
         self._open: dict[int, socket.socket] = {}
+        self._closing: dict[int, socket.socket] = {}
         self._empty_at: dict[int, float] = {}
 
     def follow(self, interfaces: Iterable[Interface]) -> None:
         wanted = {interface.index: interface.name for interface in interfaces}
         loop = asyncio.get_running_loop()
+        self._closing = {index: old for index, old in self._closing.items() if old.fileno() >= 0}
         for index in self._open.keys() - wanted.keys():
             loop.remove_reader(self._open[index])
-            self._open.pop(index).close()
+            # Leaving the group can wait for the routing lock, and rerouting comes first.
+            self._closing[index] = self._open.pop(index)
+            loop.call_later(_CLOSE_S, self._closing[index].close)
             del self._empty_at[index]
         before, self.trouble = self.trouble, {}
         for index in wanted.keys() - self._open.keys():
             name = wanted[index]
+            if old := self._closing.pop(index, None):
+                old.close()
             try:
                 self._open[index], self._empty_at[index] = _open_socket(index), time.monotonic()
             except OSError as error:

@@ -7,6 +7,7 @@ import time
 
 from bestqosd.daemon import systemd
 from bestqosd.daemon.driver import Driver
+from bestqosd.daemon.ordering import HOLD_S
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.agreement import disagreements
 
@@ -14,15 +15,20 @@ log = logging.getLogger(__name__)
 
 _REPAIR_S = 3.0
 _PAUSE_S = 0.2
+_IDLE_LOAD = 0.01
+_IDLE_SAMPLE_S = 0.4
 
 
 async def sample_load(driver: Driver) -> None:
     while True:
         settings = driver.config.settings
         measuring = any(link.delay_us is None for link in settings.links.values())
-        await asyncio.sleep(
-            settings.congestion.interval_s if settings.congestion else 0.1 if measuring else 1
-        )
+        interval_s = settings.congestion.interval_s if settings.congestion else 0.1 if measuring else 1
+        if all(one.load < _IDLE_LOAD for one in driver.router.links.occupancy.values()):
+            interval_s = max(interval_s, _IDLE_SAMPLE_S)
+        await asyncio.sleep(interval_s)
+        if driver.rerouting:
+            await asyncio.sleep(HOLD_S)
         if driver.router.set_sent_bytes(driver.watch.tx_bytes(), time.monotonic()):
             driver.wake()
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from bestqosd.forwarding.filters import FilterStore
@@ -58,6 +58,10 @@ class Backend(ABC):
     async def prepare(self, pushes: Iterable[Push]) -> None:
         """Called before routes with these pushes are installed."""
         return
+
+    async def divert(self, moves: Mapping[Push, Push]) -> Collection[Push]:
+        """Make the routes with each old push do its new one, without writing them. Returns those that do."""
+        return ()
 
     async def collect(self, pushes: Collection[Push]) -> None:
         """Free what was prepared for pushes other than these. Called twice after every change."""

@@ -18,7 +18,7 @@ from bestqosd.forwarding.routes import Routes
 from bestqosd.forwarding.rules import Rules
 from bestqosd.forwarding.sysctls import ALL
 from bestqosd.forwarding.watch import Watch
-from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push
+from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push, RouteEntry, RouteKey
 
 log = logging.getLogger(__name__)
 
@@ -112,6 +112,17 @@ class Dataplane:
                 await self._sweep()
             if changes.routes or changes.sweep:
                 self._collections_due = 2
+
+    async def divert(self, routes: Mapping[RouteKey, RouteEntry | None]) -> set[RouteKey]:
+        """Make some of these changes take effect without the kernel's routing lock, and return which.
+
+        They must still be applied, and until then be part of every call of `divert`, which must come before
+        any `apply` of routes that leaves them out.
+        """
+        async with self._changing:
+            moves = self._routes.common_moves(routes)
+            done = set(await self._backend.divert(dict(moves.keys())))
+            return {route for (old, _), members in moves.items() if old in done for route in members}
 
     async def set_sources(self, addresses: Sequence[str]) -> None:
         """The router's own packets come from the first of these, in each family, that it really has."""

@@ -9,7 +9,7 @@ import errno
 import os
 import socket
 import struct
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH
 from pyroute2.netlink.rtnl.ndmsg import NUD_PERMANENT
@@ -118,6 +118,10 @@ class EbpfBackend(Backend):
             wanted[self._numbers[push]] = push
         await self._pushes.put(wanted)
         await self._gateways.put(dict.fromkeys(wanted, True))
+
+    async def divert(self, moves: Mapping[Push, Push]) -> Collection[Push]:
+        await self._pushes.put({self._numbers[old]: new for old, new in moves.items()})
+        return [old for old in moves if self._numbers[old] not in self._pushes.failed]
 
     def target(self, push: Push) -> Target:
         key = self._numbers[push]

@@ -195,6 +195,7 @@ class Routes:
         self.inherited_tables = frozenset(key[0] for key in self.pushes.inherited | self._floors.inherited)
         self._tables = self._push_store.tables = self._floor_store.tables = set(self.inherited_tables)
         self._sizes = [0] * (MAX_TABLES + 1)
+        self._users: dict[Push, int] = {}
 
     @property
     def failed(self) -> int:
@@ -203,12 +204,31 @@ class Routes:
     def is_empty(self, table: int) -> bool:
         return not self._sizes[table]
 
+    def common_moves(
+        self, routes: Mapping[RouteKey, RouteEntry | None]
+    ) -> dict[tuple[Push, Push], list[RouteKey]]:
+        """The old and new push, and the routes, wherever all the routes with one push change to one other."""
+        groups: dict[tuple[Push, Push], list[RouteKey]] = {}
+        for route, new in routes.items():
+            if isinstance(new, Push) and (key := pack_key(*route)) not in self.pushes.failed:
+                old = self.pushes.wanted.get(key)
+                if old is not None and old.mtu <= new.mtu:
+                    groups.setdefault((old, new), []).append(route)
+        still_wanted = set(routes.values())
+        return {
+            (old, new): members
+            for (old, new), members in groups.items()
+            if len(members) == self._users[old] and old not in still_wanted
+        }
+
     async def put(self, routes: Sequence[tuple[RouteKey, RouteEntry]]) -> None:
         pushes: dict[Key, Push] = {}
         floors: dict[Key, Action] = {}
         for (table, prefix), entry in routes:
             key = pack_key(table, prefix)
+            self._forget_user(key)
             if isinstance(entry, Push):
+                self._users[entry] = self._users.get(entry, 0) + 1
                 pushes[key] = entry
                 floors[key] = Action.REFUSE
             else:
@@ -224,6 +244,7 @@ class Routes:
         keys = [pack_key(*route) for route in routes]
         for key in keys:
             self._sizes[key[0]] -= key in self._floors.wanted
+            self._forget_user(key)
         await self._floors.remove(keys)
         await self.pushes.remove(keys)
 
@@ -245,5 +266,12 @@ class Routes:
         await self.pushes.sweep()
 
     async def clear(self) -> None:
+        self._users.clear()
         await self._floors.clear()
         await self.pushes.clear()
+
+    def _forget_user(self, key: Key) -> None:
+        if (old := self.pushes.wanted.get(key)) is not None:
+            self._users[old] -= 1
+            if not self._users[old]:
+                del self._users[old]

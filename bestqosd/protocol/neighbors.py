@@ -16,7 +16,7 @@ from bestqosd.protocol import wire
 from bestqosd.protocol.damping import Damping
 from bestqosd.protocol.journal import Journal
 from bestqosd.protocol.messages import Hello, Packet, Update
-from bestqosd.protocol.session import Ending, Session
+from bestqosd.protocol.session import Ending, Session, next_beat
 from bestqosd.protocol.settings import MAX_NEIGHBORS, Interface, Settings
 from bestqosd.protocol.wire import Datagram, Dropped
 
@@ -156,7 +156,8 @@ class Neighbors:
         for index, due in self._discover_at.items():
             if now >= due:
                 alone = all(place[0] != index for place in self.sessions)
-                self._discover_at[index] = now + (hello_s if alone else max(hello_s, _QUIET_DISCOVERY_S))
+                pause_s = 0 if alone else max(0, _QUIET_DISCOVERY_S - hello_s)
+                self._discover_at[index] = next_beat(self._hellos[index], hello_s, now + pause_s)
                 packets.append(((index, wire.GROUP), Packet(hello=self._hellos[index])))
         for place, session in self.sessions.items():
             if now >= session.deadline:

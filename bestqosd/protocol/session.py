@@ -27,6 +27,12 @@ def stall_limit_s(dead_s: float) -> float:
     return max(10.0, 4 * dead_s)
 
 
+def next_beat(hello: Hello, interval_s: float, now: float) -> float:
+    """A router's periodic packets all leave together, so that it wakes once for them. Routers differ."""
+    phase_s = hello.life % 1000 / 1000 * interval_s
+    return (math.floor((now - phase_s) / interval_s + 0.001) + 1) * interval_s + phase_s
+
+
 class Session:
     """Both cookies are fresh random numbers, so no packet of an earlier session fits this one."""
 
@@ -90,7 +96,7 @@ class Session:
             held_us = max(0, round((now - arrived) * 1e6))
             yield self._packet(timing=Timing(stamp_us, held_us, self._probes_seen, self.busy))
         if now >= self.keepalive_at:
-            self.keepalive_at = now + hello_s
+            self.keepalive_at = next_beat(hello, hello_s, now)
             yield self._packet(hello=hello)
         if self.meter and now >= self.meter.next_probe_at:
             yield self._packet(timing=Timing(self.meter.probe(now)))

@@ -69,9 +69,12 @@ def unseal(data: bytes, source: str, keys: Mapping[int, bytes]) -> Packet:
 
 
 def _sign(key: bytes, source: str, body: bytes) -> bytes:
-    return hmac.digest(key, _preamble(source) + body, "sha256")
+    signature = _primed(key, source).copy()
+    signature.update(body)
+    return signature.digest()
 
 
 @lru_cache(maxsize=4096)
-def _preamble(source: str) -> bytes:
-    return bytes([VERSION]) + IPv6Address(source).packed
+def _primed(key: bytes, source: str) -> hmac.HMAC:
+    """Setting up a key costs more than signing a short packet."""
+    return hmac.new(key, bytes([VERSION]) + IPv6Address(source).packed, "sha256")

@@ -39,6 +39,27 @@ def test_no_packet_is_lost_at_any_step_of_a_change(network):
         assert tap.stacks(flow.token) == [(POP["c"],)]
 
 
+def test_routes_are_diverted_unwritten_only_when_all_with_that_push_move_together(network, backend):
+    def path_is_direct():
+        with Flow(network, "left", "right", V4) as flow, Tap(network.c, "to-a") as tap:
+            assert flow.deliver()
+            return bool(tap.stacks(flow.token))
+
+    def divert(routes):
+        return network.a.wait(network.a.dataplane.divert(routes))
+
+    direct, detour = network.push("a", DIRECT), network.push("a", DETOUR)
+    moved = {(DIRECT, prefix): detour for prefix in PREFIXES["c"]}
+    assert divert(dict(list(moved.items())[:1])) == set()
+    assert divert(moved | {(9, "10.9.0.0/16"): direct}) == set()
+    assert path_is_direct()
+    assert divert(moved) == (moved.keys() if backend == "ebpf" else set())
+    assert path_is_direct() == (backend != "ebpf")
+    assert network.a.repair() == 0
+    network.a.apply(routes=dict.fromkeys(moved, direct))
+    assert path_is_direct()
+
+
 def test_a_tables_rule_stays_until_it_is_neither_named_nor_filled(node, backend):
     node.open(backend)
     node.apply(routes={(5, "10.0.0.0/8"): Action.REFUSE}, steering=steering(1, 2, [5, 6, 4095]))
