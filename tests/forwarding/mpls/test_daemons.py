@@ -65,17 +65,26 @@ def daemons(network, backends, tables, classes, directory):
     network.b.ip(f"link add express up type veth peer express netns {network.c.path}")
     network.c.ip("link set express up")
     with ExitStack() as stack:
-        processes = []
-        for router, backend in backends.items():
+        processes = {}
+
+        def start(router):
             path = directory / f"{router}.toml"
-            path.write_text(configuration(router, backend, tables, classes, directory))
+            path.write_text(configuration(router, backends[router], tables, classes, directory))
             with network.nodes[router].entered():
-                processes.append(subprocess.Popen([sys.executable, "-m", "bestqosd.daemon", "-c", path]))
-            stack.enter_context(processes[-1])
-            stack.callback(processes[-1].kill)
+                processes[router] = subprocess.Popen([sys.executable, "-m", "bestqosd.daemon", "-c", path])
+            stack.enter_context(processes[router])
+            stack.callback(processes[router].kill)
+
+        @contextmanager
+        def without(router):
+            processes[router].terminate()
+            processes[router].wait(60)
+            yield
+            start(router)
+            eventually(converged, timeout_s=150, interval_s=0.5)
 
         def converged():
-            if any(process.poll() is not None for process in processes):
+            if any(process.poll() is not None for process in processes.values()):
                 pytest.fail("a daemon ended")
             for router, backend in backends.items():
                 status = control.request(directory / f"{router}.sock", "show status")
@@ -85,11 +94,13 @@ def daemons(network, backends, tables, classes, directory):
                     True,
                 )
 
+        for router in backends:
+            start(router)
         eventually(converged, timeout_s=150, interval_s=0.5)
-        yield
-        for process in processes:
+        yield without
+        for process in processes.values():
             process.terminate()
-        assert [process.wait(60) for process in processes] == [0, 0, 0]
+        assert [process.wait(60) for process in processes.values()] == [0, 0, 0]
         assert not our_routes(network.a)
 
 
@@ -124,7 +135,14 @@ def test_each_class_takes_its_path_through_kernel_and_ebpf_routers(cables, tmp_p
 
 def test_a_bounded_class_carries_two_labels_to_a_kernel_relay(cables, tmp_path):
     """The direct link costs 100 and the cheapest path takes 20 ms; by the express link it is 11 and 12 ms."""
-    with daemons(cables, {"a": "kernel", "b": "kernel", "c": "ebpf"}, "relay", BOUNDED, tmp_path):
+    with daemons(cables, {"a": "kernel", "b": "kernel", "c": "ebpf"}, "relay", BOUNDED, tmp_path) as without:
+        takes(cables, ("left", "right"), AF21, {"ab": 2, "express": 1})
+        (shown,) = control.request(tmp_path / "a.sock", "explain", destination="c", class_name="bounded")[
+            "classes"
+        ]
+        assert (shown["relay"], shown["route"]["delay_us"], shown["meets_bounds"]) == ("b", 12_000, True)
+        with without("b"):
+            takes(cables, ("left", "right"), AF21, {"ac": 1})
         takes(cables, ("left", "right"), AF21, {"ab": 2, "express": 1})
         for family in (V4, V6):
             assert transfer(cables, "left", "right", family, size=500_000, dscp=AF21) < 0.2
