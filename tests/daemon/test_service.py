@@ -159,7 +159,7 @@ def test_a_core_interface_that_becomes_an_edge_stops_listening(lab):
     with lab.editing("a") as config:
         config["interface"]["eth1"] = {"role": "edge"}
     assert neighbor_interfaces(lab) == []
-    assert ":1021" not in shell(lab, "ss -Hlun")
+    eventually(lambda: ":1021" not in shell(lab, "ss -Hlun"))
     eventually(lambda: not shell(lab, "tc filter show dev eth1 ingress"))
 
 

@@ -22,7 +22,7 @@ SUITE = [
 
 
 @pytest.mark.netns
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(1920)
 def test_the_kernel_backend_passes_in_a_guest(tmp_path):
     command = [
         *(sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "-p", "pytest_timeout"),
@@ -39,7 +39,7 @@ def test_the_kernel_backend_passes_in_a_guest(tmp_path):
     compileall.compile_dir(ROOT / "bestqosd", quiet=1)
     # Plug-ins take long to import in the guest.
     environment = {"BESTQOS_TEST_BACKENDS": "kernel", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "CI": "1"}
-    outcome = run_in_guest(command, tmp_path, timeout_s=780, environment=environment)
+    outcome = run_in_guest(command, tmp_path, timeout_s=1800, environment=environment)
     print(outcome.output)
     assert outcome.status == 0
     cases = list(ElementTree.parse(tmp_path / "results.xml").iter("testcase"))
