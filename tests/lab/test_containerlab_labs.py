@@ -1,6 +1,5 @@
 """Each lab in containerlab/ shows what its page says, and other containerlab files run too."""
 
-import statistics
 import subprocess
 import sys
 
@@ -94,7 +93,7 @@ def test_relay():
         assert (route(EF), route(0)) == (("ace", 1), ("abcde", 1))
         with lab.stream("a", "e", dscp=AF41) as stream:
             stream.wait(100)
-        assert 12 <= statistics.median(stream.result.delays_ms) < 15
+        assert 12 <= min(stream.result.delays_ms) < 15
 
 
 def test_backbone():

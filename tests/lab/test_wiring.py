@@ -27,16 +27,16 @@ def has_carrier(lab, node):
     return "LOWER_UP" in flags
 
 
-def median_delay_ms(lab, source, target):
+def least_delay_ms(lab, source, target):
     with lab.stream(source, target, rate=500) as stream:
         stream.wait(100)
-    return statistics.median(stream.result.delays_ms)
+    return min(stream.result.delays_ms)
 
 
 def test_each_direction_has_its_own_delay():
     with bare_cable(impair=True) as lab:
-        eventually(lambda: 5 <= median_delay_ms(lab, "a", "b") < 5.5)
-        eventually(lambda: 15 <= median_delay_ms(lab, "b", "a") < 15.5)
+        eventually(lambda: 5 <= least_delay_ms(lab, "a", "b") < 5.5)
+        eventually(lambda: 15 <= least_delay_ms(lab, "b", "a") < 15.5)
 
 
 def test_changing_the_delay_loses_nothing():
