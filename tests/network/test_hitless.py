@@ -59,12 +59,14 @@ def wait_for_path(lab, hops):
 
 
 def wait_until_missed(lab, router):
-    def states(neighbor):
-        rows = lab.request(neighbor, "show neighbors")["neighbors"]
-        return [row["state"] for row in rows if row["id"] == router]
+    """The neighbour that notices first may go round by the other, and then keeps no stale label."""
 
-    neighbors = "bc" if router in "ad" else "ad"
-    eventually(lambda: all(states(neighbor) == ["stale"] for neighbor in neighbors))
+    def states():
+        neighbors = "bc" if router in "ad" else "ad"
+        rows = [row for one in neighbors for row in lab.request(one, "show neighbors")["neighbors"]]
+        return {row["state"] for row in rows if row["id"] == router}
+
+    eventually(lambda: states() == {"stale"})
 
 
 def state_path(lab, router):
