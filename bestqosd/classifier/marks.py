@@ -46,6 +46,8 @@ class Bits(NamedTuple):
 
 TABLE = Bits("meta", 0, 16)
 """What is left in the packet mark. Until then the same bits hold the working values below."""
+FORBIDDEN = TABLE.top
+"""In the place of a table: a guard has found that the packet may not leave."""
 TAGS = Bits("meta", 0, 8)
 UNDECIDED = Bits("meta", 8, 1)
 """A fragment whose tags depend on what it does not carry."""

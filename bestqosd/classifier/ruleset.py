@@ -261,14 +261,24 @@ def _add_guards(ruleset: Ruleset, policy: Policy) -> None:
     for name, passing in admitted.items():
         values = ", ".join(f"{marks.TAGGING.pack(assignment):#x}" for assignment in passing)
         forbidden = f"{marks.TAGGING.key} != {{ {values} }}" if passing else ""
-        guard.append(f"oifname {_interfaces([name])} {forbidden} reject with icmpx type admin-prohibited")
+        guard.append(f"oifname {_interfaces([name])} {forbidden} {marks.TABLE.assign(marks.FORBIDDEN)}")
     ruleset.maps["guarded"] = _MARK_MAP
-    for hook, exempt in (("forward", _MULTICAST), ("output", _ON_LINK)):
+    ruleset.chains["judge"] = [f"{marks.TABLE.key} vmap @guarded", *guarding(0)]
+    # The router's own packets are routed again once they are marked, but the output hook goes on showing
+    # the interface of the first lookup. Only postrouting shows the real one, and it cannot reject.
+    for hook, exempt, verdict in (
+        ("forward", _MULTICAST, "reject with icmpx type admin-prohibited"),
+        ("postrouting", _ON_LINK, "drop"),
+    ):
         ruleset.hooks[f"guard_{hook}"] = f"type filter hook {hook} priority 0;"
         ruleset.chains[f"guard_{hook}"] = [
             f"oifname != {_interfaces(admitted)} return",
             *exempt,
-            f"{marks.TABLE.key} vmap @guarded",
-            "jump guard",
-            marks.TABLE.assign(0),
+            "jump judge",
+            f"{marks.TABLE.equals(marks.FORBIDDEN)} {verdict}",
         ]
+
+
+def guarding(table: int) -> list[str]:
+    """Run the guard on a packet that is marked for this table, and put its mark back if it may leave."""
+    return ["jump guard", f"{marks.TABLE.differs(marks.FORBIDDEN)} {marks.TABLE.assign(table)}"]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from bestqosd.classifier import marks
 from bestqosd.classifier.policy import ClassRule, Policy
-from bestqosd.classifier.ruleset import Ruleset, assignments, identifier
+from bestqosd.classifier.ruleset import Ruleset, assignments, guarding, identifier
 from bestqosd.protocol.fib import MAX_SLOTS, Steering
 from bestqosd.protocol.settings import DEFAULT_CLASS
 
@@ -27,7 +27,7 @@ def build_steering(policy: Policy, steering: Steering, maps: Mapping[str, str]) 
     part.chains = {f"table_{table}": [marks.TABLE.assign(table)] for table in sorted(tables)}
     if "guarded" in maps:
         part.elements["guarded"] = [f"{marks.TABLE.pack(n):#x} : goto guarded_{n}" for n in sorted(tables)]
-        part.chains |= {f"guarded_{n}": ["jump guard", marks.TABLE.assign(n)] for n in sorted(tables)}
+        part.chains |= {f"guarded_{n}": guarding(n) for n in sorted(tables)}
     for direction, bits in marks.SLOTS.items():
         if f"slots_{direction}" in maps:
             part.elements[f"slots_{direction}"] = [

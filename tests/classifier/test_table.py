@@ -149,6 +149,23 @@ async def test_a_guard_covers_the_routers_own_packets_on_an_interface_that_comes
         client.sendto(b"forbidden", ("10.7.0.1", 8))
 
 
+@both_families
+@pytest.mark.parametrize("forbidding", ["main", "fast"])
+async def test_a_guard_judges_the_routers_own_packets_by_the_link_they_take(
+    rig, classifier, version, forbidding
+):
+    """Their first lookup, before they have a mark, leads to `main`."""
+    policy = policy_of({}, ["UDP.dport == 8"], guards={forbidding: EVERYTHING & ~tagged(0)})
+    await classifier.apply(policy, Steering({("default", 1, 0): FAST}, UNMARKED, UNMARKED))
+    client, server = rig.socket(rig.router, version), listener(rig, version, 8)
+    if forbidding == "fast":
+        with pytest.raises(PermissionError):
+            client.sendto(b"tagged", (SERVER[version], 8))
+    else:
+        client.sendto(b"tagged", (SERVER[version], 8))
+        assert server.recv(100) == b"tagged"
+
+
 async def test_flows_keep_their_slot_until_it_goes_or_is_merged(rig, classifier):
     policy = policy_of(VOICE, deflect=["default"])
 
