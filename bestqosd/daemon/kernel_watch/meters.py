@@ -1,4 +1,4 @@
-"""An interface's speed, and how much it has sent and queued."""
+"""An interface's speed, and how much it has sent."""
 
 import array
 import fcntl
@@ -8,7 +8,6 @@ from collections.abc import Collection
 from functools import lru_cache
 
 from bestqosd.daemon.kernel_watch import rtnetlink
-from bestqosd.forwarding.netlink import attributes
 
 _SIOCETHTOOL, _ETHTOOL_GSET = 0x8946, 1
 _ETHTOOL_COMMAND = struct.Struct("=I8xH14xH14x")  # the command, and the two halves of the speed
@@ -16,9 +15,6 @@ _STATS_REQUEST = struct.Struct("=4xiI")
 _STATS_LINK_64 = 1
 _STATS_AT_ONCE = 32  # replies that surely fit in the receive buffer
 _SENT = struct.Struct("=4xH14xi32xQ")  # the type, the index, and tx_bytes in the only attribute
-_QDISC = struct.Struct("=4xi4xI4x")
-_ROOT, _TCA_STATS = 0xFFFFFFFF, 3
-_BACKLOG = struct.Struct("=32xI")
 
 
 class Meters:
@@ -51,18 +47,6 @@ class Meters:
                     if kind == rtnetlink.NEWSTATS:
                         sent[answered] = count
         return sent
-
-    def backlog_bytes(self, indexes: Collection[int]) -> dict[int, int]:
-        queued = dict.fromkeys(indexes, 0)
-        try:
-            for _, _, body in rtnetlink.dump(rtnetlink.GETQDISC, bytes(_QDISC.size)):
-                index, parent = _QDISC.unpack_from(body)
-                if parent == _ROOT and index in queued:
-                    statistics = attributes(body, _QDISC.size).get(_TCA_STATS)
-                    queued[index] = _BACKLOG.unpack_from(statistics)[0] if statistics else 0
-        except InterruptedError:
-            pass
-        return queued
 
 
 @lru_cache(maxsize=1)

@@ -93,10 +93,6 @@ class KernelWatch:
         """What each usable core interface has sent, by index. Packets still queued do not count."""
         return self._meters.tx_bytes([interface.index for interface in self.interfaces.values()])
 
-    def backlog_bytes(self) -> dict[int, int]:
-        """What waits in each one's root qdisc. Under netem that includes packets being delayed."""
-        return self._meters.backlog_bytes([interface.index for interface in self.interfaces.values()])
-
     def _link_changed(self, old: Link | None, new: Link | None) -> None:
         names = {link.name for link in (old, new) if link}
         if old:

@@ -110,11 +110,9 @@ async def test_queued_bytes_are_not_counted_as_sent(machine):
     before = watch.tx_bytes()[index]
     send_20_kb()
     assert 20_000 <= watch.tx_bytes()[index] - before < 22_000
-    assert watch.backlog_bytes() == {index: 0}
     machine.ip("qdisc add dev eth1 root tbf rate 800bit burst 2000 limit 100000", tool="tc")
     before = watch.tx_bytes()[index]
     send_20_kb()
     assert watch.tx_bytes()[index] - before < 5000
-    assert watch.backlog_bytes()[index] > 15_000
     machine.ip("link del eth1")
     assert watch.tx_bytes() == {}
