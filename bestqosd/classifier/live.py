@@ -6,7 +6,14 @@ from collections.abc import Mapping
 
 from bestqosd.classifier import conntrack, marks, netlink
 from bestqosd.classifier.policy import Policy
-from bestqosd.classifier.ruleset import RATE_LIMITED, Ruleset, build_ruleset, identifier, slot_counter
+from bestqosd.classifier.ruleset import (
+    RATE_LIMITED,
+    Ruleset,
+    build_ruleset,
+    guarded_links,
+    identifier,
+    slot_counter,
+)
 from bestqosd.classifier.steering import build_steering
 from bestqosd.classifier.supervisor import Supervisor
 from bestqosd.classifier.table import Table
@@ -32,6 +39,14 @@ class Classifier:
         """Check for nftables and the privilege to use it. This changes nothing in the kernel."""
         self._table = self._table or Table()
 
+    async def guard(self, policy: Policy) -> bool:
+        """Enforce the link policies before there are routes, unless a table is there. Returns if it wrote."""
+        assert self._table
+        if not guarded_links(policy) or self._table.exists():
+            return False
+        await self.apply(policy, Steering({}, unmarked=0, own=0))
+        return True
+
     async def apply(self, policy: Policy, steering: Steering) -> None:
         """Make one transaction, or none. If it fails, the kernel keeps what it had and `repair` retries."""
         async with self._lock:
@@ -51,6 +66,15 @@ class Classifier:
                     _log.info("rewriting the classifier's table: %s", error)
             await self._rewrite(self._table, policy)
             return None
+
+    async def wait_for_damage(self) -> None:
+        """Return when something else has touched the table. Cancel this before `close`."""
+        assert self._table
+        while True:
+            await self._table.news()
+            async with self._lock:
+                if self._table.is_damaged() and self._policy:
+                    return
 
     async def repair(self) -> int:
         """Put the table back if something else has touched it, and return the number of repairs."""

@@ -67,6 +67,13 @@ def assignments(policy: Policy) -> list[int]:
     return [assignment for assignment in range(matched + 1) if assignment & ~matched == 0]
 
 
+def guarded_links(policy: Policy) -> dict[str, list[int]]:
+    """The core interfaces that forbid some of those combinations, each with the ones that it admits."""
+    possible = assignments(policy)
+    admitted = {name: [n for n in possible if allow >> n & 1] for name, allow in policy.guards.items()}
+    return {name: passing for name, passing in admitted.items() if passing != possible}
+
+
 def build_ruleset(policy: Policy, numbers: Mapping[str, int]) -> Ruleset:
     ruleset = Ruleset(maps={"unmarked": "type nf_proto : verdict;"})
     _add_entry(ruleset, policy)
@@ -252,9 +259,7 @@ def _add_guards(ruleset: Ruleset, policy: Policy) -> None:
 
     That needs the same bits. A chain for each table, which `steering` adds, puts them back afterwards.
     """
-    possible = assignments(policy)
-    admitted = {name: [n for n in possible if allow >> n & 1] for name, allow in policy.guards.items()}
-    admitted = {name: passing for name, passing in admitted.items() if passing != possible}
+    admitted = guarded_links(policy)
     if not admitted:
         return
     guard = ruleset.chains["guard"] = _prepare(policy)

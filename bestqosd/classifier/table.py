@@ -60,6 +60,18 @@ class Table:
         self._requests.close()
         self._events.close()
 
+    def exists(self) -> bool:
+        return bool(self._dump(_GET_CHAIN))
+
+    async def news(self) -> None:
+        """Wait until there has been a transaction, on any table, that `is_damaged` has not yet seen."""
+        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_reader(self._events, readable.set)
+        try:
+            await readable.wait()
+        finally:
+            loop.remove_reader(self._events)
+
     def is_damaged(self) -> bool:
         """Whether the table may differ from what was last written. When nothing happened, one system call."""
         self._damaged |= self._transactions() != 0

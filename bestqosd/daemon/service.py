@@ -39,6 +39,8 @@ async def run(config: Config) -> None:
         remove = False
         await classifier.start()
         stack.push_async_callback(lambda: classifier.close(remove))
+        # The data plane turns forwarding on, and a default route may lead along a link that has a policy.
+        remove = await classifier.guard(config.policy)
         dataplane = await open_dataplane(config.dataplane)
         stack.push_async_callback(lambda: dataplane.close(remove))
         # A failed start takes away only what it made. After that, even a crash leaves the kernel forwarding.
@@ -93,7 +95,8 @@ class Service:
     async def serve(self, signals: asyncio.Queue[signal.Signals]) -> signal.Signals:
         """Run until a signal says to stop, and return that signal."""
         driver = self._driver
-        jobs = (driver.run(), upkeep.sample_load(driver), upkeep.repair(driver), upkeep.feed_watchdog())
+        chores = (upkeep.sample_load, upkeep.repair, upkeep.watch_classifier)
+        jobs = (driver.run(), *(chore(driver) for chore in chores), upkeep.feed_watchdog())
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in jobs]
             while (received := await signals.get()) == signal.SIGHUP:

@@ -41,7 +41,7 @@ async def repair(driver: Driver) -> None:
             async with asyncio.timeout(_REPAIR_S):
                 await driver.damaged.wait()
         driver.damaged.clear()
-        if repaired := await driver.dataplane.repair() + await _repair_classifier(driver):
+        if repaired := await _repair_classifier(driver) + await driver.dataplane.repair():
             driver.events.publish({"event": "repaired", "entries": repaired})
             await asyncio.sleep(_PAUSE_S)
         if driver.sockets.trouble:
@@ -55,6 +55,13 @@ async def repair(driver: Driver) -> None:
         for text in told:
             if text not in known:
                 driver.events.publish({"event": "warning", "text": text})
+
+
+async def watch_classifier(driver: Driver) -> None:
+    """Without its table no link is guarded, so that cannot wait for the next round of repair."""
+    while True:
+        await driver.classifier.wait_for_damage()
+        driver.damaged.set()
 
 
 async def feed_watchdog() -> None:

@@ -1,5 +1,6 @@
 """The classifier's table in a real kernel, with rules that need no worker."""
 
+import asyncio
 import errno
 import socket
 import subprocess
@@ -166,6 +167,20 @@ async def test_a_guard_judges_the_routers_own_packets_by_the_link_they_take(
         assert server.recv(100) == b"tagged"
 
 
+async def test_guarding_before_there_are_routes_leaves_an_earlier_table_alone(rig, classifier):
+    assert not await classifier.guard(policy_of(VOICE, [GUEST], guards={"main": EVERYTHING}))
+    policy = policy_of(VOICE, ["UDP.dport == 8"], guards={"main": EVERYTHING & ~tagged(0)})
+    assert await classifier.guard(policy)
+    assert rig.mark_of(packet(dscp=46)) == 0
+    with pytest.raises(PermissionError):
+        rig.socket(rig.router).sendto(b"forbidden", (SERVER[4], 8))
+    await classifier.apply(policy, steering_of(policy))
+    await classifier.close(remove=False)
+    await classifier.start()
+    assert not await classifier.guard(policy)
+    assert rig.table_of(packet(dscp=46)) == FAST
+
+
 async def test_flows_keep_their_slot_until_it_goes_or_is_merged(rig, classifier):
     policy = policy_of(VOICE, deflect=["default"])
 
@@ -287,6 +302,17 @@ async def test_damage_is_repaired_once(rig, classifier, damage):
     nft(damage)
     assert [await classifier.repair(), await classifier.repair()] == [1, 0]
     assert rig.table_of(packet(dscp=46)) == FAST
+
+
+async def test_damage_is_announced_and_other_transactions_are_not(rig, classifier):
+    waiting = asyncio.create_task(classifier.wait_for_damage())
+    await apply(classifier)
+    nft("add chain inet observer unrelated")
+    await apply(classifier, {"other": "SCTP"})
+    assert await classifier.repair() == 0 and not waiting.done()
+    nft("flush ruleset")
+    await asyncio.wait_for(waiting, 20)
+    assert await classifier.repair() == 1
 
 
 async def test_the_largest_policy_loads_and_is_not_mistaken_for_damage(rig, classifier):

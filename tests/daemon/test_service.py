@@ -16,7 +16,9 @@ from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
 
+GUEST_PORT = 7000
 DAEMON = (sys.executable, "-m", "bestqosd.daemon", "-c")
+FORWARDING = "/proc/sys/net/ipv4/ip_forward"
 NAMESPACE = """
 ip -4 rule; ip -6 rule; ip route show table all | grep -v ' fe80::'; ip -o link; tc qdisc; nft list ruleset
 grep -r . /proc/sys/net/ipv4/conf/*/rp_filter /proc/sys/net/ipv?/conf/*/forwarding
@@ -75,6 +77,11 @@ def spoil(lab):
     return re.escape(str(lab.config_path("a"))) + r":\d+: interface\.eth1\.delay: .*'fast'"
 
 
+def forbid_guests(config):
+    config["tag"] = [{"name": "guest", "id": 0, "match": f"UDP.dport == {GUEST_PORT}"}]
+    config["interface"]["eth1"]["allow"] = "not guest"
+
+
 def test_stopping_leaves_the_namespace_as_it_was_found_even_after_a_crash(lab):
     lab.stop("a")
     found = shell(lab, NAMESPACE)
@@ -103,11 +110,47 @@ def test_a_start_that_fails_says_why_and_changes_nothing(lab):
     assert_refused("CAP_NET_ADMIN", "setpriv", "--bounding-set=-net_admin")
     with lab.editing("a", reload=False) as config:
         config["http"] = {"listen": "127.0.0.1:9464"}
+        forbid_guests(config)
     with lab.socket("a", kind=socket.SOCK_STREAM) as occupant:
         occupant.bind(("127.0.0.1", 9464))
         occupant.listen()
         assert_refused("9464")
     assert_refused(spoil(lab))
+
+
+def test_forwarding_is_not_turned_on_before_links_are_guarded(lab):
+    gateway = lab.request("a", "show neighbors")["neighbors"][0]["address"]
+    lab.stop("a")
+    with lab.editing("a", reload=False) as config:
+        forbid_guests(config)
+    shell(lab, f"echo 0 >{FORWARDING}; ip -4 route add default via inet6 {gateway} dev eth1")
+    try:
+        with lab.capture() as capture, lab.stream("a", "b", port=GUEST_PORT, await_first=False) as guest:
+            lab.start_router("a")
+            eventually(lambda: lab.ping("a", "b", count=1, wait_s=0.2))
+            assert not capture.links(guest.marker)
+            with lab.editing("a") as config:
+                config["interface"]["eth1"]["allow"] = "true"
+            guest.wait(1)
+    finally:
+        lab.stop("a")
+        shell(lab, f"echo 1 >{FORWARDING}; ip -4 route delete default")
+
+
+@pytest.mark.parametrize(("family", "address"), [(4, "192.0.2.9"), (6, "2001:db8::9")])
+def test_the_endpoint_s_address_may_come_late(lab, family, address):
+    with lab.editing("a") as config:
+        config["http"] = {"listen": f"[{address}]:9464"}
+    assert f"no interface has {address} yet" in lab.log("a")
+    shell(lab, f"ip address add {address} dev lo")
+    try:
+        with lab.socket("a", family, socket.SOCK_STREAM) as client:
+            client.settimeout(20)
+            eventually(lambda: client.connect_ex((address, 9464)) == 0)
+            client.sendall(b"GET /metrics HTTP/1.1\r\n\r\n")
+            assert client.recv(100).startswith(b"HTTP/1.1 200")
+    finally:
+        shell(lab, f"ip address flush dev lo to {address}")
 
 
 def test_a_second_daemon_leaves_the_first_alone(lab):

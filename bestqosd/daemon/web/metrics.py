@@ -88,8 +88,12 @@ def _neighbors(neighbors: Sequence[Row]) -> Iterator[Metric]:
     labels = ["neighbor", "interface", "address"]
     up = GaugeMetricFamily("bestqosd_neighbor_up", "1 when the adjacency is up.", labels=labels)
     uptime = GaugeMetricFamily("bestqosd_neighbor_uptime_seconds", "The adjacency's age.", labels=labels)
-    for row in neighbors:
-        values = [row["id"], row["interface"], row["address"]]
+    # A session that has ended is listed beside its successor, and a series may appear only once.
+    rows = {
+        (row["id"], row["interface"], row["address"]): row
+        for row in sorted(neighbors, key=lambda row: row["state"] == "up")
+    }
+    for values, row in rows.items():
         up.add_metric(values, row["state"] == "up")
         uptime.add_metric(values, row["uptime_s"] or 0)
     yield from (up, uptime)

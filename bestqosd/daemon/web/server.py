@@ -1,10 +1,11 @@
 """As much HTTP as a read-only endpoint needs: one bounded GET on each connection."""
 
 import asyncio
+import errno
 import ipaddress
 import logging
-import os
 import re
+import socket
 from collections.abc import Awaitable, Callable, Mapping
 from http import HTTPStatus
 from typing import NamedTuple
@@ -17,6 +18,7 @@ MAX_CONNECTIONS = 64
 REQUEST_TIMEOUT_S = 5.0
 ANSWER_TIMEOUT_S = 30.0
 
+_IP_FREEBIND = 15
 _REQUEST_LINE = re.compile(r"([A-Z]+) (/[!-~]*) HTTP/1\.[01]")
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([^:]+))(?::[0-9]+)?")
 _ALWAYS = (
@@ -56,13 +58,14 @@ class Server:
         self._connections: dict[asyncio.Task[None], None] = {}
 
     async def listen(self, host: str, port: int) -> None:
-        self._on_loopback = _is_loopback(host)
+        self._on_loopback = ipaddress.ip_address(host).is_loopback
         try:
-            self._listener = await asyncio.start_server(self._accept, host, port, limit=MAX_REQUEST_BYTES)
+            sock = _listening_socket(host, port)
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+            cause = error.strerror
             raise BestqosError(f"http.listen: cannot listen on {host} port {port}: {cause}") from None
-        self.port = self._listener.sockets[0].getsockname()[1]
+        self._listener = await asyncio.start_server(self._accept, sock=sock, limit=MAX_REQUEST_BYTES)
+        self.port = sock.getsockname()[1]
 
     def close(self) -> None:
         self._listener.close()
@@ -123,11 +126,27 @@ class Server:
         return await self._site(path, dict(parse_qsl(query)))
 
 
-def _is_loopback(host: str) -> bool:
+def _listening_socket(host: str, port: int) -> socket.socket:
+    family, *_, address = socket.getaddrinfo(host, port, flags=socket.AI_NUMERICHOST)[0]
+    sock = socket.socket(family)
     try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        try:
+            sock.bind(address)
+        except OSError as error:
+            if error.errno != errno.EADDRNOTAVAIL:
+                raise
+            # At boot the daemon starts before addresses are assigned, and routing must not wait for one.
+            sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+            sock.bind(address)
+            log.warning("http.listen: no interface has %s yet; the endpoint answers once one does", host)
+        sock.listen()
+    except OSError:
+        sock.close()
+        raise
+    return sock
 
 
 def _names_this_machine(header: str) -> bool:

@@ -35,7 +35,9 @@ ANSWERS = {
     },
     "show neighbors": {
         "neighbors": [
-            {"id": AWKWARD, "interface": "eth1", "address": "fe80::1", "state": "one-way", "uptime_s": None}
+            {"id": AWKWARD, "interface": "eth1", "address": "fe80::1", "state": "one-way", "uptime_s": None},
+            {"id": "b", "interface": "eth1", "address": "fe80::2", "state": "up", "uptime_s": 4},
+            {"id": "b", "interface": "eth1", "address": "fe80::2", "state": "stale", "uptime_s": 0},
         ]
     },
     "show classes": {"classes": [{"name": "voice", "packets": 5, "bytes": 500, "misses": ["b", "c"]}]},
@@ -71,7 +73,7 @@ async def get(server, path, host="localhost:8080"):
     return await exchange(server, f"GET {path} HTTP/1.1\r\nHost: {host}\r\n\r\n")
 
 
-async def test_metrics_parse_and_are_in_base_units(server):
+async def test_metrics_parse_are_in_base_units_and_never_repeat_a_series(server):
     _, _, body = await get(server, "/metrics")
     samples = [sample for family in text_string_to_metric_families(body) for sample in family.samples]
     values = {(sample.name, *sorted(sample.labels.values())): sample.value for sample in samples}
@@ -84,10 +86,12 @@ async def test_metrics_parse_and_are_in_base_units(server):
         ("bestqosd_interface_bandwidth_bytes_per_second", "eth1"): 1000,
         ("bestqosd_interface_congestion_level", "eth1"): 2,
         ("bestqosd_neighbor_up", AWKWARD, "eth1", "fe80::1"): 0,
+        ("bestqosd_neighbor_up", "b", "eth1", "fe80::2"): 1,
         ("bestqosd_class_bytes_total", "voice"): 500,
         ("bestqosd_class_missed_destinations", "voice"): 2,
     }
     assert {key: values[key] for key in expected} == expected
+    assert len(values) == len(samples)
 
 
 async def test_the_view_shortens_prefix_lists_and_survives_an_unknown_destination(server):
