@@ -2,7 +2,7 @@
 
 import functools
 import ipaddress
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from bestqosd.config import Config
 from bestqosd.daemon.kernel_watch.links import Address, Link, Links
@@ -23,6 +23,18 @@ def own_prefixes(config: Config, links: Links) -> set[str]:
         if link.name in config.edges or any(rule.admits(address.subnet) for rule in connected):
             prefixes.add(address.subnet)
     return prefixes
+
+
+def unplugged_subnets(config: Config, links: Links, routes: Mapping[str, Iterable[Way]]) -> set[str]:
+    """Those of edges without a carrier. Linux keeps their routes, which would hide another router's."""
+    edges = (links.by_name.get(name) for name in config.edges)
+    return {
+        address.subnet
+        for link in edges
+        if link and not link.carrier
+        for address in links.addresses(link.index)
+        if address.subnet in routes and all(way.index == link.index for way in routes[address.subnet])
+    }
 
 
 def is_imported(prefix: str, ways: Iterable[Way], config: Config, links: Links) -> bool:

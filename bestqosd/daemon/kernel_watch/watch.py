@@ -193,7 +193,9 @@ class KernelWatch:
         own = origination.own_prefixes(config, self._links)
         before = (self.advertised, self.main_prefixes, self.sources)
         self.advertised = _same_if_equal(self.advertised, frozenset(self._imported).union(own))
-        self.main_prefixes = _same_if_equal(self.main_prefixes, frozenset(self._table.routes))
+        main = frozenset(self._table.routes)
+        unplugged = origination.unplugged_subnets(config, self._links, self._table.routes)
+        self.main_prefixes = _same_if_equal(self.main_prefixes, main - unplugged if unplugged else main)
         self.sources = origination.source_addresses(config, self._links, own)
         return before != (self.advertised, self.main_prefixes, self.sources)
 

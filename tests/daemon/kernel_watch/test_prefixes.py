@@ -24,6 +24,21 @@ async def test_an_edge_interface_is_advertised_while_it_has_a_carrier(machine):
     assert watch.sources == ("10.255.0.1",)
 
 
+async def test_the_subnet_of_an_unplugged_edge_is_left_to_other_routers(machine):
+    machine.cable("lan", "10.1.0.1/24")
+    machine.cable("mgmt", "192.0.2.9/24")
+    machine.ip(
+        "address add fd01::1/64 dev lan",
+        "address add 10.2.0.1/24 dev lan",
+        "route add 10.2.0.0/24 dev mgmt metric 5",
+    )
+    watch = await machine.watch('[interface.lan]\nrole = "edge"')
+    machine.ip("link set lanp down", "link set mgmtp down")
+    await eventually_async(lambda: watch.main_prefixes == {"192.0.2.0/24", "10.2.0.0/24"})
+    machine.ip("link set lanp up")
+    await eventually_async(lambda: {"10.1.0.0/24", "fd01::/64"} < watch.main_prefixes)
+
+
 async def test_imports_go_by_protocol_and_filter(machine):
     machine.cable("up0", "192.0.2.1/24")
     machine.ip(
