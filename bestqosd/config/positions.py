@@ -22,6 +22,8 @@ def find_line(text: str, path: KeyPath) -> int | None:
     for found, line in _positions(text):
         for length in range(1, len(found) + 1):
             lines.setdefault(found[:length], line)
+        if path in lines:
+            break
     return next((lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in lines), None)
 
 
@@ -47,7 +49,7 @@ def _positions(text: str) -> Iterator[tuple[KeyPath, int]]:
 def _statements(text: str) -> Iterator[list[tuple[str, int]]]:
     statement: list[tuple[str, int]] = []
     line, depth = 1, 0
-    for word in _TOKEN.findall(text + "\n"):
+    for word in (found[0] for found in _TOKEN.finditer(text + "\n")):
         if word == "\n" and not depth and statement:
             yield statement
             statement = []

@@ -116,7 +116,8 @@ def read(text: str) -> Draft:
 
 class _Document:
     def __init__(self, text: str, directory: Path) -> None:
-        root = yaml_tree.parse(text)
+        # Parsing is slow, so a large file of something else is told by the missing word.
+        root = yaml_tree.parse(text) if "topology" in text else Item(1)
         if not isinstance(root.value, dict) or "topology" not in root.value:
             raise FileError(root.line, "not a containerlab file: there is no topology section")
         self.name = root.get("name").text("name")

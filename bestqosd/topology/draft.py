@@ -12,6 +12,8 @@ MAX_ROUTERS = 100_000
 MAX_LINKS = 500_000
 MAX_DEPTH = 64
 MAX_BRACKETS = 3_000_000
+MAX_STRIDE = 100_000
+"""The most tokens or elements from one router or link to the next."""
 
 
 class FileError(BestqosError):
@@ -66,6 +68,13 @@ class Draft:
     links: list[DraftLink] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     decimal_comma: bool = False
+    _stride: int = field(default=0, init=False)
+
+    def step(self, line: int) -> None:
+        """Count a token or an element, so that a large file of something else is not read to its end."""
+        self._stride += 1
+        if self._stride > MAX_STRIDE:
+            raise FileError(line, f"no router or link within the limit of {MAX_STRIDE:,} items in a row")
 
     def add_node(self, line: int, key: str, label: str = "", values: Mapping[str, str] | None = None) -> None:
         if not key:
@@ -75,6 +84,7 @@ class Draft:
         if len(self.nodes) == MAX_ROUTERS:
             raise FileError(line, f"more routers than the limit of {MAX_ROUTERS:,}")
         self.nodes[key] = DraftNode(line, label.strip() or key, values or {})
+        self._stride = 0
 
     def add_link(self, link: DraftLink) -> None:
         if not (link.a and link.b):
@@ -82,6 +92,7 @@ class Draft:
         if len(self.links) == MAX_LINKS:
             raise FileError(link.line, f"more links than the limit of {MAX_LINKS:,}")
         self.links.append(link)
+        self._stride = 0
 
 
 def label_of(values: Mapping[str, str]) -> str:

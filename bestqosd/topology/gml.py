@@ -13,8 +13,12 @@ from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, labe
 from bestqosd.units import quoted
 
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]]|[^\s\[\]"]+')
+_BRACKET = re.compile(r'"[^"]*"|#.*|([\[\]])')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
 _ENTITY = re.compile(r"&#?\w{1,10};", re.ASCII)
+_LARGE_BLOCKS = 10_000
+_LONGEST_USEFUL = 1 << 18
+"""A longer string is no name or policy, so no time is spent on its entities."""
 
 
 @dataclass(slots=True)
@@ -29,7 +33,9 @@ def read(text: str) -> Draft:
     limit_brackets(text, "[")
     draft = Draft()
     graph = None
-    for path, block in _blocks(text):
+    for count, (path, block) in enumerate(_blocks(_tokens(text, draft))):
+        if count == _LARGE_BLOCKS:
+            _refuse_if_cut_short(text)
         values = block.values
         if path == ("graph", "node"):
             draft.add_node(block.line, values.get("id", ""), label_of(values), values)
@@ -48,19 +54,27 @@ def read(text: str) -> Draft:
     return draft
 
 
-def _tokens(text: str) -> Iterator[tuple[int, str]]:
+def _refuse_if_cut_short(text: str) -> None:
+    """Parsing would take many times longer to get to the end of a large file."""
+    if text.count("[") > text.count("]"):
+        brackets = _BRACKET.findall(text)
+        if brackets.count("[") > brackets.count("]"):
+            raise FileError(text.rstrip().count("\n") + 1, "the file ends, and a [ is never closed")
+
+
+def _tokens(text: str, draft: Draft) -> Iterator[tuple[int, str]]:
     line, position = 1, 0
     for found in _TOKEN.finditer(text):
         line += text.count("\n", position, found.start())
         position = found.start()
+        draft.step(line)
         if found[0][0] != "#":
             yield line, found[0]
 
 
-def _blocks(text: str) -> Iterator[tuple[tuple[str, ...], _Block]]:
+def _blocks(tokens: Iterator[tuple[int, str]]) -> Iterator[tuple[tuple[str, ...], _Block]]:
     """Each bracketed list as it closes, with the keys that lead to it."""
     stack = [_Block("", 1)]
-    tokens = _tokens(text)
     for line, key in tokens:
         if key == "]" and len(stack) > 1:
             yield tuple(block.key for block in stack[1:]), stack.pop()
@@ -87,4 +101,6 @@ def _unquoted(line: int, value: str) -> str:
         return value
     if len(value) == 1 or value[-1] != '"':
         raise FileError(line, "a quote is opened and never closed")
+    if len(value) > _LONGEST_USEFUL:
+        return value[1:-1]
     return _ENTITY.sub(lambda entity: html.unescape(entity[0]), value[1:-1])

@@ -1,10 +1,14 @@
 """GraphML, read as a stream so that lines are known and hostile input is stopped early."""
 
+import re
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
+from bestqosd.text import MIB
 from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
 from bestqosd.units import quoted
+
+_ENDLESS_TAG = re.compile(rf"<[^!<>][^<>]{{{MIB}}}")
 
 
 @dataclass(slots=True)
@@ -19,6 +23,8 @@ class _Element:
 
 def read(text: str) -> Draft:
     limit_brackets(text, "<")
+    if tag := _ENDLESS_TAG.search(text):
+        raise FileError(text.count("\n", 0, tag.start()) + 1, "a tag is longer than the limit of 1 MiB")
     return _Reader(text).draft
 
 
@@ -39,7 +45,13 @@ class _Reader:
         parser.CharacterDataHandler = lambda data: self._open[-1].text.append(data)
         parser.StartDoctypeDeclHandler = self._doctype
         try:
-            parser.Parse(document, True)
+            parser.Parse(document[:MIB], False)
+            if len(document) > MIB:
+                # Without handlers, a syntax error far into a large file is found many times sooner.
+                checker = expat.ParserCreate()
+                checker.StartDoctypeDeclHandler = self._doctype
+                checker.Parse(document, True)
+            parser.Parse(document[MIB:], True)
         except expat.ExpatError as error:
             cause = expat.ErrorString(error.code)
             raise FileError(error.lineno + self._skipped, f"not valid XML: {cause}") from None
@@ -53,6 +65,7 @@ class _Reader:
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         tag = name.rpartition(":")[2].lower()
+        self.draft.step(self._line())
         if len(self._open) == MAX_DEPTH:
             raise too_deep(self._line())
         if not self._open and tag != "graphml":

@@ -18,20 +18,16 @@ from bestqosd.topology.draft import (
 )
 
 _TOKEN = re.compile(r'"[^"]*"?|[\[\]{}]')
+_MAX_COMMAS = 4_000_000
 
 
 def read(text: str) -> Draft:
-    limit_brackets(text, "[{")
-    lines = _item_lines(text)
-    try:
-        # Numbers stay text, as they are in every other format.
-        document = json.loads(text, parse_int=str, parse_float=str, parse_constant=str)
-    except json.JSONDecodeError as error:
-        raise FileError(error.lineno, f"not valid JSON: {error.msg} (column {error.colno})") from None
+    document = _parse(text)
     top = {key.lower(): value for key, value in document.items()} if isinstance(document, dict) else {}
     links_key = "links" if "links" in top else "edges"
     if links_key not in top:
         raise FileError(1, 'not node-link JSON: expected an object with "nodes" and "links" (or "edges")')
+    lines = _item_lines(text)
     graph = top.get("graph")
     draft = Draft(label_of(_values(graph)) if isinstance(graph, dict) else "")
     positions = {}
@@ -55,8 +51,22 @@ def read(text: str) -> Draft:
     return draft
 
 
+def _parse(text: str) -> object:
+    limit_brackets(text, "[{")
+    if text.count(",") > _MAX_COMMAS:
+        raise FileError(None, f"more commas than the limit of {_MAX_COMMAS:,}")
+    try:
+        # Numbers stay text, as they are in every other format.
+        return json.loads(text, parse_int=str, parse_float=str, parse_constant=str)
+    except json.JSONDecodeError as error:
+        raise FileError(error.lineno, f"not valid JSON: {error.msg} (column {error.colno})") from None
+    except RecursionError:
+        _item_lines(text)  # names the line
+        raise
+
+
 def _item_lines(text: str) -> dict[str, list[int]]:
-    """The line of each object in each top-level list. This also bounds the depth before parsing."""
+    """The line of each object in each top-level list. This also bounds the depth."""
     lines: dict[str, list[int]] = defaultdict(list)
     depth, line, position, key = 0, 1, 0, ""
     # Without its escapes a string ends at the next quote, which a pattern finds in constant memory.

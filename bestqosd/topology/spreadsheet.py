@@ -100,7 +100,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
                 return
             if cells and _END in cells[-1]:
                 break
-            if row := _trimmed(cells):
+            if any(cells) and (row := _trimmed(cells)):
                 yield line, row
             line = start + reader.line_num + 1
     except csv.Error:

@@ -62,12 +62,18 @@ def test_a_broken_file_names_its_line_and_cause(read, suffix, old, new, cause):
 ALIAS_BOMB = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(30))
 ENTITY_BOMB = "".join(f'<!ENTITY a{n + 1} "{f"&a{n};" * 9}">' for n in range(30))
 HOSTILE = {
-    "nested yaml": ("yml", "[" * 10**6, "limit of 64 levels"),
+    "nested yaml": ("yml", "topology: " + "[" * 10**6, "limit of 64 levels"),
     "nested json": ("json", '{"a":' * 10**6, "limit of 64 levels"),
     "nested gml": ("gml", "graph [ " * 10**6, "limit of 64 levels"),
     "nested xml": ("graphml", "<graphml>" * 10**6, "limit of 64 levels"),
     "empty lists": ("json", "[" + "[]," * 3_000_000, "limit of 3,000,000"),
-    "aliases": ("yml", ALIAS_BOMB, "limit of 1,000,000"),
+    "endless list": ("json", "[" + "1," * 4_000_001, "limit of 4,000,000"),
+    "words": ("gml", "a b\n" * 10**6, "line 50001: no router or link"),
+    "comments": ("gml", "graph [\n" + "#\n" * 10**6, "line 100000: no router or link"),
+    "elements": ("graphml", "<graphml>" + "<a/>\n" * 10**6, "line 100000: no router or link"),
+    "endless tag": ("graphml", "<graphml" + " a=''" * 10**6, "limit of 1 MiB"),
+    "other yaml": ("yml", "- a\n" * 10**6, "no topology section"),
+    "aliases": ("yml", ALIAS_BOMB + "topology:", "limit of 1,000,000"),
     "own alias": ("yml", "topology: &a [*a]", "no finished anchor"),
     "entities": ("graphml", f"<!DOCTYPE g [{ENTITY_BOMB}]><graphml>&a30;</graphml>", "declares entities"),
     "long line": ("csv", "," * 10**6, "limit of 65,536"),
@@ -80,6 +86,25 @@ HOSTILE = {
 def test_input_past_a_limit_is_refused(read, suffix, text, cause):
     with pytest.raises(BestqosError, match=cause):
         read(suffix, text)
+
+
+LARGE = {
+    "gml": ("graph [\n", 'node [ id {0} label "[{0}" x 1 y 1 ]\n', "]"),
+    "graphml": (
+        "<graphml><graph>\n",
+        '<node id="{0}"><desc>' + "." * 80 + "</desc></node>\n",
+        "</graph></graphml>",
+    ),
+}
+
+
+@pytest.mark.parametrize(("suffix", "cause"), [("gml", "never closed"), ("graphml", "not valid XML")])
+def test_a_large_file_that_was_cut_short_is_refused_before_its_routers_are_read(read, suffix, cause):
+    head, node, tail = LARGE[suffix]
+    text = head + "".join(map(node.format, range(11_000)))
+    assert len(read(suffix, text + tail).routers) == 11_000
+    with pytest.raises(BestqosError, match=f"line 11002: .*{cause}"):
+        read(suffix, text + node.format("0").strip())
 
 
 def test_an_oversized_file_is_refused_without_being_read(tmp_path):
