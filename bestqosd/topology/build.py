@@ -30,15 +30,26 @@ def build(draft: Draft, tags: Mapping[str, int] | None) -> Topology:
         forward, backward = values.directions(link, apart_km)
         links.append(Link(names[link.a], names[link.b], forward, backward, *(link.interfaces or ())))
     dropped = [f"left out links from a router to itself, at {listed(loops)}"] if loops else []
+    cables = _paired(links)
     return Topology(
         name=_utf8(draft.name),
         routers=tuple(names.values()),
-        links=_paired(links),
+        links=cables,
         tags=values.tags,
-        assumptions=(*draft.assumptions, *renamings, *dropped, *values.assumptions()),
+        assumptions=(*draft.assumptions, *renamings, *dropped, *_gaps(draft, cables), *values.assumptions()),
         positions={names[key]: point for key, point in places.items()},
         aliases={key: name for key, name in names.items() if key != name},
     )
+
+
+def _gaps(draft: Draft, cables: tuple[Link, ...]) -> list[str]:
+    """What would otherwise show only as "no route". yEd, for one, saves every drawing as directed."""
+    if not draft.links:
+        return ["there are no links between routers in the file"]
+    count = sum(cable.backward is None for cable in cables)
+    if count and any(link.directed for link in draft.links):
+        return [f"the graph is directed, and {count} of {len(cables)} links have no way back"]
+    return []
 
 
 def _router_names(draft: Draft) -> tuple[dict[str, str], list[str]]:

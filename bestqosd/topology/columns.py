@@ -1,6 +1,7 @@
 """What a column or attribute name means: "Latency (ms)" is the delay, in milliseconds."""
 
 import difflib
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -15,9 +16,9 @@ KM_PER_UNIT = {"km": 1.0, "m": 0.001, "mi": 1.609344, "miles": 1.609344}
 _NAMES = {
     "source": ("source", "src", "from", "a", "a end"),
     "target": ("target", "destination", "dest", "dst", "to", "b", "b end", "z end"),
-    "delay": ("delay", "latency"),
+    "delay": ("delay", "latency", "one way delay", "one way latency"),
     "bandwidth": ("bandwidth", "linkspeedraw", "bw", "capacity", "speed", "rate"),
-    "cost": ("cost", "metric", "igp metric", "weight"),
+    "cost": ("cost", "metric", "igp metric", "igp cost", "ospf cost", "weight"),
     "jitter": ("jitter",),
     "loss": ("loss", "packet loss", "loss rate"),
     "allow": ("allow", "allowed"),
@@ -71,8 +72,19 @@ def _spellings() -> Iterator[tuple[str, int, str]]:
 
 def ignored_names(names: Iterable[str], kind: str) -> list[str]:
     """An assumption for each name that means nothing here, since it may be a slip of the finger."""
-    notes = []
-    for name in [name for name in dict.fromkeys(names) if name and column_for(name) is None][:20]:
-        close = difflib.get_close_matches(name[:80].lower(), _NAMES, n=1, cutoff=0.7)
-        notes.append(f"ignored the {kind} {quoted(name)}" + (f"; did you mean {close[0]}?" if close else ""))
-    return notes
+    return [f"ignored the {kind} {quoted(name)}{_hint(name)}" for name in _unknown(names)]
+
+
+def misspelt_names(names: Iterable[str]) -> list[str]:
+    """Graph tools keep many attributes of their own, so only a near miss is worth a remark."""
+    return ignored_names(filter(_hint, _unknown(names)), "link attribute")
+
+
+def _unknown(names: Iterable[str]) -> list[str]:
+    unknown = (name for name in dict.fromkeys(names) if name and column_for(name) is None)
+    return list(itertools.islice(unknown, 20))
+
+
+def _hint(name: str) -> str:
+    close = difflib.get_close_matches(name[:80].lower(), _NAMES, n=1, cutoff=0.7)
+    return f"; did you mean {close[0]}?" if close else ""

@@ -120,6 +120,9 @@ class _Document:
         root = yaml_tree.parse(text) if "topology" in text else Item(1)
         if not isinstance(root.value, dict) or "topology" not in root.value:
             raise FileError(root.line, "not a containerlab file: there is no topology section")
+        for key in ("nodes", "links"):
+            if key in root.value:
+                raise FileError(root.get(key).line, f"{key} belongs under topology; indent it")
         self.name = root.get("name").text("name")
         self._directory = directory
         self._topology = root.get("topology")
@@ -169,6 +172,9 @@ class _Document:
         if "endpoint" in item.entries("a link"):
             self.outside.append(item.line)
             return
+        for name, value in item.entries("a link").items():
+            if (column := column_for(name)) and column.meaning not in ("source", "target"):
+                raise FileError(value.line, f"{quoted(name)} belongs under the link's vars")
         ends = [_endpoint(end) for end in item.get("endpoints").items("endpoints")]
         if len(ends) != 2:
             raise FileError(item.line, f"a link has two endpoints, not {len(ends)}")

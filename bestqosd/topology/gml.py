@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from bestqosd.topology.columns import misspelt_names
 from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
 from bestqosd.units import quoted
 
@@ -51,6 +52,7 @@ def read(text: str) -> Draft:
     draft.name = label_of(graph.values)
     if graph.values.get("directed", "0").lower() in ("1", "true"):
         draft.links = [link._replace(directed=True) for link in draft.links]
+    draft.assumptions += misspelt_names(name for link in draft.links for name in link.values)
     return draft
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from bestqosd.text import MIB
+from bestqosd.topology.columns import misspelt_names
 from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
 from bestqosd.units import quoted
 
@@ -25,7 +26,9 @@ def read(text: str) -> Draft:
     limit_brackets(text, "<")
     if tag := _ENDLESS_TAG.search(text):
         raise FileError(text.count("\n", 0, tag.start()) + 1, "a tag is longer than the limit of 1 MiB")
-    return _Reader(text).draft
+    draft = _Reader(text).draft
+    draft.assumptions += misspelt_names(name for link in draft.links for name in link.values)
+    return draft
 
 
 class _Reader:

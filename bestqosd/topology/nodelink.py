@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from bestqosd.topology.columns import column_for
+from bestqosd.topology.columns import column_for, misspelt_names
 from bestqosd.topology.draft import (
     MAX_DEPTH,
     MAX_LINKS,
@@ -40,6 +40,9 @@ def read(text: str) -> Draft:
         if "id" not in values:
             key = positions[str(index)] = str(index) if key in draft.nodes else key
         draft.add_node(line, key, label_of(values), values)
+    if not any(key.isdigit() for key in draft.nodes):
+        # networkx 1 and D3 3 refer to positions even where nodes have ids.
+        positions = {str(index): key for index, key in enumerate(draft.nodes)}
     directed = _text(top.get("directed")).lower() in ("true", "1")
     for line, link in _objects(top, links_key, lines):
         values = _values(link)
@@ -48,6 +51,7 @@ def read(text: str) -> Draft:
             if "nodes" not in top and end and end not in draft.nodes:
                 draft.add_node(line, end)
         draft.add_link(DraftLink(line, ends[0], ends[1], values, directed))
+    draft.assumptions += misspelt_names(name for link in draft.links for name in link.values)
     return draft
 
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
+from bestqosd.errors import BestqosError
 from bestqosd.text import MIB, read_text
 from bestqosd.topology.build import build
 from bestqosd.topology.draft import Draft, FileError, naming
@@ -23,6 +24,7 @@ _BY_SUFFIX = {
     ".yml": "containerlab",
     ".yaml": "containerlab",
 }
+_WORKBOOKS = (".xlsx", ".xlsm", ".ods", ".numbers")
 _BY_CONTENT = (
     (r"\A\s*<", "graphml"),
     (r"\A\s*\{", "nodelink"),
@@ -39,6 +41,8 @@ def read_topology(path: str | os.PathLike[str], tags: Mapping[str, int] | None =
     policies may mention; without it, tags are numbered as they appear. A mistake in the file raises
     `BestqosError`, naming the file, the line and the cause.
     """
+    if Path(path).suffix.lower() in _WORKBOOKS:
+        raise BestqosError(f"{path}: a workbook cannot be read; save its sheet of links as CSV")
     assumptions: list[str] = []
     text = read_text(path, MAX_BYTES, on_legacy=assumptions.append)
     with naming(path):

@@ -14,6 +14,7 @@ _HEADER_WITHIN = 100
 _MAX_LINE = 65_536
 _MAX_LINES = 2 * MAX_LINKS
 _END = "\0"
+_FAILED_FORMULA = re.compile(r"#(?:N/A|NAME\?|(?:REF|VALUE|DIV/0|NULL|NUM|SPILL)!)")
 # A mark followed by exactly three digits could be grouping thousands, so it shows nothing.
 _DECIMAL = {mark: re.compile(rf"0[{mark}][0-9]|[0-9]+[{mark}](?![0-9]{{3}}(?![0-9]))[0-9]") for mark in ".,"}
 
@@ -31,7 +32,7 @@ def read(text: str) -> Draft:
     routers = _Routers(draft)
     names = header
     for line, row in _rows(lines, start, delimiter):
-        if row == header:
+        if _repeats_header(line, row, header, source, target):
             continue
         _check_width(line, row, header, delimiter)
         row += [""] * (len(header) - len(row))
@@ -40,6 +41,8 @@ def read(text: str) -> Draft:
             continue
         ends = routers.key(line, row[source]), routers.key(line, row[target])
         draft.add_link(DraftLink(line, *ends, {names[index]: row[index] for index in columns}))
+    if not columns:
+        _check_header_is_no_link(start, header, (header[source], header[target]), draft)
     draft.decimal_comma = _has_decimal_commas(draft, delimiter)
     draft.assumptions += routers.assumptions() + _opposite_rows(draft, header)
     return draft
@@ -75,6 +78,32 @@ def _layout(line: int, header: list[str]) -> tuple[int, int, list[int]]:
     return meanings.index("source"), meanings.index("target"), others
 
 
+def _repeats_header(line: int, row: list[str], header: list[str], source: int, target: int) -> bool:
+    """Sheets that were pasted together each bring their header. Routers may well be called a and b."""
+    if not all(end < len(row) and _plain(row[end]) == _plain(header[end]) for end in (source, target)):
+        return False
+    if list(map(_plain, row)) == list(map(_plain, header)):
+        return True
+    if len(row[source]) > 1:
+        raise FileError(line, "a second header, whose columns differ from the first's")
+    return False
+
+
+def _plain(name: str) -> str:
+    return name.lstrip("# ").casefold()
+
+
+def _check_header_is_no_link(line: int, header: list[str], ends: tuple[str, str], draft: Draft) -> None:
+    """In a file without a header, the link from a to b would be taken for one."""
+    routers = set(map(_plain, draft.nodes))
+    if all(len(end) == 1 for end in ends) and (
+        routers.intersection(map(_plain, ends)) or any(name[:1].isdigit() for name in header)
+    ):
+        raise FileError(
+            line, "this could be a link or the header; start the file with one, as in source,target,delay"
+        )
+
+
 def _with_unit(name: str, cell: str) -> str:
     """A column's name, given its cell in a row of units under the header."""
     column, unit = column_for(name), cell.strip("()[]-")
@@ -91,7 +120,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The rows after line `start` that hold something. An unclosed quote would swallow `_END`."""
-    source = ("\n" if line.lstrip().startswith("#") else line + "\n" for line in [*lines[start:], _END])
+    source = ("\n" if _is_comment(line.lstrip()) else line + "\n" for line in [*lines[start:], _END])
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     line = start + 1
     try:
@@ -106,6 +135,10 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
     except csv.Error:
         pass  # The cell outgrew the module's limit, which no single line can.
     raise FileError(line, "a quote is opened and never closed")
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith("#") and not _FAILED_FORMULA.match(line)
 
 
 def _check_width(line: int, row: list[str], header: list[str], delimiter: str) -> None:
@@ -125,6 +158,8 @@ class _Routers:
 
     def key(self, line: int, name: str) -> str:
         if name not in self._keys:
+            if _FAILED_FORMULA.fullmatch(name):
+                raise FileError(line, f"{quoted(name)} is a formula's error, not a router")
             key = self._by_folded.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
             self._keys[name] = key
             if key == name:

@@ -1,5 +1,6 @@
 """A link's values, from text to weights and policies, with a record of all that was assumed."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import TypeVar
@@ -21,6 +22,7 @@ _METRICS = {metric.word: metric for metric in Metric}
 _BARE_UNITS = {"delay": "ms", "jitter": "ms", "bandwidth": "Mbit/s", "loss": "%"}
 _BLANKS = frozenset({"-", "--", "\u2013", "\u2014", "?", "n/a", "#n/a", "na", "nan", "none", "null"})
 _YES = dict.fromkeys(("true", "yes", "y", "1", "x"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
+_ROUND_TRIP = re.compile(r"rtt|round.?trip", re.I)
 _NOT_TAGS = {"any": "true", "all": "true", "yes": "true", "none": "false", "no": "false"}
 
 _Value = TypeVar("_Value")
@@ -92,6 +94,8 @@ class LinkValues:
         return known
 
     def _new_number(self, text: str, name: str, column: Column) -> int:
+        if column.meaning == "delay" and _ROUND_TRIP.search(column.unit):
+            raise BestqosError("a link's delay is one way; halve the round trip, and rename this")
         number, written = split_quantity(text, decimal_comma=self._decimal_comma)
         if column.spelling == "weight" and not written and number != round(number):
             self._notes[name] = f"{quoted(name)} has fractions: rounded them to whole costs"

@@ -33,6 +33,8 @@ FUZZ_ROUNDS = int(os.environ.get("BESTQOS_FUZZ_ROUNDS", "400"))
         ("clab.yml", "cost: 20", "cost: a: b", "not valid YAML"),
         ("clab.yml", "cost: 20", "cost: \x01", "not valid YAML"),
         ("clab.yml", "  links:", "\tlinks:", "not tabs"),
+        ("clab.yml", "type: veth", "allow: not guest", "belongs under the link's vars"),
+        ("clab.yml", "name: triangle", "links: []", "links belongs under topology"),
         ("clab.yml", "pc:eth1", "mac:eth1", "not one of the nodes"),
         ("clab.yml", "ams:eth3", "ams:eth1", "already used on line 10"),
         ("clab.yml", "ams:eth3", "ams", "needs a node and an interface"),
@@ -78,6 +80,7 @@ HOSTILE = {
     "entities": ("graphml", f"<!DOCTYPE g [{ENTITY_BOMB}]><graphml>&a30;</graphml>", "declares entities"),
     "long line": ("csv", "," * 10**6, "limit of 65,536"),
     "empty": ("csv", " \n", "empty"),
+    "workbook": ("xlsx", "PK\3\4\0", "save its sheet of links as CSV"),
     "header alone": ("csv", "source,target\n", "no routers"),
 }
 

@@ -105,8 +105,24 @@ def test_routers_with_one_label_stay_apart(read):
         find_router(topology, "Bergn")
 
 
-def test_d3_links_refer_to_nodes_by_position(read):
-    link = read("json", node_link([{"name": "a"}, {"name": "b"}], (1, 0))).links[0]
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_a_misspelt_attribute_and_a_missing_way_back_are_remarked_on(read, suffix):
+    graph = nx.DiGraph()
+    graph.add_edge("a", "b", alow="not guest", color="red", delay="1ms", bandwidth="1G", cost=1)
+    assert read(suffix, WRITERS[suffix](graph)).assumptions == (
+        "ignored the link attribute 'alow'; did you mean allow?",
+        "the graph is directed, and 1 of 1 links have no way back",
+    )
+
+
+def test_a_file_without_links_says_so(read):
+    topology = read("yml", "topology: {nodes: {a: , b: }, link: [endpoints: [a:e1, b:e1]]}")
+    assert topology.assumptions == ("there are no links between routers in the file",)
+
+
+@pytest.mark.parametrize("key", ["name", "id"])
+def test_d3_links_refer_to_nodes_by_position(read, key):
+    link = read("json", node_link([{key: "a"}, {key: "b"}], (1, 0))).links[0]
     assert (link.a, link.b) == ("b", "a")
 
 

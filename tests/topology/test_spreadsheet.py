@@ -1,5 +1,6 @@
 import pytest
 
+from bestqosd.errors import BestqosError
 from bestqosd.routing.weights import Weight
 
 SAME_LINK = {
@@ -15,6 +16,8 @@ SAME_LINK = {
     "title": 'sep=,\nLinks, "2026\n,,\n\nfrom, to, delay, bw, cost,,\n,,,\na , b, 1.5ms, 2.5G, 10,,\n\n',
     "comments": '# source,target,delay,bandwidth,cost\n# was "x\na,b,1.5ms,2.5G,10',
     "empty first column": ",source,target,delay,bandwidth,cost,loss\n0,a,b,1.5ms,2.5G,10,N/A",
+    "retyped header": "# source,target,delay,bw,cost\nSource,Target,Delay,BW,Cost\na,b,1.5ms,2.5G,10",
+    "ends called a and b": "a,b,One-way delay (ms),bw,IGP cost\na,b,1.5,2.5G,10",
     "repeated header": "source,target,delay,bw,cost\nsource,target,delay,bw,cost\na,b,1.5ms,2.5G,10",
 }
 
@@ -44,6 +47,26 @@ def test_a_sheet_reads_alike_however_it_was_saved(read, text):
 )
 def test_what_was_assumed_is_said(read, text, said):
     assert said in "\n".join(read("csv", text).assumptions)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b\nb,c\nc,a", "line 1: this could be a link or the header"),
+        ("x,y,1ms\na,b,4ms\nc,d,5ms", "line 2: this could be a link or the header"),
+        ("source,target,cost\nx,y,1\nsource,target,delay\ny,z,2", "line 3: a second header"),
+        ("source,target\nx,y\n#REF!,y", "line 3: '#REF!' is a formula's error"),
+        ("source,target\nx,#N/A", "line 2: '#N/A' is a formula's error"),
+        ("source,target,Latency (RTT)\nx,y,8ms", "line 2: .*one way"),
+    ],
+)
+def test_a_sheet_that_would_give_another_network_is_refused(read, text, cause):
+    with pytest.raises(BestqosError, match=cause):
+        read("csv", text)
+
+
+def test_a_and_b_head_the_ends_where_they_cannot_be_routers(read):
+    assert read("csv", "A,B\nams,lon").routers == ("ams", "lon")
 
 
 def test_links_may_be_parallel_one_way_or_uneven(read):
