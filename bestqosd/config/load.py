@@ -54,7 +54,11 @@ class Config:
 
 
 def load_config(path: Path | str) -> Config:
-    document = _read(path)
+    return read_config(read_document(Path(path)))
+
+
+def read_config(document: Table) -> Config:
+    _check_sections(document)
     router = document.table("router")
     router.allow(*ROUTER_KEYS, hints={"name": 'did you mean "id"?', "networks": 'did you mean "prefixes"?'})
     name, metrics, tags = sections.read_id(router), sections.read_metrics(router), read_tags(document)
@@ -64,7 +68,7 @@ def load_config(path: Path | str) -> Config:
     guards = {interface: link.policy for interface, link in links.items()}
     policy = replace(read_policy(document, classes), edges=edges, guards=guards)
     return Config(
-        path=Path(path),
+        path=document.file,
         policy=policy,
         edges=frozenset(edges),
         prefixes=_read_prefixes(router),
@@ -99,15 +103,14 @@ def load_config(path: Path | str) -> Config:
 
 def load_policy(path: Path | str) -> Policy:
     """The classes and tags alone. In a whole configuration the rest is not read, so keys need not exist."""
-    document = _read(path)
+    document = read_document(Path(path))
+    _check_sections(document)
     read_tags(document)
     return read_policy(document, read_classes(document, tuple(Metric)))
 
 
-def _read(path: Path | str) -> Table:
-    document = read_document(Path(path))
+def _check_sections(document: Table) -> None:
     document.allow(*_SECTIONS, hints=dict.fromkeys(set(ROUTER_KEYS), "this key belongs under [router]"))
-    return document
 
 
 def _read_prefixes(router: Table) -> tuple[str, ...]:

@@ -66,7 +66,9 @@ def attach_host(blueprint: Blueprint, router: Node) -> None:
 
 def configure(blueprint: Blueprint, topology: Topology, policy: Document, routers: Collection[Node]) -> None:
     """Write a configuration for each of `routers`, and address those of their hosts that need it."""
-    shared, unmatched = with_tags(with_default_classes(policy), topology.tags)
+    shared, notes = with_default_classes(policy)
+    blueprint.notes += notes
+    shared, unmatched = with_tags(shared, topology.tags)
     if unmatched:
         blueprint.notes.append(
             f"no packet carries the tag {' or '.join(unmatched)}; give it a [[tag]] with a match in --policy"
@@ -133,7 +135,8 @@ def _addresses(number: int) -> _Addresses:
 def _metrics(topology: Topology, policy: Document) -> list[Metric]:
     def wanted(metric: Metric) -> bool:
         return any(direction.weight[metric] for _, _, direction in topology.arcs()) or any(
-            f"max_{metric.word}" in entry or entry.get("prefer") == metric.word for entry in policy["class"]
+            f"max_{metric.word}" in entry or entry.get("prefer", "").strip().lower() == metric.word
+            for entry in policy["class"]
         )
 
     return [metric for metric in Metric if metric in DEFAULT_METRICS or wanted(metric)]

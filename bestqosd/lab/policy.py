@@ -2,15 +2,16 @@
 
 import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
-from bestqosd.config import load_policy
-from bestqosd.config.document import read_document
-from bestqosd.config.load import ROUTER_KEYS
-from bestqosd.config.router import read_congestion, read_metrics, read_timers
+from bestqosd.config.document import Table, read_document
+from bestqosd.config.load import read_config
+from bestqosd.config.router import read_metrics
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Document
 from bestqosd.routing.traffic import MAX_TAGS
+from bestqosd.routing.weights import Metric
 
 _DEFAULT_CLASSES = (
     {"name": "voice", "match": "IP.dscp == EF", "prefer": "delay", "priority": True},
@@ -27,23 +28,33 @@ def read_policy(path: Path | None) -> Document:
     """A whole configuration serves too: what belongs to one router is left out."""
     if path is None:
         return {}
-    load_policy(path)
     document = read_document(path)
-    # The daemons would complain too, but of files that the user never wrote.
     router = document.table("router")
-    router.allow(*ROUTER_KEYS)
-    read_timers(router)
-    read_metrics(router)
-    read_congestion(document)
     shared = {key: value for key, value in document.values.items() if key not in _OWN_SECTIONS}
     shared["router"] = {k: v for k, v in router.values.items() if k not in _OWN_KEYS}
+    # The daemons would complain too, but of files that the user never wrote.
+    router.choice("authentication", "hmac", "none")
+    settings = {"id": "lab", "metrics": [metric.word for metric in Metric], **shared["router"]}
+    settings["authentication"] = "none"
+    settings.pop("socket_group", None)  # A generated lab runs on another machine.
+    read_config(replace(document, values={**shared, "router": settings}))
     return shared
 
 
-def with_default_classes(policy: Document) -> Document:
+def with_default_classes(policy: Document) -> tuple[Document, list[str]]:
+    """Also says which classes lose their preference, because the policy rules its metric out."""
     if "class" in policy:
-        return policy
-    return {"congestion": _DEFAULT_CONGESTION, **policy, "class": list(_DEFAULT_CLASSES)}
+        return policy, []
+    in_use = [metric.word for metric in read_metrics(Table(Path(), "", policy).table("router"))]
+    classes = [
+        entry if entry["prefer"] in in_use else {**entry, "prefer": in_use[0]} for entry in _DEFAULT_CLASSES
+    ]
+    notes = [
+        f"class {entry['name']} prefers {in_use[0]}: the policy's metrics lack {entry['prefer']}"
+        for entry in _DEFAULT_CLASSES
+        if entry not in classes
+    ]
+    return {"congestion": _DEFAULT_CONGESTION, **policy, "class": classes}, notes
 
 
 def with_tags(policy: Document, names: Iterable[str]) -> tuple[Document, list[str]]:

@@ -128,12 +128,35 @@ def test_a_whole_configuration_serves_as_a_policy(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ['[[class]]\nmach = "UDP"', '[router]\nhello = "soon"', "[router]\nhelo = 1", "[congestion]\nx = 1"],
+    [
+        '[[class]]\nmach = "UDP"',
+        '[router]\nhello = "soon"',
+        "[router]\nhelo = 1",
+        "[congestion]\nx = 1",
+        "[router]\nmax_routes = -1",
+        '[router]\nauthentication = "md5"',
+        '[http]\nlisten = "x"',
+        '[[import]]\nprotocol = "bdg"',
+        '[[class]]\nprefer = "bandwidth"\nname = "default"\n[router]\ntables = "relay"',
+    ],
 )
 def test_a_mistake_in_the_policy_names_that_file_and_line(tmp_path, text):
     policy = written(tmp_path / "p.toml", text)
     with pytest.raises(BestqosError, match=r"p\.toml:2: "):
         read_design(chain(tmp_path, "ab"), policy=policy)
+
+
+@pytest.mark.parametrize("setting", ['tables = "relay"', 'metrics = ["delay", "cost"]'])
+def test_the_default_classes_keep_to_the_policys_metrics(tmp_path, setting):
+    topology, policy = chain(tmp_path, "ab"), written(tmp_path / "p.toml", f"[router]\n{setting}")
+    classes = configurations(topology, tmp_path, policy=policy)["a"].classes
+    assert [each.requirement.prefer.word for each in classes] == ["delay", "delay", "cost"]
+    assert any("class video prefers delay" in note for note in read_design(topology, policy=policy).notes)
+
+
+def test_a_metric_is_used_when_a_class_prefers_it_in_any_letter_case(tmp_path):
+    policy = written(tmp_path / "p.toml", '[[class]]\nname = "default"\nprefer = "Jitter"')
+    assert configurations(chain(tmp_path, "ab"), tmp_path, policy=policy)["a"].metrics[-1].word == "jitter"
 
 
 def test_metrics_beyond_the_default_are_used_when_a_link_gives_them(tmp_path):
