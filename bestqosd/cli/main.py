@@ -75,5 +75,14 @@ def main() -> None:
         warn(str(error))
         sys.exit(1)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         sys.exit(141)
+    except OSError as error:
+        _discard_output()
+        warn(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
+        sys.exit(1)
+
+
+def _discard_output() -> None:
+    """Python would try again to write it on the way out, and complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

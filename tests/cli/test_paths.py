@@ -1,5 +1,7 @@
 import json
 import shlex
+import subprocess
+import sys
 
 import pytest
 import typer
@@ -150,3 +152,11 @@ def test_a_plot_names_each_route_even_with_dollars_in_it(run, tmp_path):
 def test_a_mistake_names_the_option_and_the_cause(run, options, cause):
     with pytest.raises(BestqosError, match=cause):
         run(f"--from a {options}")
+
+
+def test_a_full_disk_is_a_message(tmp_path):
+    (tmp_path / "net.csv").write_text(NETWORK)
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "bestqosd.cli", "paths", tmp_path / "net.csv", "--from", "a"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr) == (1, "bestqos: No space left on device\n")
