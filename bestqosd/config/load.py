@@ -29,6 +29,10 @@ ROUTER_KEYS = (
     *("id", "prefixes", "metrics", "topology", "tables", "max_routes", "dataplane", "socket", "socket_group"),
     *("state", "hello", "dead", "grace", "authentication", "originate_default", "log_level"),
 )
+_ROUTER_HINTS = {
+    **dict.fromkeys(("name", "hostname", "router-id", "router_id"), 'did you mean "id"?'),
+    **dict.fromkeys(("network", "networks"), 'did you mean "prefixes"?'),
+}
 _MAX_SOCKET_BYTES = 107
 
 
@@ -60,7 +64,7 @@ def load_config(path: Path | str) -> Config:
 def read_config(document: Table) -> Config:
     _check_sections(document)
     router = document.table("router")
-    router.allow(*ROUTER_KEYS, hints={"name": 'did you mean "id"?', "networks": 'did you mean "prefixes"?'})
+    router.allow(*ROUTER_KEYS, hints=_ROUTER_HINTS)
     name, metrics, tags = sections.read_id(router), sections.read_metrics(router), read_tags(document)
     hello_s, dead_s, grace_s = sections.read_timers(router)
     links, edges = sections.read_interfaces(document, tags)

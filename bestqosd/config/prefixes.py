@@ -75,6 +75,8 @@ def parse_prefix(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
         interface = None
     if interface is None or "%" in text:
         raise BestqosError(f"{text!r} is not a prefix such as 192.0.2.0/24 or 2001:db8::/32")
+    if interface.ip.is_unspecified and "/" not in text:
+        raise BestqosError(f"{text} is no host's address; write {text}/0 for the default route")
     network = interface.network
     if interface.ip != network.network_address:
         host = f"{interface.ip}/{network.max_prefixlen}"

@@ -18,6 +18,12 @@ MAX_INTERFACES = 1024
 
 _LINK_KEYS = (*(metric.word for metric in Metric), "allow")
 _HELLOS_TO_DEAD = 4
+_INTERFACE_HINTS = {
+    "metric": 'did you mean "cost"?',
+    "latency": 'did you mean "delay"?',
+    **dict.fromkeys(("passive", "stub"), 'for an interface with no routers behind it, write role = "edge"'),
+    **dict.fromkeys(("hello", "dead"), "this key belongs under [router]"),
+}
 
 
 def read_id(router: Table) -> str:
@@ -74,6 +80,8 @@ def read_interfaces(
 ) -> tuple[dict[str, LinkSettings], dict[str, bool]]:
     """The core interfaces; and the edge interfaces, each with whether it trusts DSCP."""
     links, edges = {}, {}
+    if isinstance(document.values.get("interface"), list):
+        raise document.error("interface", "each has a section in single brackets, such as [interface.eth1]")
     section = document.table("interface")
     if len(section.values) > MAX_INTERFACES:
         raise section.error(None, f"there are {len(section.values)}, and the limit is {MAX_INTERFACES}")
@@ -88,7 +96,7 @@ def read_interfaces(
             "role",
             "trust_dscp",
             *_LINK_KEYS,
-            hints={"metric": 'did you mean "cost"?', "latency": 'did you mean "delay"?'},
+            hints=_INTERFACE_HINTS,
         )
         if table.choice("role", "core", "edge") == "edge":
             for key in _LINK_KEYS:
