@@ -1,6 +1,6 @@
 """Which route of a best set a class takes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -32,28 +32,21 @@ class Weighted(Protocol):
 _Route = TypeVar("_Route", bound=Weighted)
 
 
-def choose(routes: Iterable[_Route], requirement: Requirement) -> _Route | None:
+def choose(routes: Sequence[_Route], requirement: Requirement) -> _Route | None:
     """The preferred route within the bounds; failing that the nearest, unless the class refuses."""
-    if not requirement.bounds:
-        return min(routes, key=_UNBOUNDED[requirement.prefer], default=None)
+    if routes and not requirement.bounds:
+        # The preferred metric alone settles most choices, at a fraction of the cost of a full order.
+        prefer = requirement.prefer
+        position = int(prefer)
+        values = [route.weight[position] for route in routes]
+        value = max(values) if prefer is Metric.BANDWIDTH else min(values)
+        if values.count(value) == 1:
+            return routes[values.index(value)]
+        routes = [route for route in routes if route.weight[position] == value]
     best = min(routes, key=lambda route: requirement.order(route.weight), default=None)
     if best is not None and requirement.refuse and requirement.misses(best.weight):
         return None
     return best
-
-
-def _unbounded(prefer: Metric) -> Callable[[Weighted], tuple[int, ...]]:
-    """`Requirement.order` without the distance, which most classes do not need."""
-    sign, position = -1 if prefer is Metric.BANDWIDTH else 1, int(prefer)
-
-    def order(route: Weighted) -> tuple[int, ...]:
-        delay_us, bandwidth_kbps, cost, jitter_us, loss = weight = route.weight
-        return (sign * weight[position], delay_us, -bandwidth_kbps, cost, jitter_us, loss)
-
-    return order
-
-
-_UNBOUNDED = {metric: _unbounded(metric) for metric in Metric}
 
 
 def _excess(weight: Weight, metric: Metric, limit: int) -> float:
