@@ -62,7 +62,7 @@ class Edge:
         self._relays = relay_book
         self._journal = journal
         self._policies: Counter[int] = Counter()
-        self._policies_of: dict[str, tuple[int, ...]] = {}
+        self._policies_of: dict[str, frozenset[int]] = {}
         self._coarsen_at = math.inf
         self._leaving: list[tuple[float, Table]] = []
         self._lanes: dict[Lane, list[tuple[int, Table]]] = {}
@@ -86,11 +86,13 @@ class Edge:
     def refresh(self, destination: str, now: float) -> None:
         """Choose again for a destination whose offers have changed."""
         selected = self._offers.selected.get(destination, ())
-        self._count_policies(destination, tuple([offer.policy for offer in selected]), now)
+        self._count_policies(destination, frozenset([offer.policy for offer in selected]), now)
+        changed = False
         for lane, tables in self._lanes.items():
-            self._refresh_lane(lane, tables, destination, selected, now)
-        for prefix in self.prefixes.by_router.get(destination, ()):
-            self._route(prefix)
+            changed |= self._refresh_lane(lane, tables, destination, selected, now)
+        if changed:
+            for prefix in self.prefixes.by_router.get(destination, ()):
+                self._route(prefix)
 
     def finish(self, most_prefixes: int, now: float) -> None:
         """After a round of `refresh`: add and drop tables, and follow changes of prefixes."""
@@ -117,9 +119,9 @@ class Edge:
             default=None,
         )  # fmt: skip
 
-    def _count_policies(self, destination: str, policies: tuple[int, ...], now: float) -> None:
+    def _count_policies(self, destination: str, policies: frozenset[int], now: float) -> None:
         """A policy counts until it has been unused for a while, so that tables do not come and go."""
-        old = self._policies_of.get(destination, ())
+        old = self._policies_of.get(destination, frozenset())
         if policies == old:
             return
         self._policies.update(policies)
@@ -177,7 +179,8 @@ class Edge:
         destination: str,
         selected: tuple[Offer, ...],
         now: float,
-    ) -> None:
+    ) -> bool:
+        """Returns whether the destination's prefixes may need other entries."""
         requirement, group = lane
         before = tables[-1][1].choices.get(destination)
         held = before.offer if before and before.offer.path[-1] == destination else None
@@ -189,17 +192,24 @@ class Edge:
             not requirement.refuse or (routes[0] is held and held not in selected)
         )
         standard = routes[0] if settled else choose(routes, requirement)
+        relaying = self.settings.relay_tables and relays(self.settings, lane)
+        slotted = len(tables) > 1 or tables[0][0] > 0
+        # Any change to an offer gives it a new weight object.
+        same = before and standard and standard.alive and before.weight is standard.weight
+        if same and not (relaying or slotted):
+            return False
         choice = None if standard is None else _direct(standard)
-        if self.settings.relay_tables and relays(self.settings, lane):
+        if relaying:
             relayed = self._through_relay(lane, destination, routes, now)
             # A route that is held for other tags may admit these too, and be cheaper still.
             choice = choose([one for one in (choice, relayed) if one is not None], requirement)
-        if any(slot for slot, _ in tables):
+        if slotted:
             self.slots.update((lane, destination), standard, _detour(routes, standard, lane), now)
         for slot, table in tables:
             pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
             pin = pins.get((lane, destination)) if pins else None
             self._choose(table, destination, choice if pin is None else _direct(pin))
+        return True
 
     def _last_resort(self, destination: str, group: int, held: Offer | None) -> list[Offer]:
         """The best set has nothing, which is often only news in transit. Any permitted label beats none."""
