@@ -95,7 +95,7 @@ def interfaces(driver: Driver) -> Json:
 
 def neighbors(router: Router) -> Json:
     now, names = time.monotonic(), {index: one.name for index, one in router.neighbors.interfaces.items()}
-    ports = [*router.handover.live.values(), *(port for port in router.handover.ended if port.offers)]
+    ports = [*router.handover.live.values(), *(port for port in router.handover.ended if port.table)]
     rows = [
         {
             "id": port.neighbor,
@@ -103,7 +103,7 @@ def neighbors(router: Router) -> Json:
             "address": port.session.address,
             "state": "up" if port.live else "stale",
             "uptime_s": round(now - port.session.started_at, 1) if port.live else 0,
-            "labels": len(port.offers),
+            "labels": len(port.table),
         }
         for port in ports
     ]

@@ -50,7 +50,7 @@ class Handover:
 
     @property
     def deadline(self) -> float:
-        moments = [*self._honored.values(), *(port.usable_until for port in self.ended if port.offers)]
+        moments = [*self._honored.values(), *(port.usable_until for port in self.ended if port.table)]
         return min([*moments, self._check_at if self.adopted else math.inf])
 
     @property
@@ -62,6 +62,7 @@ class Handover:
     def open(self, session: Session) -> Port:
         taken = sum(port.bit for port in (*self.live.values(), *self.ended))
         port = self.live[session] = Port(session, (taken + 1) & ~taken)
+        self._offers.ports.append(port)
         if self.adopted and port.key[0] in self.adopted.inputs:
             self._honored.setdefault(port.key, self._adopted_until)
         session.sender.write(Update(forgotten=port.key not in self._honored))
@@ -84,7 +85,7 @@ class Handover:
             self._labels.release_all(port, now)
         # Flows that are pinned to a path through here must leave it before the grace runs out.
         port.advertised_weight = drained(port.weight)
-        self._offers.port_changed(port)
+        self._offers.port_ended(port)
         return port
 
     def heard_forgotten(self, port: Port, now: float) -> None:
@@ -107,9 +108,8 @@ class Handover:
             del self._honored[key]
         for port in list(self.ended):
             if port.usable_until <= now or port.key[0] not in present:
-                for offer in list(port.offers.values()):
-                    self._offers.remove(offer)
-            if not port.offers and port.key not in self._honored:
+                self._offers.withdraw(port, port.table.labels())
+            if not port.table and port.key not in self._honored:
                 self._labels.release_all(port, now)
                 self.ended.remove(port)
         return [session for session, port in self.live.items() if port.key in lapsed]
@@ -122,7 +122,7 @@ class Handover:
                 self._labels.attach(port)
             if port.said_clean or self.adopted:
                 continue
-            if not any(old.key == port.key and old.offers for old in self.ended):
+            if not any(old.key == port.key and old.table for old in self.ended):
                 port.said_clean = True
                 session.sender.write(Update(clean=True))
 

@@ -16,7 +16,7 @@ from bestqosd.protocol.messages import Advert, pack_policy
 from bestqosd.protocol.offers import Offers
 from bestqosd.protocol.pool import LabelPool
 from bestqosd.protocol.port import Offer, Port
-from bestqosd.routing.weights import LINK_LIMIT, Weight, extend
+from bestqosd.routing.weights import LINK_LIMIT, Weight
 
 LINGER_S = 1.0
 """A label outlasts its last user by this much, for the packets that are still on their way."""
@@ -40,7 +40,7 @@ class Label:
         self.entry: Swap | None = None
         self.advert: Advert | None = None
         self.source: Weight | None = None
-        """The offer's weight when the advert was made. Any change to an offer gives it a new object."""
+        """The offer's weight when the label last followed it. Any change makes it a new object."""
 
 
 def may_point(label: Label, offer: Offer) -> bool:
@@ -60,6 +60,7 @@ class Labels:
         self._ports: list[Port] = []
         self._lingering: list[tuple[float, int]] = []
         self._leaving: set[int] = set()
+        self._unannounced: dict[Label, None] = {}
         self._starved: set[str] = set()
         self.egress: Advert | None = None
         """The label that ends here."""
@@ -76,6 +77,7 @@ class Labels:
         return self.by_number[number].entry if number in self.by_number else None
 
     def attach(self, port: Port) -> None:
+        self.announce()
         self._ports.append(port)
         if self.egress:
             port.labels_out[self.egress.label] = self.egress
@@ -124,30 +126,53 @@ class Labels:
         """Give each selected offer a label, and find the others somewhere safe to point."""
         labels = self.by_destination.setdefault(destination, [])
         unlabelled = dict.fromkeys(selected)
-        spare = []
+        spare, stale = [], []
         for label in labels:
-            if not label.retired and label.offer in unlabelled and label.offer.carries(label.policy):
-                del unlabelled[label.offer]
-            elif not label.retired:
+            offer = label.offer
+            if label.retired:
+                stale.append(label)
+            elif offer in unlabelled and label.source is offer.weight:
+                del unlabelled[offer]
+            elif offer in unlabelled and offer.carries(label.policy):
+                del unlabelled[offer]
+                stale.append(label)
+            else:
                 spare.append(label)
+        stale += spare
         if spare and any(offer.level for offer in selected):
             # Flows may be pinned to a working detour, and would move with its label.
             self._retire([label for label in spare if label.offer.sound], now)
             spare = [label for label in spare if not label.retired]
         for offer in unlabelled:
-            self._label(offer, spare, labels, now)
+            self._label(offer, spare, stale, now)
         self._retire(spare, now)
-        for label in [one for one in labels if one.retired or one.source is not one.offer.weight]:
+        for label in stale:
             if label.retired and not (label.offer.sound and label.offer.carries(label.policy)):
                 self._repair(label, (*selected, *self._offers.usable(destination)))
             if label.offer.carries(label.policy):
-                self._publish(label)
+                self._follow(label)
             else:
                 self._remove(label, now)
         if not labels:
             self.by_destination.pop(destination, None)
 
-    def _label(self, offer: Offer, spare: list[Label], labels: list[Label], now: float) -> None:
+    def announce(self) -> None:
+        """Advertise what `bind` has changed. The kernel need not wait for this."""
+        changed, self._unannounced = self._unannounced, {}
+        for label in changed:
+            offer, port = label.offer, label.offer.port
+            stated = port.advertised_weight
+            weight = offer.weight if stated is port.weight else offer.advert.after(stated)
+            path, policy = (self._me, *offer.path), pack_policy(label.policy)
+            advert = Advert(
+                label.number, path, *weight, policy, offer.level, label.rank, offer.mtu, label.retired
+            )
+            if advert != label.advert:
+                label.advert = advert
+                for other in self._ports:
+                    self._tell(other, label, advert)
+
+    def _label(self, offer: Offer, spare: list[Label], stale: list[Label], now: float) -> None:
         fitting = [label for label in spare if may_point(label, offer)]
         if fitting:
             label = min(fitting, key=lambda one: abs(one.offer.weight.delay_us - offer.weight.delay_us))
@@ -156,7 +181,8 @@ class Labels:
         elif (number := self._pool.allocate(now)) is not None:
             label = self.by_number[number] = Label(number, offer)
             self._offers.hold(offer)
-            labels.append(label)
+            self.by_destination[offer.path[-1]].append(label)
+            stale.append(label)
         else:
             self._starved.add(offer.path[-1])
             self._journal.counters["labels_exhausted"] += 1
@@ -180,26 +206,14 @@ class Labels:
         self._offers.drop(label.offer)
         label.offer = offer
 
-    def _publish(self, label: Label) -> None:
-        offer, port = label.offer, label.offer.port
-        label.source, entry = offer.weight, Swap(port.next_hop, offer.label)
+    def _follow(self, label: Label) -> None:
+        offer = label.offer
+        label.source, entry = offer.weight, (offer.port.next_hop, offer.label)
         if entry != label.entry:
-            self.changes[label.number] = label.entry = entry
+            self.changes[label.number] = label.entry = Swap(*entry)
         if not label.retired:
             label.policy = offer.policy
-        weight = (
-            offer.weight
-            if port.advertised_weight is port.weight
-            else extend(port.advertised_weight, offer.base)
-        )
-        path, policy = (self._me, *offer.path), pack_policy(label.policy)
-        advert = Advert(
-            label.number, path, *weight, policy, offer.level, label.rank, offer.mtu, label.retired
-        )
-        if advert != label.advert:
-            label.advert = advert
-            for other in self._ports:
-                self._tell(other, label, advert)
+        self._unannounced[label] = None
 
     def _tell(self, port: Port, label: Label, advert: Advert) -> None:
         if label.holders & port.bit or not (label.retired or port.neighbor in advert.path):
@@ -218,6 +232,7 @@ class Labels:
         if not self.by_destination[destination]:
             del self.by_destination[destination]
         self.changes[number] = None
+        self._unannounced.pop(label, None)
         self._offers.drop(label.offer)
         for port in self._ports:
             if label.holders & port.bit:

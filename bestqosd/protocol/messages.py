@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 from bestqosd.protocol.fib import FIRST_LABEL, LAST_LABEL
 from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_ID_BYTES
 from bestqosd.routing.traffic import ASSIGNMENTS, EVERYTHING, MAX_TAGS, Level
-from bestqosd.routing.weights import LINK_LIMIT, Weight
+from bestqosd.routing.weights import LINK_LIMIT, Weight, extend
 
 PREFIX_PARTS = 64
 MAX_PART = 4096
@@ -152,6 +152,10 @@ class Advert(Struct, frozen=True, array_like=True, gc=False):
     @property
     def weight(self) -> Weight:
         return Weight(self.delay_us, self.bandwidth_kbps, self.cost, self.jitter_us, self.loss)
+
+    def after(self, link: Weight) -> Weight:
+        """The weight of a link followed by this label's path."""
+        return extend(link, (self.delay_us, self.bandwidth_kbps, self.cost, self.jitter_us, self.loss))
 
 
 class Probe(Struct, frozen=True):

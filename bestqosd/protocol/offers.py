@@ -1,13 +1,20 @@
-"""The labels that neighbours have given us, and the ones chosen for each destination."""
+"""The labels that neighbours have given us, and the ones chosen for each destination.
+
+Neighbours advertise several times as many labels as a router uses. So an advert becomes an `Offer` only
+when it is looked at, and stays one only while something holds it.
+"""
 
 import math
 from collections.abc import Iterable
+from operator import attrgetter
 
 from bestqosd.protocol import selection
 from bestqosd.protocol.domain import Domain
-from bestqosd.protocol.messages import MAX_HOPS, Advert
+from bestqosd.protocol.messages import Advert
 from bestqosd.protocol.port import Offer, Port
 from bestqosd.protocol.settings import Settings
+from bestqosd.routing.bestset import Route
+from bestqosd.routing.weights import Metric, Weight
 
 _PATIENCE_S = 0.5
 
@@ -15,14 +22,16 @@ _PATIENCE_S = 0.5
 class Offers:
     def __init__(self, settings: Settings, domain: Domain):
         self.settings = settings
+        self.ports: list[Port] = []
+        """The live ones."""
         self.selected: dict[str, tuple[Offer, ...]] = {}
         self.dirty: dict[str, None] = {}
         """Destinations to select for again."""
         self.approximate: set[str] = set()
         """Destinations whose routes are the best on offer, and may not be the best set."""
         self._domain = domain
-        self._by_destination: dict[str, dict[Offer, None]] = {}
         self._waiting: dict[str, float] = {}
+        self._maybe_unused: list[Offer] = []
 
     @property
     def deadline(self) -> float:
@@ -34,37 +43,48 @@ class Offers:
         return bool(self._waiting)
 
     def usable(self, destination: str) -> list[Offer]:
-        return _usable(self._by_destination.get(destination, ()))
+        return _usable(
+            self._offer(port, advert) for port in self.ports for advert in port.table.towards(destination)
+        )
 
-    def receive(self, port: Port, advert: Advert) -> None:
-        offer = port.offers.get(advert.label)
-        if offer is not None and (offer.path[-1], offer.rank) != (advert.path[-1], advert.rank):
-            self.remove(offer)
-            offer = None
-        if offer is None:
-            offer = port.offers[advert.label] = Offer(port, advert.label)
-            offer.update(advert, self.settings.id)
-            self._by_destination.setdefault(offer.path[-1], {})[offer] = None
-        else:
-            offer.update(advert, self.settings.id)
-        offer.usable &= len(offer.path) < MAX_HOPS
-        self._note_change(offer)
+    def receive(self, port: Port, adverts: list[Advert]) -> None:
+        offers, table = port.offers, port.table
+        for advert in adverts:
+            offer = offers.get(advert.label)
+            if offer is not None and (offer.rank != advert.rank or offer.path[-1] != advert.path[-1]):
+                self._remove(offer)
+                offer = None
+            if offer is not None:
+                table.put(advert)
+                offer.update(advert, self.settings.id)
+                self.dirty[advert.path[-1]] = None
+            elif advert.retired:
+                self._give_back(port, advert.label)
+            else:
+                table.put(advert)
+        # An unused label cannot improve a destination whose best set is already backed.
+        if self._waiting or self.approximate:
+            self._reconsider(advert.path[-1] for advert in adverts if not advert.retired)
 
-    def remove(self, offer: Offer) -> None:
-        """The label no longer forwards, or we have given it back."""
-        destination = offer.path[-1]
-        offer.alive = offer.usable = False
-        del offer.port.offers[offer.label], self._by_destination[destination][offer]
-        if not self._by_destination[destination]:
-            del self._by_destination[destination]
-        if offer.users:
-            self.dirty[destination] = None
+    def withdraw(self, port: Port, labels: Iterable[int]) -> None:
+        """These labels no longer forward."""
+        for label in labels:
+            port.table.discard(label)
+            if label in port.offers:
+                self._remove(port.offers[label])
 
     def port_changed(self, port: Port) -> None:
         """The link's weight, policy or state is different."""
-        for offer in list(port.offers.values()):
+        for offer in port.offers.values():
             offer.extend()
-            self._note_change(offer)
+            self.dirty[offer.path[-1]] = None
+        self._reconsider(filter(port.table.towards, (*self._waiting, *sorted(self.approximate))))
+
+    def port_ended(self, port: Port) -> None:
+        """Only the labels that are in use outlast a session."""
+        self.ports.remove(port)
+        self.withdraw(port, [label for label in port.table.labels() if label not in port.offers])
+        self.port_changed(port)
 
     def hold(self, offer: Offer) -> None:
         offer.users += 1
@@ -72,7 +92,16 @@ class Offers:
     def drop(self, offer: Offer) -> None:
         offer.users -= 1
         if not offer.users:
-            self._let_go(offer)
+            self._maybe_unused.append(offer)
+
+    def forget_unused(self) -> None:
+        """At the end of a step, when an offer that nothing holds can no longer be picked up."""
+        for offer in self._maybe_unused:
+            if offer.alive and not offer.users:
+                self._remove(offer)
+                if offer.advert.retired or not offer.port.live:
+                    self._give_back(offer.port, offer.label)
+        self._maybe_unused.clear()
 
     def best_sets_changed(self, destinations: Iterable[str]) -> None:
         for destination in destinations:
@@ -89,12 +118,13 @@ class Offers:
 
     def select(self, destination: str, now: float) -> tuple[Offer, ...]:
         metrics = self.settings.metrics
-        wanted, current = self._domain.routes(destination), self.selected.get(destination, ())
-        # Most offers differ from every best route on the first metric already.
-        first = int(metrics[0])
-        values = {route.weight[first] for route in wanted}
-        likely = [one for one in self._by_destination.get(destination, ()) if one.weight[first] in values]
-        chosen, unbacked = selection.match(wanted, _usable(likely), current, metrics)
+        current = self.selected.get(destination, ())
+        working = _usable(current)
+        chosen: selection.Selection = {}
+        # Ties keep their order, or a calm twin would displace a busy route that priority traffic is on.
+        unbacked = selection.match(self._domain.routes(destination), working, metrics, chosen)
+        if unbacked:
+            unbacked = selection.match(unbacked, self._resembling(destination, unbacked), metrics, chosen)
         if not unbacked:
             self._waiting.pop(destination, None)
             self.approximate.discard(destination)
@@ -103,29 +133,57 @@ class Offers:
             chosen = selection.make_do(chosen, unbacked, self.usable(destination), current, metrics, fill)
         else:
             self._waiting.setdefault(destination, now + _PATIENCE_S)
-            selection.tide_over(chosen, unbacked, self.usable(destination), current)
-        for offer in chosen:
-            offer.users += 1
-        for offer in current:
-            self.drop(offer)
-        if chosen:
-            self.selected[destination] = tuple(chosen)
+            selection.tide_over(chosen, unbacked, working, lambda: self.usable(destination))
+        selected = tuple(chosen)
+        if selected != current:
+            for offer in selected:
+                offer.users += 1
+            for offer in current:
+                self.drop(offer)
+            if selected:
+                self.selected[destination] = selected
+            else:
+                del self.selected[destination]
+        return selected
+
+    def _resembling(self, destination: str, routes: list[Route]) -> list[Offer]:
+        """The offers that equal one of these routes on one metric, which rules out most. Best tie first."""
+        metric = next((one for one in self.settings.metrics if one is not Metric.BANDWIDTH), None)
+        if metric is None:
+            found = self.usable(destination)
         else:
-            self.selected.pop(destination, None)
-        return tuple(chosen)
+            value_of = attrgetter(Weight._fields[metric])
+            values = {route.weight[metric] for route in routes}
+            found = _usable(
+                self._offer(port, advert)
+                for port in self.ports
+                for first_hop in (port.weight[metric],)
+                for advert in port.table.towards(destination)
+                if first_hop + value_of(advert) in values
+            )
+        return sorted(found, key=attrgetter("rank", "port.neighbor"))
 
-    def _note_change(self, offer: Offer) -> None:
-        """An unused offer cannot improve a destination whose best set is already backed."""
-        destination = offer.path[-1]
-        if offer.users or destination in self._waiting or destination in self.approximate:
-            self.dirty[destination] = None
-        if not offer.users:
-            self._let_go(offer)
+    def _offer(self, port: Port, advert: Advert) -> Offer:
+        offer = port.offers.get(advert.label)
+        if offer is None:
+            offer = port.offers[advert.label] = Offer(port, advert, self.settings.id)
+            self._maybe_unused.append(offer)
+        return offer
 
-    def _let_go(self, offer: Offer) -> None:
-        if offer.alive and (offer.retired or not offer.port.live):
-            self.remove(offer)
-            offer.port.releases_out[offer.label] = None
+    def _reconsider(self, destinations: Iterable[str]) -> None:
+        for destination in destinations:
+            if destination in self._waiting or destination in self.approximate:
+                self.dirty[destination] = None
+
+    def _remove(self, offer: Offer) -> None:
+        offer.alive = offer.usable = False
+        del offer.port.offers[offer.label]
+        if offer.users:
+            self.dirty[offer.path[-1]] = None
+
+    def _give_back(self, port: Port, label: int) -> None:
+        port.table.discard(label)
+        port.releases_out[label] = None
 
 
 def _usable(offers: Iterable[Offer]) -> list[Offer]:

@@ -8,10 +8,11 @@ from sys import intern
 from typing import TYPE_CHECKING, TypeVar
 
 from bestqosd.protocol.fib import NextHop
+from bestqosd.protocol.label_table import LabelTable
 from bestqosd.protocol.messages import Advert, Link, Node, Probe, Report, Trace, Update, unpack_policy
 from bestqosd.protocol.session import Session
 from bestqosd.routing.traffic import widen
-from bestqosd.routing.weights import LINK_LIMIT, Weight, extend
+from bestqosd.routing.weights import LINK_LIMIT, Weight
 
 if TYPE_CHECKING:
     from bestqosd.protocol.vectors import Record
@@ -48,7 +49,9 @@ class Port:
         """Nothing is admitted until the link has a weight."""
         self.level = 0
         self.mtu = 0
+        self.table = LabelTable()
         self.offers: dict[int, Offer] = {}
+        """The few labels of the table that something here uses, or has just looked at."""
 
         self.admitted = False
         """Whether we take labelled frames from this neighbour, and so give it labels."""
@@ -118,21 +121,22 @@ class Offer:
     """A neighbour's label, with its weight and policy extended by the link to that neighbour."""
 
     __slots__ = (
-        "admits", "alive", "base", "base_level", "base_mtu", "base_policy", "label", "level", "path",
-        "policy", "port", "rank", "retired", "usable", "users", "weight",
+        "admits", "advert", "alive", "label", "level", "path", "policy", "port", "rank", "usable", "users",
+        "weight",
     )  # fmt: skip
 
-    def __init__(self, port: Port, label: int):
+    def __init__(self, port: Port, advert: Advert, me: str):
         self.port = port
-        self.label = label
+        self.label = advert.label
+        self.rank = advert.rank
         self.alive = True
         """Whether packets sent to it may still arrive."""
         self.users = 0
-        self.path: tuple[str, ...] = ()
+        self.update(advert, me)
 
     @property
     def mtu(self) -> int:
-        return min(self.base_mtu, self.port.mtu)
+        return min(self.advert.mtu, self.port.mtu)
 
     @property
     def sound(self) -> bool:
@@ -140,23 +144,17 @@ class Offer:
         return self.alive and self.port.live
 
     def update(self, advert: Advert, me: str) -> None:
-        if advert.path != self.path:
-            self.path = tuple(map(intern, advert.path))
-        self.base = advert.weight
-        self.base_policy = advert.policy
-        self.base_level = advert.level
-        self.base_mtu = advert.mtu
-        self.rank = advert.rank
-        self.retired = advert.retired
-        self.usable = not advert.retired and me not in self.path
+        self.advert = advert
+        self.path = advert.path
+        self.usable = not advert.retired and me not in advert.path
         """Whether new routes may be built on it."""
         self.extend()
 
     def extend(self) -> None:
-        port = self.port
-        self.weight = extend(port.weight, self.base)
-        self.level = port.level if port.level > self.base_level else self.base_level
-        self.policy, self.admits = _policies(self.base_policy, port.policy, self.level)
+        port, advert = self.port, self.advert
+        self.weight = advert.after(port.weight)
+        self.level = port.level if port.level > advert.level else advert.level
+        self.policy, self.admits = _policies(advert.policy, port.policy, self.level)
 
     def carries(self, traffic: int) -> bool:
         return self.alive and self.policy & traffic == traffic

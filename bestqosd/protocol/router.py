@@ -178,12 +178,14 @@ class Router:
             part.tick(now)
         if self._urgent or now >= self._next_round_at or self.domain.deadline <= now:
             self._round(now)
+        self.offers.forget_unused()
         changes = self._collect(present, now)
         parts = (self.vectors, self.domain, self.offers, self.labels, self.handover, self.edge, self.relays)
         self._upkeep_at = min(part.deadline for part in parts)
         return changes
 
     def transmit(self, now: float) -> list[Datagram]:
+        self.labels.announce()
         for port in self.handover.live.values():
             port.flush(now)
         return self.neighbors.transmit(now)
@@ -215,11 +217,8 @@ class Router:
             self.journal.counters["labels_received"] += len(update.labels)
             for report in reports:
                 self.vectors.receive(port, report, now)
-            for advert in update.labels:
-                self.offers.receive(port, advert)
-            for number in update.gone:
-                if number in port.offers:
-                    self.offers.remove(port.offers[number])
+            self.offers.receive(port, update.labels)
+            self.offers.withdraw(port, update.gone)
             self.labels.release(port, update.released, now)
             for probe in update.probes:
                 self.relays.receive(probe, now)

@@ -19,34 +19,31 @@ Selection = dict[Offer, None]
 
 
 def match(
-    wanted: Iterable[Route], offers: Iterable[Offer], current: Collection[Offer], metrics: tuple[Metric, ...]
-) -> tuple[Selection, list[Route]]:
-    """The offers that equal wanted routes, and the routes (or parts of their traffic) left unbacked."""
+    wanted: Iterable[Route], offers: Iterable[Offer], metrics: tuple[Metric, ...], selection: Selection
+) -> list[Route]:
+    """Select the offers that equal wanted routes, the earliest of any tie. Returns what is left unbacked."""
     key = _projection(metrics)
     by_weight: dict[Hashable, list[Offer]] = {}
     for offer in offers:
         by_weight.setdefault(key(offer.weight), []).append(offer)
-    # Ties keep their order, or a calm twin would displace a busy route that priority traffic is on.
-    places = {offer: place for place, offer in enumerate(current)}
-    selection: Selection = {}
     unbacked = []
     for weight, traffic in wanted:
-        ties = by_weight.get(key(weight), [])
-        if len(ties) > 1:
-            ties.sort(key=lambda offer: (places.get(offer, len(places)), offer.rank, offer.port.neighbor))
-        if traffic := _cover(traffic, ties, selection):
+        ties = by_weight.get(key(weight), ())
+        if ties and ties[0].admits == traffic:
+            selection[ties[0]] = None
+        elif traffic := _cover(traffic, ties, selection):
             unbacked.append(Route(weight, traffic))
-    return selection, unbacked
+    return unbacked
 
 
 def tide_over(
-    selection: Selection, unbacked: list[Route], offers: list[Offer], current: Collection[Offer]
+    selection: Selection, unbacked: list[Route], working: list[Offer], on_offer: Callable[[], list[Offer]]
 ) -> None:
     """While labels are on their way, keep what works and leave no traffic without a route."""
-    selection.update((offer, None) for offer in offers if offer in current)
+    selection.update(dict.fromkeys(working))
     traffic = _traffic(unbacked) & ~reduce(or_, (offer.admits for offer in selection), 0)
     if traffic:
-        _cover(traffic, sorted(offers, key=lambda offer: (offer.weight.delay_us, offer.rank)), selection)
+        _cover(traffic, sorted(on_offer(), key=lambda offer: (offer.weight.delay_us, offer.rank)), selection)
 
 
 def make_do(

@@ -28,6 +28,7 @@ KEEP_S = MAX_GRACE_S + 30
 """An unreachable router's prefixes outlast the labels that may still lead to it."""
 
 _LIMITS = {Node: (MAX_ROUTERS, "routers"), Link: (MAX_LINKS, "links"), Prefixes: (MAX_PREFIXES, "prefixes")}
+_METRICS = tuple(Metric)
 _RIVALRY_S = 30.0
 _RIVAL_PAUSE_S = 5.0
 
@@ -57,7 +58,7 @@ def worse(new: Fact, old: Fact) -> bool:
     if not isinstance(new, Link) or not isinstance(old, Link) or not old.up:
         return False
     lost_traffic = unpack_policy(old.policy) & ~unpack_policy(new.policy)
-    slower = not covers(new.weight, old.weight, tuple(Metric))
+    slower = not covers(new.weight, old.weight, _METRICS)
     return not new.up or new.level > old.level or bool(lost_traffic) or slower
 
 

@@ -44,7 +44,7 @@ class Weight(NamedTuple):
     """-ln(1 - p) in units of 1e-8, which adds along a path where p does not."""
 
 
-def extend(first: Weight, second: Weight) -> Weight:
+def extend(first: Weight, second: tuple[int, int, int, int, int]) -> Weight:
     """The weight of one path followed by another."""
     delay_us, bandwidth_kbps, cost, jitter_us, loss = first
     narrowest = bandwidth_kbps if bandwidth_kbps < second[1] else second[1]

@@ -107,8 +107,13 @@ class Chaos:
             (machine.name, len(machine.kernel.labels), 1 + sum(map(len, router.offers.selected.values())))
             for machine, router in routers
         ]
-        return [
+        problems = [
             f"{name} has {held} labels for {wanted} routes" for name, held, wanted in counts if held != wanted
+        ]
+        return problems + [
+            f"{machine.name} keeps an offer that nothing uses"
+            for machine, router in routers
+            if not all(offer.users for port in router.offers.ports for offer in port.offers.values())
         ]
 
     def _topology(self, size: int) -> Topology:
