@@ -19,6 +19,7 @@ from contextlib import closing
 from functools import reduce
 
 from bench.networks import random_network
+from bestqosd.daemon.ordering import Ordering
 from bestqosd.forwarding import open_dataplane
 from bestqosd.protocol.journal import Journal
 from bestqosd.protocol.messages import Advert, Link, Node, Prefixes, Report, Update
@@ -138,6 +139,7 @@ class Bench:
             hello_s=30,
             dead_s=120,
         )
+        self.ordering = Ordering(dataplane.divert)
         self.router = Router(settings, random.Random(0), self.now)
         interfaces = [
             Interface(socket.if_nametoindex(name), name, "fe80::1", bytes(6), 1500) for name in links
@@ -161,11 +163,19 @@ class Bench:
             began = time.thread_time()
             for index, data in arriving:
                 self.router.receive(data, index, "fe80::2", self.now)
+            # The order is that of the daemon's step.
             changes = self.router.think(self.now)
+            writes = bool(changes)
+            labels, changes = await self.ordering.arrange(changes, False, self.now)
+            leaving = []
+            if labels:
+                await self.dataplane.apply(labels)
+                leaving = self.router.transmit(self.now)
             if changes:
                 await self.dataplane.apply(changes)
+            if writes:
                 until_kernel = spent + time.thread_time() - began
-            leaving = self.router.transmit(self.now)
+            leaving += self.router.transmit(self.now)
             spent += time.thread_time() - began
             self.router.journal.take_events()
             for datagram in leaving:
@@ -191,7 +201,6 @@ async def measure(domain, own_arcs, count):
     dataplane = await open_dataplane("auto")
     bench, rng, samples = Bench(domain, dataplane, own_arcs), random.Random(1), []
     await bench.exchange()
-    gc.freeze()
     best = domain.search(0)
     while len(samples) < count:
         # Drawn through a route, so that links are picked in proportion to the routes that use them.
@@ -210,6 +219,7 @@ async def measure(domain, own_arcs, count):
         best, news = after, [domain.report(slot)]
         for neighbor in bench.neighbors.values():
             neighbor.follow(news)
+        gc.freeze()  # or the router would be charged for collecting among the stand-ins' objects
         samples.append((touched, await bench.exchange(), search_s))
         bench.now += 1.5
         await bench.exchange()
