@@ -29,10 +29,7 @@ def stream(path: Path | str, command: str, timeout_s: float | None, **arguments:
                 for line in lines:
                     if not line.endswith(b"\n"):
                         return
-                    reply = json.loads(line)
-                    if "error" in reply:
-                        raise BestqosError(reply["error"])
-                    yield reply["result"]
+                    yield _result(line, path)
     except (FileNotFoundError, ConnectionRefusedError):
         raise BestqosError(
             f"{path}: no daemon listens here; start bestqosd or name its socket with -s"
@@ -45,3 +42,15 @@ def stream(path: Path | str, command: str, timeout_s: float | None, **arguments:
         raise BestqosError(f"{path}: the daemon did not answer within {timeout_s:g} s") from None
     except OSError as error:
         raise BestqosError(f"{path}: {error.strerror or error}") from None
+
+
+def _result(line: bytes, path: Path | str) -> Any:
+    try:
+        reply = json.loads(line)
+    except (ValueError, RecursionError):
+        reply = None
+    if not isinstance(reply, dict) or not {"error", "result"} & reply.keys():
+        raise BestqosError(f"{path}: this is another program's socket; name bestqosd's with -s")
+    if "error" in reply:
+        raise BestqosError(str(reply["error"]))
+    return reply["result"]
