@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from bestqosd.topology.draft import FileError
 from bestqosd.units import BANDWIDTH_UNITS, DURATION_UNITS, FRACTION_UNITS, quoted
 
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "mi": 1.609344, "miles": 1.609344}
@@ -78,6 +79,12 @@ def ignored_names(names: Iterable[str], kind: str) -> list[str]:
 def misspelt_names(names: Iterable[str]) -> list[str]:
     """Graph tools keep many attributes of their own, so only a near miss is worth a remark."""
     return ignored_names(filter(_hint, _unknown(names)), "link attribute")
+
+
+def refuse_repeat(line: int | None, name: str, first: object, second: object) -> None:
+    """Keeping one of two values would be a guess. Attributes that mean nothing here may repeat."""
+    if first != second and column_for(name) is not None:
+        raise FileError(line, f"{quoted(name)} is given twice: {quoted(first)} and {quoted(second)}")
 
 
 def _unknown(names: Iterable[str]) -> list[str]:

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from bestqosd.topology.columns import misspelt_names
+from bestqosd.topology.columns import misspelt_names, refuse_repeat
 from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
 from bestqosd.units import quoted
 
@@ -92,8 +92,10 @@ def _blocks(tokens: Iterator[tuple[int, str]]) -> Iterator[tuple[tuple[str, ...]
             stack.append(_Block(key.lower(), line))
         else:
             name = key.lower() if key.lower() in ("id", "source", "target", "directed") else key
-            stack[-1].values[name] = _unquoted(line, value)
-            stack[-1].lines[name] = line
+            block, value = stack[-1], _unquoted(line, value)
+            if name in block.values and block.key == "edge":
+                refuse_repeat(line, name, block.values[name], value)
+            block.values[name], block.lines[name] = value, line
     if len(stack) > 1:
         raise FileError(stack[-1].line, f"the [ after {quoted(stack[-1].key)} is never closed")
 

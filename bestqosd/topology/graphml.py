@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from bestqosd.text import MIB
-from bestqosd.topology.columns import misspelt_names
+from bestqosd.topology.columns import misspelt_names, refuse_repeat
 from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
 from bestqosd.units import quoted
 
@@ -90,6 +90,8 @@ class _Reader:
         if element.tag == "data":
             key = attributes.get("key", "")
             key = self._names.get(key, key)
+            if key in parent.values and parent.tag == "edge":
+                refuse_repeat(element.line, key, parent.values[key], text)
             parent.values[key], parent.lines[key] = text, element.line
         elif element.tag == "default":
             parent.values["default"] = text

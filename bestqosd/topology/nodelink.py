@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from bestqosd.topology.columns import column_for, misspelt_names
+from bestqosd.topology.columns import column_for, misspelt_names, refuse_repeat
 from bestqosd.topology.draft import (
     MAX_DEPTH,
     MAX_LINKS,
@@ -61,12 +61,20 @@ def _parse(text: str) -> object:
         raise FileError(None, f"more commas than the limit of {_MAX_COMMAS:,}")
     try:
         # Numbers stay text, as they are in every other format.
-        return json.loads(text, parse_int=str, parse_float=str, parse_constant=str)
+        return json.loads(text, parse_int=str, parse_float=str, parse_constant=str, object_pairs_hook=_object)
     except json.JSONDecodeError as error:
         raise FileError(error.lineno, f"not valid JSON: {error.msg} (column {error.colno})") from None
     except RecursionError:
         _item_lines(text)  # names the line
         raise
+
+
+def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        for name, value in pairs:
+            refuse_repeat(None, name, value, members[name])
+    return members
 
 
 def _item_lines(text: str) -> dict[str, list[int]]:

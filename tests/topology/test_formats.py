@@ -115,6 +115,24 @@ def test_a_misspelt_attribute_and_a_missing_way_back_are_remarked_on(read, suffi
     )
 
 
+@pytest.mark.parametrize(
+    ("suffix", "text"),
+    [
+        ("gml", 'graph [ node [ id 1 ] node [ id 2 ] edge [ source 1 target 2 KEY "not x" KEY "y" ] ]'),
+        ("json", '{"links": [{"source": "a", "target": "b", "KEY": "not x", "KEY": "y"}]}'),
+        (
+            "graphml",
+            '<graphml><graph><node id="a"/><node id="b"/><edge source="a" target="b">'
+            '<data key="KEY">not x</data><data key="KEY">y</data></edge></graph></graphml>',
+        ),
+    ],
+)
+def test_a_link_with_two_values_for_one_thing_is_refused(read, suffix, text):
+    with pytest.raises(BestqosError, match="'allow' is given twice: 'not x' and 'y'"):
+        read(suffix, text.replace("KEY", "allow"))
+    assert len(read(suffix, text.replace("KEY", "remark")).links) == 1
+
+
 def test_a_file_without_links_says_so(read):
     topology = read("yml", "topology: {nodes: {a: , b: }, link: [endpoints: [a:e1, b:e1]]}")
     assert topology.assumptions == ("there are no links between routers in the file",)
