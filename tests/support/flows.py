@@ -18,6 +18,9 @@ from bestqosd.lab.namespaces import entered
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
 _HEADER = struct.Struct("!8sIq")
 _MPLS = b"\x88\x47"
+_IN_FLIGHT_S = 4
+"""How long a datagram may be on its way: a busy machine can hold up the cable emulator for seconds."""
+_OVERTAKEN_S = 0.7
 
 
 class Crossing(NamedTuple):
@@ -133,8 +136,7 @@ class Stream:
     def __exit__(self, *_):
         self._stop.set()
         self._thread.join()
-        while len(dict(self._arrivals)) < len(self._sent_ns) and _readable(self._receiver, 0.7):
-            self._receive()
+        self._await_stragglers()
         self._sender.close()
         self._receiver.close()
         arrived, sent_ns = dict(self._arrivals), self._sent_ns
@@ -154,6 +156,13 @@ class Stream:
             span_s=sum(silences) / 1e9,
             delays_ms=[(time_ns - sent_ns[number]) / 1e6 for number, time_ns in arrived.items()],
         )
+
+    def _await_stragglers(self):
+        while len(arrived := dict(self._arrivals)) < len(self._sent_ns):
+            last_is_here = len(self._sent_ns) - 1 in arrived
+            if not _readable(self._receiver, _OVERTAKEN_S if last_is_here else _IN_FLIGHT_S):
+                return
+            self._receive()
 
     def _send(self):
         # On a busy machine an ordinary thread would send in bursts, and could sleep through an outage.
@@ -219,4 +228,4 @@ def trace_datagram(lab, source, target, dscp, family, port):
         receiver.bind((lab.address(target, family), port))
         with suppress(OSError):
             sender.sendto(marker, receiver.getsockname())
-        return _readable(receiver, 1.5), capture.crossings(marker)
+        return _readable(receiver, _IN_FLIGHT_S), capture.crossings(marker)

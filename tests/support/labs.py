@@ -69,7 +69,7 @@ class Lab:
 
     def __exit__(self, kind, *_):
         if kind is not None:
-            print(*(f"--- {name}\n{self.log(name)[-2000:]}" for name in self.routers[:8]), sep="\n")
+            print(self.last_logs())
         self.down()
 
     def down(self):
@@ -110,6 +110,9 @@ class Lab:
 
     def log(self, router):
         return self.running.places.log(self.running.router(router)).read_text(errors="replace")
+
+    def last_logs(self):
+        return "\n".join(f"--- {name}\n{self.log(name)[-2000:]}" for name in self.routers[:8])
 
     def request(self, router, command, **arguments):
         return control.request(self.socket_path(router), command, **arguments)
@@ -169,7 +172,7 @@ class Lab:
         self._children.append(subprocess.Popen(line, env=environment, **options))
         return self._children[-1]
 
-    def ping(self, source, target, *, dscp=0, family=4, count=3, size=56, wait_s=2):
+    def ping(self, source, target, *, dscp=0, family=4, count=3, size=56, wait_s=4):
         """The round trips of the answered pings, in ms: empty if there were none."""
         options = ["-n", "-c", count, "-i", 0.02, "-W", wait_s, "-Q", dscp << 2, "-s", size]
         address = self.address(self.host(target), family)
