@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -119,6 +120,8 @@ def test_a_daemon_that_refuses_to_start_is_quoted_and_nothing_is_left(name, tria
     [(signal.SIGINT, "namespaces"), (signal.SIGTERM, "daemons"), (signal.SIGKILL, "daemons")],
 )
 def test_an_interrupted_start_leaves_nothing(name, triangle, number, stage):
+    # With cables this long the lab cannot be up before the signal comes.
+    triangle.write_text(re.sub(r"\dms", "10s", TRIANGLE))
     places = Places(name)
     reached = places.namespaces if stage == "namespaces" else (places.directory / "a/bestqosd.pid").exists
     command = [*BESTQOS, "lab", "up", triangle, "--name", name]

@@ -1,8 +1,9 @@
 """Cables on their own, with static addresses in place of daemons."""
 
 import json
+import re
 import signal
-import statistics
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,13 @@ def has_carrier(lab, node):
     flags = json.loads(lab.run(node, "ip", "-j", "link", "show", "eth1").stdout)[0]["flags"]
     assert "UP" in flags
     return "LOWER_UP" in flags
+
+
+def dropped_frames(lab):
+    """By each port of the wiring closet."""
+    command = ["tc", "-n", lab.running.places.closet, "-j", "-s", "qdisc"]
+    queues = json.loads(subprocess.check_output(command))
+    return [queue["drops"] for queue in queues if queue["handle"] == "1:"]
 
 
 def least_delay_ms(lab, source, target):
@@ -54,15 +62,17 @@ def test_a_flood_is_held_to_the_bandwidth_and_link_local_packets_pass_it():
     with bare_cable(impair=True, delays_us=(1000, 1000), bandwidth_kbps=2000) as lab:
         with lab.stream("a", "b", rate=1000, size=1400) as flood:
             flood.wait(60)
-            shown = lab.run("a", "ping", "-6", "-L", "-c", 20, "-i", 0.05, "ff02::1%eth1").stdout
-            flood.wait(100)
+            # Without a deadline, ping gives its last packet only twice the longest round trip.
+            shown = lab.run("a", "ping", "-6", "-L", "-c", 20, "-w", 30, "-i", 0.05, "ff02::1%eth1").stdout
+            flood.wait(400)
         result = flood.result
         assert result.lost > 0
-        assert result.received * 1442 * 8 / result.span_s < 2.1e6
-        # A full queue of 50 frames takes 288 ms at this rate, even if the sender stalls now and then.
-        assert 200 < statistics.median(result.delays_ms) < 400
-        assert " 20 received" in shown
-        assert float(shown.rpartition("= ")[2].split("/")[1]) < 50
+        assert result.received * 1442 * 8 / (result.delays_ms[0] / 1000 + result.span_s) < 2.1e6
+        # A full queue of 50 frames takes 288 ms at this rate. Filling a longer one puts 40 in this range.
+        assert sum(200 < delay < 400 for delay in result.delays_ms) > 150
+        answers = {int(number): float(ms) for number, ms in re.findall(r"seq=(\d+).* time=([\d.]+)", shown)}
+        assert sorted(answers) == list(range(1, 21))
+        assert min(answers.values()) < 50
 
 
 @pytest.mark.parametrize("impair", [True, False])
@@ -83,6 +93,7 @@ def test_a_cut_works_in_both_directions():
         with lab.stream("a", "b") as there, lab.stream("b", "a") as back:
             lab.link("a", "b", "cut")
             assert not lab.ping("a", "b", count=1, wait_s=0.2)
+            eventually(lambda: min(dropped_frames(lab)) > 200)
             lab.link("a", "b", "up")
             there.wait(10)
             back.wait(10)

@@ -28,8 +28,9 @@ prefer = "bandwidth"
 CHUNK_BYTES = 16_000
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def lab():
+    """Not shared: a flood uses up the host's share of the worker, and fills the table of flows."""
     with Lab.start(TOPOLOGY, POLICY, impair=False) as started:
         yield started
 

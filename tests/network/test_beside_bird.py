@@ -19,6 +19,7 @@ TOPOLOGY = "source,target,delay\na,b,1ms\nb,c,5ms"
 POLICY = """
 [router]
 hello = "500ms"
+dead = "4s"
 [[class]]
 name = "default"
 [[import]]
@@ -119,6 +120,9 @@ def route(lab):
     yield route
     for router, prefix, protocol in list(added):
         route(router, "del", prefix, protocol)
+    prefixes = {prefix for _, *around in SHARED.values() for prefix in around}
+    eventually(lambda: not prefixes & (advertised(lab, "a") | advertised(lab, "b")))
+    lab.wait_converged()
 
 
 def reached(lab, sender, address):
@@ -155,7 +159,7 @@ def test_a_prefix_that_bird_learns_is_reachable_from_the_far_edge_until_withdraw
     assert not any(answers_ping(lab, "c", address) for address in addresses)
     upstream("enable", '"few*"')
     eventually(lambda: all(answers_ping(lab, "c", address) for address in addresses))
-    assert "192.0.2.0/24" in lab.run("a", "ip", "route", "show", "proto", "bird").stdout
+    eventually(lambda: "192.0.2.0/24" in lab.run("a", "ip", "route", "show", "proto", "bird").stdout)
     assert not answers_ping(lab, "c", "192.0.2.1"), "the filter leaves this one out"
     upstream("disable", '"few*"')
     eventually(lambda: not {"198.51.100.0/24", "2001:db8:1::/48"} & advertised(lab, "a"))

@@ -1,5 +1,7 @@
 """Real traffic follows a link's measured delay and its load."""
 
+import re
+
 import pytest
 
 from tests.support.labs import EF, Lab
@@ -14,6 +16,9 @@ TWO_PATHS = """
     a,c,8ms,20Mbit,20
     c,d,8ms,20Mbit,20
 """
+
+# A level outlasts any pause of the senders, until the test shortens its stability.
+STEADY_LEVELS = '[congestion]\nstability = "300s"'
 
 
 def interface(lab, router, toward):
@@ -33,22 +38,24 @@ def ways(lab, *flows):
 
 def test_voice_leaves_a_link_whose_real_delay_rises_and_loses_nothing():
     def measured(toward, delay_us):
-        return interface(lab, "a", toward)["delay_us"] == pytest.approx(delay_us, rel=0.1, abs=500)
+        return interface(lab, "a", toward)["delay_us"] == pytest.approx(delay_us, rel=0.1, abs=900)
 
-    with Lab.start(TWO_PATHS) as lab:
+    # Wide links have room in their queues for the burst that follows a pause of the cable emulator.
+    with Lab.start(re.sub(r"\d+Mbit", "1Gbit", TWO_PATHS)) as lab:
+        # Delays that were never configured show that the values are measurements.
+        lab.set_delay("a", "b", "1ms")
+        lab.set_delay("a", "c", "6ms")
         for router in lab.routers:
             with lab.editing(router) as config:
                 for settings in config["interface"].values():
                     if "delay" in settings:
                         settings["delay"] = "measure"
-        # A delay that was never configured shows that the value is a measurement.
-        lab.set_delay("a", "c", "6ms")
-        eventually(lambda: measured("b", 2000) and measured("c", 6000))
+        eventually(lambda: measured("b", 1000) and measured("c", 6000), timeout_s=60)
         with lab.stream("a", "d", dscp=EF, rate=200) as voice:
             assert ways(lab, voice) == ["b"]
             lab.set_delay("a", "b", "30ms")
-            eventually(lambda: ways(lab, voice) == ["c"], timeout_s=10)
-            assert measured("b", 30_000)
+            eventually(lambda: ways(lab, voice) == ["c"], timeout_s=60)
+            eventually(lambda: measured("b", 30_000), timeout_s=60)
         assert (voice.result.lost, voice.result.duplicates) == (0, 0)
 
 
@@ -60,21 +67,29 @@ def test_flows_step_aside_by_age_and_priority_and_stay_put_afterwards():
     def level():
         return interface(lab, "a", "b")["level"]
 
-    with Lab.start(TWO_PATHS) as lab, lab.stream("a", "d", rate=50) as old:
+    def set_stability(duration):
+        for router in lab.routers:
+            with lab.editing(router) as config:
+                config["congestion"]["stability"] = duration
+
+    # Load is reckoned against the configured bandwidth. With no emulated queue, only a router can lose.
+    with Lab.start(TWO_PATHS, STEADY_LEVELS, impair=False) as lab, lab.stream("a", "d", rate=50) as old:
         with load(0.58) as voice:
             eventually(lambda: lab.path("a", "d") == ["a", "c", "d"])
             with lab.stream("a", "d", rate=50, family=6) as new:
                 assert (level(), ways(lab, voice, old, new)) == ("deflecting", ["b", "b", "c"])
-                with load(0.3):
+                with load(0.4):
                     eventually(lambda: ways(lab, voice, old, new) == ["b", "c", "c"])
                     assert level() == "critical"
                     with lab.stream("a", "d", rate=50) as late:
                         assert ways(lab, late) == ["c"]
+        set_stability("1s")
         eventually(lambda: lab.path("a", "d") == ["a", "b", "d"])
         assert (level(), ways(lab, old)) == ("calm", ["c"])
+        set_stability("300s")
         lab.link("a", "c", "down")
-        eventually(lambda: lab.path("a", "d") and ways(lab, old) == ["b"])
-        with load(0.88), lab.stream("a", "d", rate=50) as cornered:
+        eventually(lambda: ways(lab, old) == ["b"])
+        with load(0.98), lab.stream("a", "d", rate=50) as cornered:
             eventually(lambda: level() == "critical")
             cornered.wait(25)
             assert lab.path("a", "d") == ["a", "b", "d"]

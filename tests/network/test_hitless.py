@@ -24,17 +24,34 @@ USUAL, OTHER = ["a", "b", "d"], ["a", "c", "d"]
 
 
 @pytest.fixture(scope="module")
-def lab():
-    """Neighbours outwait a restart."""
+def patient_lab():
     with Lab.start(DIAMOND, '[router]\nhello = "500ms"\ndead = "30s"\ngrace = "20s"') as lab:
         yield lab
 
 
 @pytest.fixture(scope="module")
-def hasty():
-    """Neighbours notice a restart as a silence."""
-    with Lab.start(DIAMOND, '[router]\nhello = "100ms"\ndead = "700ms"') as lab:
+def hasty_lab():
+    with Lab.start(DIAMOND, '[router]\nhello = "100ms"\ndead = "3s"') as lab:
         yield lab
+
+
+@pytest.fixture
+def lab(patient_lab):
+    """Neighbours outwait a restart."""
+    wait_for_rest(patient_lab)
+    return patient_lab
+
+
+@pytest.fixture
+def hasty(hasty_lab):
+    """Neighbours notice a restart as a silence."""
+    wait_for_rest(hasty_lab)
+    return hasty_lab
+
+
+def wait_for_rest(lab):
+    lab.wait_converged()
+    eventually(lambda: not any(listed_labels(lab, router, "retired") for router in lab.routers))
 
 
 @contextmanager
@@ -46,8 +63,7 @@ def losing_nothing(lab):
         lab.stream("d", "a", rate=500, family=6) as back,
     ):
         yield there
-        lab.wait_converged()
-        eventually(lambda: not any(listed_labels(lab, router, "retired") for router in lab.routers))
+        wait_for_rest(lab)
         there.wait(50)
     for result in (there.result, back.result):
         assert (result.missing, result.duplicates) == ([], 0)
@@ -67,6 +83,12 @@ def wait_until_missed(lab, router):
         return {row["state"] for row in rows if row["id"] == router}
 
     eventually(lambda: states() == {"stale"})
+
+
+def flush_links(lab):
+    """Returns once each router has read all that its neighbours sent before: a trace queues behind it."""
+    for router, neighbor in ("ab", "ac", "db", "dc"):
+        assert lab.request(router, "trace", destination=neighbor)["delivered"]
 
 
 def state_path(lab, router):
@@ -143,10 +165,11 @@ def test_a_key_rotation_keeps_every_adjacency(lab):
             write_key(lab.config_path(router).with_name("next.key"), "the key that comes next")
             with lab.editing(router) as config:
                 config["key"].append({"id": 200, "file": "next.key"})
+        flush_links(lab)
         for router in lab.routers:
             with lab.editing(router) as config:
                 del config["key"][0]
-        assert lab.request("a", "trace", destination="d")["delivered"]
+        flush_links(lab)
     assert not any("neighbor_down" in news() for news in logs)
     for router in lab.routers:
         assert "dropped_unknown_key" not in lab.request(router, "show status")["counters"]
@@ -184,7 +207,6 @@ def test_a_link_that_comes_back(lab):
 
 
 def test_damaged_state_means_a_cold_start_that_reuses_no_label(lab):
-    lab.wait_converged()
     old, news = listed_labels(lab, "b"), log_since(lab, "b")
     lab.stop("b", kill=True)
     state_path(lab, "b").write_bytes(state_path(lab, "b").read_bytes()[:30])

@@ -1,10 +1,13 @@
 """The daemon as its systemd unit runs it: with those capabilities, notifications and signals."""
 
 import os
+import queue
 import re
 import signal
 import socket
 import sys
+import threading
+from contextlib import contextmanager
 
 import pytest
 
@@ -15,11 +18,39 @@ from tests.support.waiting import eventually
 pytestmark = pytest.mark.netns
 
 UNIT = (ROOT / "etc/bestqosd.service").read_text()
-POLICY = '[router]\nhello = "200ms"\n[[class]]\nname = "lookups"\nmatch = \'DNSQR.qname contains "example"\''
+POLICY = """
+    [router]
+    hello = "200ms"
+    dead = "4s"
+    [[class]]
+    name = "lookups"
+    match = 'DNSQR.qname contains "example"'
+"""
 
 
 def setting(name):
     return " ".join(re.findall(rf"(?m)^{name}=(.*)", UNIT))
+
+
+@contextmanager
+def notifications(address):
+    """A queue of the lines sent here. The socket may hold only ten messages, so a thread reads them."""
+    lines = queue.SimpleQueue()
+
+    def read():
+        while message := systemd.recv(1000):
+            for line in message.decode().split("\n"):
+                lines.put(line)
+
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(os.fspath(address))
+        reader = threading.Thread(target=read)
+        reader.start()
+        try:
+            yield lines
+        finally:
+            systemd.shutdown(socket.SHUT_RD)
+            reader.join()
 
 
 def test_the_daemon_keeps_the_unit_s_promises_with_the_unit_s_capabilities(tmp_path):
@@ -27,15 +58,12 @@ def test_the_daemon_keeps_the_unit_s_promises_with_the_unit_s_capabilities(tmp_p
     capabilities = "-all" + setting("CapabilityBoundingSet").lower().replace(" ", "").replace("cap_", ",+")
     with (
         Lab.start("source,target\na,b", POLICY, impair=False) as lab,
-        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd,
+        notifications(address := lab.socket_path("a").with_name("notify")) as lines,
         (tmp_path / "log").open("w") as log,
     ):
-        address = lab.socket_path("a").with_name("notify")
-        systemd.bind(os.fspath(address))
-        systemd.settimeout(30)
 
         def hear(line):
-            eventually(lambda: line in systemd.recv(1000).decode().split("\n"), interval_s=0)
+            eventually(lambda: lines.get(timeout=60) == line, interval_s=0)
 
         def start():
             environment = ["env", f"NOTIFY_SOCKET={address}", "WATCHDOG_USEC=600000"]
