@@ -37,6 +37,9 @@ _ON_LINK = [
 _UNINSPECTED = f"{marks.COPIES.differs(marks.COPIES.top)} ct state new,established"
 _MARK_MAP = "type mark : verdict;"
 _MAX_INTERFACE_BYTES = 15
+_BEFORE_MANGLE = -160
+_AFTER_DNAT = -90
+"""So after a firewall's mangle chains too, which often set the whole mark and would wipe our bits."""
 
 
 @dataclass
@@ -112,16 +115,17 @@ def _prepare(policy: Policy) -> list[str]:
 
 
 def _add_entry(ruleset: Ruleset, policy: Policy) -> None:
-    arriving = ["meta iif 1 return", *_ON_LINK]
     if untrusted := [name for name, trusted in policy.edges.items() if not trusted]:
-        arriving += [f"iifname {_interfaces(untrusted)} {ip} dscp set 0" for ip in ("ip", "ip6")]
-    arriving += _prepare(policy)
+        clear = [f"{ip} dscp set 0" for ip in ("ip", "ip6")]
+        ruleset.chains["distrusting"] = [f"iifname != {_interfaces(untrusted)} return", *_ON_LINK, *clear]
+        ruleset.hooks["distrusting"] = f"type filter hook prerouting priority {_BEFORE_MANGLE};"
+    arriving = ["meta iif 1 return", *_ON_LINK, *_prepare(policy)]
     if policy.edges:
         arriving.append(f"iifname {_interfaces(policy.edges)} goto from_edge")
     ruleset.chains["arriving"] = [*arriving, "goto from_elsewhere"]
     ruleset.chains["sending"] = ["meta oif 1 return", *_ON_LINK, *_prepare(policy), "goto from_edge"]
-    ruleset.hooks["arriving"] = "type filter hook prerouting priority -150;"
-    ruleset.hooks["sending"] = "type route hook output priority -150;"
+    ruleset.hooks["arriving"] = f"type filter hook prerouting priority {_AFTER_DNAT};"
+    ruleset.hooks["sending"] = f"type route hook output priority {_AFTER_DNAT};"
 
 
 def _spare_protocol(ruleset: Ruleset) -> None:

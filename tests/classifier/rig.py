@@ -101,7 +101,7 @@ class Rig(contextlib.ExitStack):
         list(netlink.exchange(self._observed, netlink.LOG | 1, 0, bind, resource=1))
         nft(
             "add table inet observer\n"
-            "add chain inet observer after { type filter hook prerouting priority -140; }\n"
+            "add chain inet observer after { type filter hook prerouting priority -80; }\n"
             "add rule inet observer after ether saddr 02:00:00:00:00:99 log group 1 queue-threshold 1"
         )
         return self

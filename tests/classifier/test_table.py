@@ -89,6 +89,46 @@ async def test_other_bits_of_both_marks_are_kept(rig, classifier):
     eventually(lambda: "packets 1 " in run("nft", "list", "chain", "inet", "observer", "last"))
 
 
+async def test_a_firewall_that_sets_the_whole_mark_and_the_dscp_comes_first(rig, classifier):
+    for hook, kind in (("prerouting", "filter"), ("output", "route")):
+        nft(
+            f"add chain inet observer {hook} {{ type {kind} hook {hook} priority mangle; }}\n"
+            f"add rule inet observer {hook} udp dport 8 meta mark set 7 ip dscp set ef"
+        )
+    await apply(classifier, edges={"edge": False})
+    assert rig.mark_of(packet(dport=8)) == FAST << 16 | 7
+    server, before = listener(rig, 4, 8), rig.sent_bytes("fast")
+    rig.socket(rig.router).sendto(bytes(1000), (SERVER[4], 8))
+    while len(server.recv(2000)) != 1000:
+        pass
+    assert rig.sent_bytes("fast") - before > 1000
+
+
+@both_families
+async def test_tags_see_the_inside_address_of_translated_traffic(rig, classifier, version):
+    """The host is masqueraded, and has a port of the router forwarded to it."""
+    ip_word = "ip" if version == 4 else "ip6"
+    nft(
+        "add chain inet observer leaving { type nat hook postrouting priority srcnat; }\n"
+        "add rule inet observer leaving oifname main masquerade\n"
+        "add chain inet observer entering { type nat hook prerouting priority dstnat; }\n"
+        f"add rule inet observer entering udp dport 8 dnat {ip_word} to {HOST[version]}\n"
+        "add chain inet observer last { type filter hook postrouting priority 0; }\n"
+        f"add rule inet observer last oifname edge meta l4proto udp meta mark != {3 << 16} drop"
+    )
+    policy = policy_of({}, [f"IP.dst == {HOST[version]}"])
+    await classifier.apply(policy, Steering({("default", 0, 0): 2, ("default", 1, 0): 3}, UNMARKED, UNMARKED))
+    client, server = rig.socket(rig.host, version), listener(rig, version, 9)
+    client.bind((HOST[version], 8))
+    client.sendto(b"question", (SERVER[version], 9))
+    _, (outside, port, *_) = server.recvfrom(100)
+    assert outside != HOST[version]
+    server.sendto(b"answer", (outside, port))
+    assert client.recv(100) == b"answer"
+    rig.socket(rig.server, version).sendto(b"forwarded", (outside, 8))
+    assert client.recv(100) == b"forwarded"
+
+
 async def test_what_stays_on_the_link_is_left_alone(rig, classifier):
     await apply(classifier, edges={"edge": False})
     for local in (

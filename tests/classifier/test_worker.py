@@ -14,7 +14,7 @@ from scapy.layers.rtp import RTP
 
 from bestqosd.classifier import ruleset, supervisor
 from tests.classifier.applications import client_context, server_context
-from tests.classifier.rig import FAST, HOST, SERVER, ip, policy_of, steering_of
+from tests.classifier.rig import FAST, HOST, SERVER, ip, nft, policy_of, steering_of
 from tests.support.waiting import eventually_async
 
 pytestmark = pytest.mark.netns
@@ -88,6 +88,24 @@ async def test_the_servers_router_gives_the_download_its_class(rig, classifier, 
         return (await classifier.counters())["video"][1] > 10_000
 
     await eventually_async(downloads_as_video)
+
+
+async def test_a_verdict_finds_a_connection_whose_source_or_destination_is_translated(rig, classifier):
+    nft(
+        "add chain inet observer leaving { type nat hook postrouting priority srcnat; }\n"
+        "add rule inet observer leaving udp sport 1 masquerade\n"
+        "add chain inet observer entering { type nat hook prerouting priority dstnat; }\n"
+        "add rule inet observer entering udp sport 2 dnat ip to 10.2.0.2"
+    )
+    await start(classifier, LOOKUPS)
+    for port in (1, 2):
+        rig.inject(query(port))
+
+    async def both_are_pinned():
+        pinned = [flow for flow in await classifier.flows(10) if flow["by_worker"]]
+        assert {flow["source_port"]: flow["class"] for flow in pinned} == {1: "lookups", 2: "lookups"}
+
+    await eventually_async(both_are_pinned)
 
 
 async def test_verdicts_are_pinned_for_each_kind_of_flow_and_survive_a_reload(rig, classifier):
