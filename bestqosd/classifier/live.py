@@ -34,6 +34,7 @@ class Classifier:
         self._numbers: dict[str, int] = {}
         self._ruleset = Ruleset()
         self._steering = Ruleset()
+        self._stopgap: tuple[Policy, Steering] | None = None
 
     async def start(self) -> None:
         """Check for nftables and the privilege to use it. This changes nothing in the kernel."""
@@ -42,10 +43,22 @@ class Classifier:
     async def guard(self, policy: Policy) -> bool:
         """Enforce the link policies before there are routes, unless a table is there. Returns if it wrote."""
         assert self._table
-        if not guarded_links(policy) or self._table.exists():
+        if not guarded_links(policy) or self._table.has_rules():
             return False
         await self.apply(policy, Steering({}, unmarked=0, own=0))
         return True
+
+    async def stand_by(self, policy: Policy, unmarked: int) -> None:
+        """Until there is a steering, replace a lost table with one that sends everything to `unmarked`.
+
+        Leaving packets without a mark would not do: the router's own would then pass for untagged.
+        """
+        assert self._table
+        stopgap = (policy, Steering({}, unmarked, unmarked))
+        if stopgap != self._stopgap:
+            self._stopgap = stopgap
+            if self._policy or not self._table.has_rules():
+                await self.apply(*stopgap)
 
     async def apply(self, policy: Policy, steering: Steering) -> None:
         """Make one transaction, or none. If it fails, the kernel keeps what it had and `repair` retries."""
@@ -53,12 +66,7 @@ class Classifier:
             await self.start()
             assert self._table
             rewrite = policy != self._policy
-            numbers, ruleset = self._numbers, self._ruleset
-            if rewrite:
-                numbers = marks.class_numbers(policy, numbers)
-                ruleset = await asyncio.to_thread(build_ruleset, policy, numbers)
-            self._steering = await asyncio.to_thread(build_steering, policy, steering, ruleset.maps)
-            self._policy, self._numbers, self._ruleset = policy, numbers, ruleset
+            await self._build(policy, steering)
             if not rewrite and not self._table.is_damaged():
                 try:
                     return await self._table.steer(self._steering)
@@ -67,19 +75,31 @@ class Classifier:
             await self._rewrite(self._table, policy)
             return None
 
+    async def _build(self, policy: Policy, steering: Steering) -> None:
+        numbers, ruleset = self._numbers, self._ruleset
+        if policy != self._policy:
+            numbers = marks.class_numbers(policy, numbers)
+            ruleset = await asyncio.to_thread(build_ruleset, policy, numbers)
+        self._steering = await asyncio.to_thread(build_steering, policy, steering, ruleset.maps)
+        self._policy, self._numbers, self._ruleset = policy, numbers, ruleset
+
     async def wait_for_damage(self) -> None:
         """Return when something else has touched the table. Cancel this before `close`."""
         assert self._table
         while True:
             await self._table.news()
             async with self._lock:
-                if self._table.is_damaged() and self._policy:
+                if self._table.is_damaged() and (self._policy or self._stopgap):
                     return
 
     async def repair(self) -> int:
         """Put the table back if something else has touched it, and return the number of repairs."""
         async with self._lock:
-            if not self._table or not self._policy or not self._table.is_damaged():
+            if not self._table or not self._table.is_damaged():
+                return 0
+            if not self._policy and self._stopgap:
+                await self._build(*self._stopgap)
+            if not self._policy:
                 return 0
             await self._rewrite(self._table, self._policy)
             return 1
@@ -135,7 +155,7 @@ class Classifier:
         """Stop the worker. A table that is not removed goes on classifying by headers and pins."""
         async with self._lock:
             await self._worker.configure([])
-            table, self._table, self._policy = self._table, None, None
+            table, self._table, self._policy, self._stopgap = self._table, None, None, None
             if table:
                 try:
                     if remove:

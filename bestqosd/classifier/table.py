@@ -16,8 +16,8 @@ NAME = "bestqosd"
 _TABLE = f"inet {NAME}"
 _REMOVE = [f"add table {_TABLE}", f"delete table {_TABLE}"]
 _INET = 1
-_GET_CHAIN, _GET_SET, _NEW_GENERATION, _GET_GENERATION, _GET_OBJECT = (
-    netlink.NFTABLES | kind for kind in (4, 10, 15, 16, 19)
+_GET_CHAIN, _GET_RULE, _GET_SET, _NEW_GENERATION, _GET_GENERATION, _GET_OBJECT = (
+    netlink.NFTABLES | kind for kind in (4, 7, 10, 15, 16, 19)
 )
 _TABLE_NAME = 1
 _CHAIN_NAME = 3
@@ -60,8 +60,8 @@ class Table:
         self._requests.close()
         self._events.close()
 
-    def exists(self) -> bool:
-        return bool(self._dump(_GET_CHAIN))
+    def has_rules(self) -> bool:
+        return bool(self._dump(_GET_RULE))
 
     async def news(self) -> None:
         """Wait until there has been a transaction, on any table, that `is_damaged` has not yet seen."""

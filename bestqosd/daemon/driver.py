@@ -51,7 +51,7 @@ class Driver:
             lambda: self.config.settings.hello_s,
         )
         self._steering: Steering | None = None
-        self._classified: tuple[Policy, Steering] | None = None
+        self._classified: tuple[Policy, Steering | None] | None = None
         self._sources: tuple[str, ...] = ()
         self._dismissed: list[Interface] = []
         self._wanted_inputs: frozenset[int] = frozenset()
@@ -64,7 +64,7 @@ class Driver:
     @property
     def converged(self) -> bool:
         installed = not (self._stepping.locked() or self.dataplane.failed or self.classifier_trouble)
-        return installed and not self.rerouting and self._classified is not None and self.router.converged
+        return installed and not self.rerouting and self._steering is not None and self.router.converged
 
     @property
     def rerouting(self) -> bool:
@@ -185,10 +185,13 @@ class Driver:
         self._state.store(saved, drained)
         self._steering = changes.steering or self._steering
         last = self._classified
-        if self._steering and (last is None or last[0] is not config.policy or last[1] is not self._steering):
+        if last is None or last[0] is not config.policy or last[1] is not self._steering:
             self._classified = (config.policy, self._steering)
             try:
-                await self.classifier.apply(*self._classified)
+                if self._steering:
+                    await self.classifier.apply(config.policy, self._steering)
+                else:
+                    await self.classifier.stand_by(config.policy, self.dataplane.inherited_unmarked)
                 self.classifier_trouble = None
             except BestqosError as error:
                 self.classifier_trouble = str(error)

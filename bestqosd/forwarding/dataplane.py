@@ -67,6 +67,8 @@ class Dataplane:
             self._routes.inherited_tables | self._rules.inherited_tables,
             self._inherited_inputs,
         )
+        self.inherited_unmarked = self._rules.inherited_unmarked
+        """The earlier process's table whose routes admit all traffic, or 0."""
 
     @property
     def failed(self) -> int:

@@ -93,6 +93,8 @@ class Rules:
     def __init__(self, netlink: Netlink, tally: Counter[str]) -> None:
         self.ledger = Ledger(RuleStore(netlink), tally)
         self.inherited_tables = frozenset(rule.table for rule in self.ledger.inherited if rule.table)
+        unmarked = (rule.table for rule in self.ledger.inherited if rule.step is Step.UNMARKED)
+        self.inherited_unmarked = min(unmarked, default=0)
         self._retiring: set[Rule] = set()
 
     async def steer(self, steering: Steering) -> None:

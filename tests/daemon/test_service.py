@@ -137,6 +137,33 @@ def test_forwarding_is_not_turned_on_before_links_are_guarded(lab):
         shell(lab, f"echo 1 >{FORWARDING}; ip -4 route delete default")
 
 
+def test_a_table_that_is_flushed_around_a_restart_is_put_back_before_the_restart_ends(lab):
+    def guests_are_refused():
+        with lab.socket("a") as sender:
+            try:
+                sender.sendto(b"guest", (lab.address("b"), GUEST_PORT))
+            except PermissionError:
+                return True
+        return False
+
+    with lab.editing("a") as config:
+        forbid_guests(config)
+    lab.wait_converged()
+    assert guests_are_refused()
+    # A neighbour that says nothing keeps the restart from ending.
+    os.kill(lab.pid("b"), signal.SIGSTOP)
+    try:
+        for while_down, while_restarting in (("", "flush ruleset"), ("flush table inet bestqosd", "")):
+            lab.stop("a", kill=True)
+            lab.run("a", "nft", "-f", "-", input=while_down)
+            lab.start_router("a")
+            lab.run("a", "nft", "-f", "-", input=while_restarting)
+            eventually(guests_are_refused)
+            assert lab.request("a", "show status")["restarting"]
+    finally:
+        os.kill(lab.pid("b"), signal.SIGCONT)
+
+
 @pytest.mark.parametrize(("family", "address"), [(4, "192.0.2.9"), (6, "2001:db8::9")])
 def test_the_endpoint_s_address_may_come_late(lab, family, address):
     with lab.editing("a") as config:
