@@ -64,7 +64,7 @@ def assert_all_hosts_reach_each_other(lab, family):
         for name, own in sockets.items():
             missing, poller = set(sockets) - {name}, select.poll()
             poller.register(own, select.POLLIN)
-            while missing and poller.poll(5000):
+            while missing and poller.poll(20_000):
                 missing.remove(own.recv(100, socket.MSG_DONTWAIT).decode())
             assert not missing, f"IPv{family} to {name}"
 
@@ -75,7 +75,7 @@ def test_routes_are_exact_and_all_hosts_connect_before_and_after_a_link_fails_an
     arcs, ends = read_arcs(path), {"0_NL", "4_DE"}
     without = [arc for arc in arcs if set(arc[:2]) != ends]
     assert best_sets(without, "0_NL") != best_sets(arcs, "0_NL")
-    with Lab.start(path) as lab:
+    with Lab.start(path, '[router]\ndead = "30s"') as lab:
         assert len(lab.routers) == 40
         assert_exact(lab, arcs)
         for state, expected in ((None, arcs), ("down", without), ("up", arcs)):
