@@ -75,12 +75,13 @@ def test_flows_step_aside_by_age_and_priority_and_stay_put_afterwards():
     # Load is reckoned against the configured bandwidth. With no emulated queue, only a router can lose.
     with Lab.start(TWO_PATHS, STEADY_LEVELS, impair=False) as lab, lab.stream("a", "d", rate=50) as old:
         with load(0.58) as voice:
-            eventually(lambda: lab.path("a", "d") == ["a", "c", "d"])
+            # Either link of the path may be the first to be found busy.
+            eventually(lambda: level() == "deflecting" and lab.path("a", "d") == ["a", "c", "d"])
             with lab.stream("a", "d", rate=50, family=6) as new:
                 assert (level(), ways(lab, voice, old, new)) == ("deflecting", ["b", "b", "c"])
                 with load(0.4):
                     eventually(lambda: ways(lab, voice, old, new) == ["b", "c", "c"])
-                    assert level() == "critical"
+                    eventually(lambda: level() == "critical")
                     with lab.stream("a", "d", rate=50) as late:
                         assert ways(lab, late) == ["c"]
         set_stability("1s")
