@@ -96,14 +96,9 @@ class Edge:
 
     def finish(self, most_prefixes: int, now: float) -> None:
         """After a round of `refresh`: add and drop tables, and follow changes of prefixes."""
-        moved = self.slots.settle(now)
-        slots = self.slots
-        inputs = (self.settings, set(self._policies), set(slots.slots), slots.current, dict(slots.merged))
-        if inputs != self._laid_out_for:
-            self._laid_out_for = inputs
-            self._lay_out(now)
-        for destination in moved:
-            self.refresh(destination, now)
+        if self._settle(now):
+            # A new lane finds its detours only as its tables are filled, and they may need a slot.
+            self._settle(now)
         dirty = self.prefixes.dirty
         for prefix in list(islice(dirty, most_prefixes)):
             del dirty[prefix]
@@ -118,6 +113,19 @@ class Edge:
                                 requirement.order(choices[origin].weight)),
             default=None,
         )  # fmt: skip
+
+    def _settle(self, now: float) -> bool:
+        """Bring the slots and the layout up to date. Returns whether it laid the tables out again."""
+        slots = self.slots
+        moved = slots.settle(now)
+        inputs = (self.settings, set(self._policies), set(slots.slots), slots.current, dict(slots.merged))
+        outdated = inputs != self._laid_out_for
+        if outdated:
+            self._laid_out_for = inputs
+            self._lay_out(now)
+        for destination in moved:
+            self.refresh(destination, now)
+        return outdated
 
     def _count_policies(self, destination: str, policies: frozenset[int], now: float) -> None:
         """A policy counts until it has been unused for a while, so that tables do not come and go."""

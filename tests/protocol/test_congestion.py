@@ -229,3 +229,12 @@ def test_a_level_rises_at_once_and_falls_after_hysteresis_and_stability():
         sent += round(load * 1e6)
         occupancy.sample(sent, 8000, settings, second)
         assert occupancy.level == level, second
+
+
+def test_a_class_that_is_added_while_a_link_is_busy_steps_aside_at_once():
+    lab = fork(4, 16)
+    lab.run(5, ab=DEFLECTING)
+    machine = lab.network.machines["s"]
+    bulk = ClassSettings("bulk", Requirement(((Metric.DELAY, 50_000),)), deflect=True)
+    lab.network.configure(machine, replace(machine.settings, classes=(bulk, *CLASSES)))
+    assert lab.flow("bulk").path == "sacd"
