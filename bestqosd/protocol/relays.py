@@ -78,7 +78,7 @@ class Relays:
         """The route to the best known relay and the relay's label. Asking starts and stops the probing."""
         trip, bound_us = (lane, destination), _bound_us(lane)
         fast, cheap = _extreme(routes, True), _extreme(routes, False)
-        if fast is None or cheap is None or not fast.weight.delay_us <= bound_us < cheap.weight.delay_us:
+        if fast is None or cheap is None or not ddca.worth_probing(fast.weight, cheap.weight, bound_us):
             self._drop(trip)
             return None
         state = (fast, cheap), (fast.weight, cheap.weight)
@@ -176,12 +176,14 @@ class Relays:
             self._forward(probe, route.port, route.port.weight)
 
     def _consider(self, probe: Probe, now: float) -> None:
-        routes = self._admitting(probe.destination, unpack_policy(probe.policy))
+        traffic = unpack_policy(probe.policy)
+        routes = self._admitting(probe.destination, traffic)
         onward, other = _extreme(routes, probe.along_delay), _extreme(routes, not probe.along_delay)
         labels = self._labels.by_destination.get(probe.destination, ())
         label = next((one for one in labels if one.offer is other and not one.retired), None)
         lost = self._me in probe.trail or len(probe.trail) >= MAX_HOPS
-        if onward is None or label is None or label.advert is None or lost:
+        # A label follows its offer only in the next round, and is bound by no more than it has promised.
+        if onward is None or label is None or label.advert is None or traffic & ~label.policy or lost:
             self._return(probe)
             return
         follows, rest = Metric.DELAY if probe.along_delay else Metric.COST, label.advert.weight

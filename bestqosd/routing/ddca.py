@@ -28,9 +28,14 @@ class Probe(Generic[_Router]):
     cost: int = 0
 
 
+def worth_probing(least_delay: Weight, least_cost: Weight, max_delay_us: int) -> bool:
+    """No relay helps if even the least-delay path is late, or the least-cost path is in time."""
+    return least_delay.delay_us <= max_delay_us < least_cost.delay_us
+
+
 def launch(least_delay: Weight, least_cost: Weight, max_delay_us: int) -> list[Probe[_Router]]:
-    """The source's probes: none if even its least-delay path is late, or its least-cost path is in time."""
-    if not least_delay.delay_us <= max_delay_us < least_cost.delay_us:
+    """The source's probes, if any."""
+    if not worth_probing(least_delay, least_cost, max_delay_us):
         return []
     return [
         Probe(follows, max_delay_us, least_delay.cost, least_delay.delay_us)

@@ -8,7 +8,7 @@ from random import Random
 import msgspec
 import pytest
 
-from bestqosd.protocol.messages import Probe
+from bestqosd.protocol.messages import Probe, pack_policy, unpack_policy
 from bestqosd.protocol.relays import LEASE_S, Relays
 from bestqosd.protocol.settings import ClassSettings
 from bestqosd.routing.bestset import Graph
@@ -179,3 +179,23 @@ def test_the_core_keeps_nothing_for_a_probe():
     network.run(10)
     assert network.messages > messages + 500
     assert [objects(router) for router in core] == pytest.approx(before, abs=50)
+
+
+def test_a_relay_lends_no_label_that_has_yet_to_promise_the_traffic():
+    """The label could still be pointed at a path that forbids it."""
+    network = started(
+        relaying([link("a", "b", 1), link("b", "c", 1, policy=EVERYTHING ^ tagged(0))], 15, matched_tags=1)
+    )
+    relay, name = network.machines["b"], end(network, "b", "c").interface.name
+    port = next(one for one in relay.router.handover.live.values() if one.neighbor == "a")
+    answers = []
+    port.send = answers.append
+    probe = Probe(1, "c", pack_policy(tagged(0)), 15_000, True, ("a",), 1000, 10, 80)
+    links = {**relay.settings.links, name: replace(relay.settings.links[name], policy=EVERYTHING)}
+    relay.settings = replace(relay.settings, links=links)
+    relay.router.configure(relay.settings, network.now)
+    relay.router.relays.receive(probe, network.now)
+    network.wake(relay)
+    network.run(0.01)
+    relay.router.relays.receive(probe, network.now)
+    assert [answer.relay and unpack_policy(answer.relay.policy) for answer in answers] == [None, EVERYTHING]
