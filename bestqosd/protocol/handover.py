@@ -19,6 +19,8 @@ from bestqosd.protocol.settings import Settings
 
 _UNCONFIGURED_S = 2.0
 _QUIET_S = 1.0
+_RING_S = 5.0
+"""After this much quiet, the routers that have not said "synced" are taken to be waiting in a ring."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,11 @@ class Handover:
         self._labels = labels
         self._honored: dict[tuple[int, str], float] = {}
         self._adopted_until = now + settings.grace_s
-        # Half, so that neighbours that restarted together are clean before either gives up on the other.
+        # Half, so that a ring of routers that restarted together is clean before any gives up on another.
         self._sweep_by = now + settings.grace_s / 2
         self._check_at = now
+        self._awaited: set[str] | None = None
+        """Once our own tables steer the traffic, the neighbours that may still use the adopted labels."""
 
     @property
     def deadline(self) -> float:
@@ -120,7 +124,9 @@ class Handover:
             if not port.admitted and (port.heard_clean or port.key in self._honored):
                 port.admitted = True
                 self._labels.attach(port)
-            if port.said_clean or self.adopted:
+            if not self.adopted:
+                port.may_say_synced = port.admitted
+            if port.said_clean or (self.adopted and not self._last_awaited(port)):
                 continue
             if not any(old.key == port.key and old.table for old in self.ended):
                 port.said_clean = True
@@ -131,21 +137,41 @@ class Handover:
         self.adopted = None
 
     def caught_up(self, present: set[int], quiet_since: float, now: float) -> bool:
-        """Whether a restarted router knows enough to steer traffic by its own tables."""
+        """Whether a restarted router knows enough to steer traffic by its own tables.
+
+        It also decides which neighbours may be told "synced".
+        """
         self._check_at = now + _QUIET_S / 4
         if self.adopted is None or now >= self._sweep_by:
             return True
-        ports = self.live.values()
-        return (
-            self.adopted.inputs & present <= {port.key[0] for port in ports}
-            and all(port.heard_synced or port.heard_forgotten for port in ports)
-            and now - quiet_since >= _QUIET_S
-        )
+        ports, quiet_s = self.live.values(), now - quiet_since
+        if not quiet_s or not self.adopted.inputs & present <= {port.key[0] for port in ports}:
+            return False
+        # A port has an MTU only once its link has a weight, which may have to be measured.
+        if not all(port.mtu for port in ports):
+            return False
+        unheard = {port.neighbor for port in ports if not (port.heard_synced or port.heard_forgotten)}
+        for port in ports:
+            # A neighbour that has restarted too would take "synced" to mean that we know all our routes.
+            if unheard <= {port.neighbor} or quiet_s >= _RING_S:
+                port.may_say_synced = port.admitted
+        return not unheard and quiet_s >= _QUIET_S
 
     def sweep(self, now: float) -> bool:
         """Whether the earlier process's entries go now. Call it once our own steer the traffic."""
-        waiting = any(port.admitted and not port.heard_clean for port in self.live.values())
-        if self.adopted is None or (waiting and now < self._sweep_by):
+        if self.adopted is None:
+            return False
+        ports = self.live.values()
+        self._awaited = {port.neighbor for port in ports if port.admitted and not port.heard_clean}
+        if self._awaited and now < self._sweep_by:
             return False
         self.adopted = None
         return True
+
+    def _last_awaited(self, port: Port) -> bool:
+        """Whether only this neighbour can still reach the adopted entries, and vouches for its old labels.
+
+        It sends us nothing that goes back to it, so those labels carry no traffic of ours. If it has
+        restarted too, each would otherwise wait for the other to sweep.
+        """
+        return self._awaited == {port.neighbor} and port.heard_synced and not port.heard_forgotten

@@ -56,7 +56,7 @@ class Port:
         self.admitted = False
         """Whether we take labelled frames from this neighbour, and so give it labels."""
         self.heard_forgotten = self.heard_synced = self.heard_clean = False
-        self.said_synced = self.said_clean = False
+        self.may_say_synced = self.said_synced = self.said_clean = False
 
         self.records_out: dict[Record, None] = {}
         self.labels_out: dict[int, Advert | None] = {}
@@ -89,7 +89,7 @@ class Port:
                     update.labels.append(advert)
             update.released = [number for number, _ in _take(self.releases_out)]
             sender.write(update)
-        if self.admitted and not self.said_synced and not self.backlog:
+        if self.may_say_synced and not self.said_synced and not self.backlog:
             self.said_synced = True
             sender.write(Update(synced=True))
 

@@ -9,6 +9,7 @@ from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import Metric
 from tests.support.simulated import assert_exact, change_link, end, path, started
+from tests.support.steered import packet
 
 LINE = "a-b b-c c-d"
 
@@ -111,4 +112,61 @@ def test_flows_pinned_to_a_retired_detour_leave_it_when_a_router_on_it_restarts(
     network.kill(network.machines["c"])
     network.start(network.machines["c"])
     network.run(70)
+    assert_exact(network)
+
+
+@pytest.mark.parametrize("names", ["bc", "abcd"])
+@pytest.mark.parametrize("links", [LINE, LINE + " b-c"], ids=["line", "parallel"])
+def test_neighbors_that_restart_together_late_in_their_grace_do_not_wait_for_each_other(links, names):
+    network = started(links)
+    network.invariants.promise_delivery()
+    machines = [network.machines[name] for name in names]
+    for machine in machines:
+        network.kill(machine)
+    network.run(50)
+    for machine in machines:
+        network.start(machine)
+    network.run(5)
+    assert [machine.name for machine in machines if machine.router.handover.adopted] == []
+    network.run(30)
+    assert_exact(network)
+
+
+def test_a_restarted_router_keeps_its_old_routes_until_its_links_are_measured():
+    network = started(LINE)
+    change_link(network, "b", "c", delay_us=None)
+    network.run(5)
+    network.invariants.promise_delivery()
+    network.kill(network.machines["b"])
+    network.tap = lambda _, datagram: packet(datagram).timing is None
+    network.start(network.machines["b"])
+    network.run(5)
+    assert path(network, "b", "d") == "bcd"
+    network.tap = None
+    assert_exact(network)
+
+
+@pytest.mark.parametrize(("early", "late_s"), [("bc", 20), ("abc", 3)])
+def test_a_restarted_router_waits_for_what_a_restarted_neighbor_has_yet_to_hear(early, late_s):
+    network = started(LINE)
+    network.invariants.promise_delivery()
+    for name in early + "d":
+        network.kill(network.machines[name])
+    for name in early:
+        network.start(network.machines[name])
+    network.run(late_s)
+    network.start(network.machines["d"])
+    assert_exact(network)
+
+
+def test_a_ring_that_restarts_together_is_soon_steered_by_its_new_tables():
+    network = started("a-b b-c c-a")
+    network.invariants.promise_delivery()
+    machines = network.machines.values()
+    old = [machine.kernel.steering for machine in machines]
+    for machine in machines:
+        network.kill(machine)
+    network.start_all()
+    network.run(10)
+    assert not any(machine.kernel.steering in old for machine in machines)
     assert_exact(network)
