@@ -46,6 +46,7 @@ class Chaos:
         weather = Weather(*(random.choice((0, 0.02, 0.1)) for _ in range(3)))
         topology = self._topology(size)
         self.network = Network(topology, self._settings(seed % 2 == 1), seed, weather)
+        self.network.write_s = random.choice((0, 0.002, 0.03))
 
     def run(self, events: int) -> list[str]:
         network, random = self.network, self._random
@@ -53,14 +54,13 @@ class Chaos:
             network.at(random.random() * random.choice((0, 2)), network.start, machine)
         network.run(2)
         harsh = (self._cable, self._cable, self._metric, self._policy, self._outage, self._drain, self._load)
+        gentle = (self._metric, self._drain, self._restart, self._restart_pair, self._mend, self._reload)
         for _ in range(events):
             if random.random() < 0.2:
-                if problems := self._gently(
-                    random.choice((self._metric, self._drain, self._restart, self._mend))
-                ):
+                if problems := self._gently(random.choice(gentle)):
                     return problems
             else:
-                random.choice(harsh)()
+                random.choice((*harsh, self._reload))()
                 network.run(random.choice((0, 0.002, 0.02, 0.3, 3)) * random.random())
         if problems := self._rest():
             return problems
@@ -207,6 +207,19 @@ class Chaos:
             self._note(f"{end.machine.name} changes its link {end.cable}")
             self.network.set_link(end, link)
 
+    def _reload(self) -> None:
+        machine, random = self._machine(), self._random
+        old = machine.settings
+        default = ClassSettings(
+            "default", Requirement(prefer=random.choice(old.metrics)), random.random() < 0.5
+        )
+        if machine.router:
+            self._note(f"{machine.name} changes its default class and topology mode")
+            classes = (*old.classes[:-1], default)
+            self.network.configure(
+                machine, replace(old, classes=classes, full_topology=not old.full_topology)
+            )
+
     def _drain(self) -> None:
         machine = self._machine()
         self.network.set_drained(machine, not machine.drained)
@@ -219,6 +232,10 @@ class Chaos:
 
     def _restart(self) -> None:
         self._bring_back(self._machine(), self.network.kill, self._random.choice((0.3, 3, 10)))
+
+    def _restart_pair(self) -> None:
+        for end in self._random.choice(self.network.cables).ends:
+            self._bring_back(end.machine, self.network.kill, self._random.choice((0.3, 3)))
 
     def _outage(self) -> None:
         network, machine = self.network, self._machine()

@@ -92,6 +92,8 @@ class Machine:
     drained: bool = False
     powered: bool = True
     wake_at: float = math.inf
+    writing: Changes | None = None
+    """The changes of a step that are not in the kernel yet."""
 
     @property
     def interfaces(self) -> list[Interface]:

@@ -42,6 +42,8 @@ class Network:
         self.messages = self.bytes = 0
         self.forwarding_changed_at = 0.0
         self.last_label = LAST_LABEL
+        self.write_s = 0.0
+        """The longest that a kernel takes over a step's changes. Its router goes on hearing meanwhile."""
         self.tap: Callable[[End, Datagram], bool] | None = None
         """Sees each datagram, and returns whether the cable is to carry it."""
         self.machines = {
@@ -106,9 +108,9 @@ class Network:
             theirs = far.machine.router and far.machine.router.neighbors.sessions
             session = theirs and theirs.get((far.interface.index, near.interface.address))
             expected[near.interface.index, far.interface.address] = session.cookie if session else None
-        return {
-            place: one.echo for place, one in router.neighbors.sessions.items()
-        } == expected and router.converged
+        return {place: one.echo for place, one in router.neighbors.sessions.items()} == expected and (
+            router.converged and machine.writing is None
+        )
 
     def start_all(self) -> None:
         for machine in self.machines.values():
@@ -129,16 +131,18 @@ class Network:
 
     def kill(self, machine: Machine) -> None:
         """The daemon dies and its kernel goes on forwarding."""
-        machine.router = None
+        machine.router = machine.writing = None
 
     def stop(self, machine: Machine) -> None:
         """The daemon says goodbye and clears its kernel."""
         if machine.router is not None:
             self._send(machine, machine.router.neighbors.goodbyes())
-        machine.router, machine.kernel = None, Kernel()
+        self.kill(machine)
+        machine.kernel = Kernel()
 
     def power_off(self, machine: Machine) -> None:
-        machine.router, machine.kernel, machine.saved, machine.powered = None, Kernel(), None, False
+        self.kill(machine)
+        machine.kernel, machine.saved, machine.powered = Kernel(), None, False
         self._tell_interfaces(machine.ends.values())
 
     def set_cable(self, cable: Cable, state: CableState) -> None:
@@ -147,10 +151,12 @@ class Network:
 
     def configure(self, machine: Machine, settings: Settings) -> None:
         """As a reload does, this returns once the first step under the new settings is in the kernel."""
+        if machine.writing is not None:
+            self._finish_step(machine, machine.writing)
         machine.settings = settings
         if machine.router is not None:
             machine.router.configure(settings, self.now)
-            self._step(machine, machine.router)
+            self._step(machine, machine.router, 0.0)
             self.invariants.check(machine, Changes(), everything=True)
 
     def set_link(self, end: End, link: LinkSettings) -> None:
@@ -188,12 +194,22 @@ class Network:
     def _timer(self, machine: Machine) -> None:
         if machine.wake_at == self.now:
             machine.wake_at = math.inf
-            if machine.router is not None:
-                self._step(machine, machine.router)
+            if machine.router is not None and machine.writing is None:
+                self._step(machine, machine.router, self.write_s)
 
-    def _step(self, machine: Machine, router: Router) -> None:
-        changes = router.think(self.now)
+    def _step(self, machine: Machine, router: Router, write_s: float) -> None:
+        changes = machine.writing = router.think(self.now)
         machine.saved = router.saved
+        if write_s and changes:
+            self.at(self.now + write_s * self.random.random(), self._finish_step, machine, changes)
+        else:
+            self._finish_step(machine, changes)
+
+    def _finish_step(self, machine: Machine, changes: Changes) -> None:
+        router = machine.router
+        if router is None or machine.writing is not changes:
+            return
+        machine.writing = None
         if changes:
             machine.kernel.apply(changes)
             self.invariants.check(machine, changes)
