@@ -30,12 +30,14 @@ class _Document(msgspec.Struct):
 class StateFile:
     def __init__(self, path: Path):
         self.path = path
+        self.trouble: str | None = None
+        """Why the last write failed. Each `store` then tries again."""
         self.saved: Saved | None
         self.saved, self.drained = self._read() or (None, False)
 
     def store(self, saved: Saved, drained: bool) -> None:
         """Atomic but not synced: after a power cut the kernel state that it describes is gone too."""
-        if (saved, drained) == (self.saved, self.drained):
+        if (saved, drained) == (self.saved, self.drained) and not self.trouble:
             return
         self.saved, self.drained = saved, drained
         document = _Document(
@@ -46,10 +48,14 @@ class StateFile:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(msgspec.json.encode(document) + b"\n")
             os.replace(draft, self.path)
+            self.trouble = None
         except OSError as error:
-            log.warning("%s: %s; the next start will be cold", self.path, error.strerror)
-            with contextlib.suppress(OSError):
-                self.path.unlink()
+            known, self.trouble = self.trouble, f"{self.path}: {error.strerror}; the next start will be cold"
+            if self.trouble != known:
+                log.warning("%s", self.trouble)
+            for path in (self.path, draft):
+                with contextlib.suppress(OSError):
+                    path.unlink()
 
     def _read(self) -> tuple[Saved, bool] | None:
         try:
@@ -65,6 +71,8 @@ class StateFile:
             log.warning("%s has format %d, not %d; starting cold", self.path, document.version, VERSION)
         elif document.checksum != _checksum(saved, document.drained):
             log.warning("%s is damaged (wrong checksum); starting cold", self.path)
+        elif not os.access(self.path.parent, os.W_OK, effective_ids=True):
+            log.warning("%s cannot be replaced, so it may be out of date; starting cold", self.path)
         else:
             return saved, document.drained
         return None

@@ -1,7 +1,10 @@
+import subprocess
+
 import pytest
 
 from bestqosd.daemon.state_file import StateFile
 from bestqosd.protocol.handover import Saved
+from tests.support.machine import require_root
 
 SAVED = Saved(frozenset({3, 0}), "00ff")
 GOLDEN = b'{"version":1,"label_blocks":[0,3],"fingerprint":"00ff","drained":true,"checksum":2640338308}\n'
@@ -50,6 +53,35 @@ def test_a_damaged_file_is_named_and_not_believed(path, caplog, content):
     assert (state.saved, state.drained) == (None, False)
     assert str(path) in caplog.text
     assert "starting cold" in caplog.text
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    require_root()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=128k", "state", tmp_path], check=True)
+    yield tmp_path
+    subprocess.run(["umount", tmp_path], check=True)
+
+
+def test_a_write_to_a_full_disk_is_reported_once_and_tried_again(small_disk, path, caplog):
+    filler = small_disk / "filler"
+    filler.write_bytes(bytes(128 << 10))
+    state = StateFile(path)
+    for _ in range(2):
+        state.store(SAVED, drained=True)
+    assert caplog.messages == [state.trouble]
+    assert "No space left" in state.trouble
+    assert list(small_disk.iterdir()) == [filler]
+    filler.unlink()
+    state.store(SAVED, drained=True)
+    assert (state.trouble, path.read_bytes()) == (None, GOLDEN)
+
+
+def test_a_file_that_could_not_be_kept_up_to_date_is_not_believed(small_disk, path, caplog):
+    path.write_bytes(GOLDEN)
+    subprocess.run(["mount", "-o", "remount,ro", small_disk], check=True)
+    assert StateFile(path).saved is None
+    assert "may be out of date; starting cold" in caplog.text
 
 
 def test_a_failed_write_leaves_no_outdated_file(path, caplog):
