@@ -12,11 +12,13 @@ from bestqosd.config import Config
 from bestqosd.daemon.events import Events
 from bestqosd.daemon.heartbeat import Heartbeat
 from bestqosd.daemon.kernel_watch import KernelWatch
+from bestqosd.daemon.link_checks import link_troubles
 from bestqosd.daemon.ordering import Ordering
 from bestqosd.daemon.sockets import Sockets
 from bestqosd.daemon.state_file import StateFile
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding import Dataplane
+from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.fib import Changes, Steering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface
@@ -33,7 +35,9 @@ class Driver:
         self.started_at = time.monotonic()
         self.damaged = asyncio.Event()
         self.classifier_trouble: str | None = None
-        self.watch = KernelWatch(config, self.follow_interfaces, self._follow_prefixes, self.damaged.set)
+        self.watch = KernelWatch(
+            config, self.follow_interfaces, self._follow_prefixes, self.damaged.set, dataplane.carries_labels
+        )
         self._state = StateFile(config.state)
         entropy = random.SystemRandom()
         self.router = Router(
@@ -70,6 +74,16 @@ class Driver:
     def rerouting(self) -> bool:
         """Whether routes changed a moment ago, so that nothing else should wait for the routing lock."""
         return self._ordering.deadline < math.inf
+
+    @property
+    def misfits(self) -> list[str]:
+        """Where this router and its links or the other routers do not suit each other."""
+        links = link_troubles(self.watch, self.config.settings, self.dataplane.name)
+        return [*disagreements(self.router), *links]
+
+    @property
+    def state_trouble(self) -> str | None:
+        return self._state.trouble
 
     def wake(self) -> None:
         self._awake.set()

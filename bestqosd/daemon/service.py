@@ -5,7 +5,7 @@ import gc
 import logging
 import signal
 import sys
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import Protocol
 
 from bestqosd import __version__
@@ -22,7 +22,9 @@ from bestqosd.forwarding import open_dataplane
 log = logging.getLogger(__name__)
 
 _GOODBYE_S = 0.3
-"""How long the kernel goes on forwarding after the goodbye, while neighbours find other paths."""
+"""How long the kernel goes on forwarding once neighbours know, while they find other paths."""
+_ANSWER_S = 3.0
+_REPEAT_S = 0.05
 
 
 class _Closable(Protocol):
@@ -55,10 +57,21 @@ async def run(config: Config) -> None:
         remove = False
         if await service.serve(signals) != signal.SIGUSR1:
             remove = True
-            if goodbyes := driver.router.neighbors.goodbyes():
-                driver.sockets.send(2 * goodbyes)
-                await asyncio.sleep(_GOODBYE_S)
+            await _say_goodbye(driver)
     log.info("stopped; forwarding state %s", "removed" if remove else "left in place")
+
+
+async def _say_goodbye(driver: Driver) -> None:
+    """A neighbour answers a goodbye by closing the session. One that is busy must not lose our labels yet."""
+    neighbors = driver.router.neighbors
+    if not neighbors.sessions:
+        return
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_ANSWER_S):
+            while goodbyes := neighbors.goodbyes():
+                driver.sockets.send(goodbyes)
+                await asyncio.sleep(_REPEAT_S)
+    await asyncio.sleep(_GOODBYE_S)
 
 
 class Service:

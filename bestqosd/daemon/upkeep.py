@@ -9,7 +9,6 @@ from bestqosd.daemon import systemd
 from bestqosd.daemon.driver import Driver
 from bestqosd.daemon.ordering import HOLD_S
 from bestqosd.errors import BestqosError
-from bestqosd.protocol.agreement import disagreements
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +50,7 @@ async def repair(driver: Driver) -> None:
             active = {slot for slot, packets in slot_packets.items() if packets != before.get(slot)}
             driver.router.set_active_slots(active, time.monotonic())
             driver.wake()
-        known, told = told, disagreements(driver.router)
+        known, told = told, driver.misfits
         for text in told:
             if text not in known:
                 driver.events.publish({"event": "warning", "text": text})

@@ -8,7 +8,6 @@ from msgspec import Meta
 
 from bestqosd import __version__
 from bestqosd.daemon.driver import Driver
-from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.links import bandwidth_kbps
 from bestqosd.protocol.messages import Link, unpack_policy
 from bestqosd.protocol.router import Router
@@ -37,9 +36,10 @@ def status(driver: Driver) -> Json:
     troubles = [
         *driver.config.warnings,
         *router.journal.warnings(now),
-        *disagreements(router),
+        *driver.misfits,
         *driver.sockets.trouble.values(),
         driver.classifier_trouble,
+        driver.state_trouble,
         driver.dataplane.failed and f"the kernel has refused {driver.dataplane.failed} entries; see the log",
         thinned
         and f"the budget of {settings.max_routes} routes has thinned the sets of {thinned} destinations",

@@ -38,6 +38,10 @@ class Backend(ABC):
         """Set up the internal pair, which is new or has been made anew."""
 
     @abstractmethod
+    def carries_labels(self, hardware: int) -> bool:
+        """Whether interfaces of this hardware type can be core links."""
+
+    @abstractmethod
     async def admit(self, ifindex: int) -> None:
         """Accept labelled frames on an interface."""
 

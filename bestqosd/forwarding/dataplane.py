@@ -42,6 +42,7 @@ class Dataplane:
         resources: ExitStack,
     ) -> None:
         self.name = backend.name
+        self.carries_labels = backend.carries_labels
         self.reason = reason
         self.resources = resources
         self._namespace = namespace

@@ -17,6 +17,7 @@ from pyroute2.netlink.rtnl.ndmsg import NUD_PERMANENT
 from bestqosd.forwarding.backend import Backend, Namespace
 from bestqosd.forwarding.filters import Hook
 from bestqosd.forwarding.ledger import Ledger, Store, write_batch
+from bestqosd.forwarding.links import ETHERNET
 from bestqosd.forwarding.netlink import REPLACE, Request, attribute, attributes, dump, number
 from bestqosd.forwarding.notes import Subject
 from bestqosd.forwarding.program import LABEL_MAP, PUSH_MAP, EntryStore, Program
@@ -105,6 +106,9 @@ class EbpfBackend(Backend):
             cause = f"cannot attach a tc filter: {error.strerror} (modprobe -a sch_ingress cls_bpf)"
             raise OSError(error.errno, cause) from None
         await namespace.filters.put({self._hook: program.push})
+
+    def carries_labels(self, hardware: int) -> bool:
+        return hardware == ETHERNET
 
     async def admit(self, ifindex: int) -> None:
         await self._namespace.filters.put({Hook(ifindex, self._program.generation): self._program.switch})

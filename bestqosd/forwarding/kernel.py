@@ -13,6 +13,7 @@ from pyroute2.netlink.rtnl.rtmsg import rtmsg
 from bestqosd.forwarding.backend import Backend, Namespace
 from bestqosd.forwarding.ebpf import GatewayStore
 from bestqosd.forwarding.ledger import Ledger, Store, write_batch
+from bestqosd.forwarding.links import BARE_IP
 from bestqosd.forwarding.names import ROUTE_PROTOCOL
 from bestqosd.forwarding.netlink import (
     CREATE,
@@ -122,6 +123,9 @@ class KernelBackend(Backend):
 
     async def connect(self) -> None:
         await self.admit(self._namespace.pair.near)
+
+    def carries_labels(self, hardware: int) -> bool:
+        return hardware != BARE_IP
 
     async def admit(self, ifindex: int) -> None:
         self._namespace.sysctls.hold(Subject.MPLS_INPUT, ifindex, 1)

@@ -28,7 +28,8 @@ _IFINFO = struct.Struct("=2xHiII")
 """Hardware type, index, flags and the flags to change."""
 _ADDRESS, _IFNAME, _MTU, _LINK, _LINKINFO, _AF_SPEC = 1, 3, 4, 5, 18, 26
 _INFO_KIND, _ADDRESS_GENERATION, _GENERATE_NONE = 1, 8, b"\1"
-_ETHERNET = 1
+ETHERNET, BARE_IP = 1, 0xFFFE
+"""Hardware types. The second is that of WireGuard and tun, which have no header to name a protocol."""
 
 _IFADDR = struct.Struct("=2xB5x")
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
@@ -101,7 +102,7 @@ class MacAddresses:
         link = self._links[ifindex]
         if link is None:
             raise OSError(errno.ENODEV, f"interface {ifindex} has gone")
-        if link.hardware != _ETHERNET:
+        if link.hardware != ETHERNET:
             raise OSError(
                 errno.EINVAL, f"interface {ifindex} is not Ethernet, which the ebpf data plane needs"
             )

@@ -314,6 +314,29 @@ def test_an_mtu_mismatch_is_shown_and_the_lower_is_used(lab):
     eventually(lambda: "MTU" not in warnings(lab))
 
 
+def test_an_mtu_that_leaves_ipv6_no_room_for_a_label_is_shown(lab):
+    complaint = "eth1 has an MTU of 1283, and loses large IPv6 packets; with labels they need 1284"
+    try:
+        shell(lab, "ip link set eth1 mtu 1283")
+        eventually(lambda: complaint in warnings(lab))
+        shell(lab, "ip link set eth1 mtu 1284")
+        eventually(lambda: "loses" not in warnings(lab))
+        eventually(lambda: lab.ping("a", "b", family=6, size=3000, wait_s=0.2))
+    finally:
+        shell(lab, "ip link set eth1 mtu 1500")
+
+
+def test_a_tunnel_that_carries_only_ip_is_shown_and_not_used(lab):
+    shell(lab, "ip tuntap add vpn mode tun; ip link set vpn up")
+    try:
+        with lab.editing("a") as config:
+            config["interface"]["vpn"] = {}
+        assert interface_state(lab, "vpn") == "unsupported"
+        assert re.search("vpn is not used: .* cannot send labels on this kind of interface", warnings(lab))
+    finally:
+        shell(lab, "ip link delete vpn")
+
+
 def test_a_disagreement_on_metrics_is_shown_at_both_ends_and_routing_goes_on(lab):
     with lab.editing("a") as config:
         config["router"]["metrics"] = ["delay", "bandwidth", "cost", "loss"]

@@ -7,6 +7,6 @@ a slice of time at a go, because a BGP table must not delay a hello.
 """
 
 from bestqosd.daemon.kernel_watch.links import Link
-from bestqosd.daemon.kernel_watch.watch import KernelWatch
+from bestqosd.daemon.kernel_watch.watch import UNSUPPORTED, KernelWatch
 
-__all__ = ["KernelWatch", "Link"]
+__all__ = ["UNSUPPORTED", "KernelWatch", "Link"]

@@ -28,6 +28,8 @@ class Link(NamedTuple):
     mtu: int
     up: bool
     carrier: bool
+    hardware: int
+    """The kind of link layer, as an ARPHRD number."""
 
 
 class Address(NamedTuple):
@@ -107,7 +109,7 @@ class Links:
 
 
 def _parse_link(body: bytes) -> Link | None:
-    family, _, index, flags, _ = _LINK.unpack_from(body)
+    family, hardware, index, flags, _ = _LINK.unpack_from(body)
     if family != socket.AF_UNSPEC:  # a bridge announces its ports' comings and goings the same way
         return None
     found = attributes(body, _LINK.size)
@@ -115,7 +117,8 @@ def _parse_link(body: bytes) -> Link | None:
         return None
     name = os.fsdecode(found[_IFLA_NAME].rstrip(b"\0"))
     up, carrier = bool(flags & _UP), flags & _CARRIER == _CARRIER
-    return Link(index, name, found.get(_IFLA_ADDRESS, b""), number_in(found, _IFLA_MTU), up, up and carrier)
+    mac, mtu = found.get(_IFLA_ADDRESS, b""), number_in(found, _IFLA_MTU)
+    return Link(index, name, mac, mtu, up, up and carrier, hardware)
 
 
 def _parse_address(body: bytes) -> tuple[int, Address, bool] | None:

@@ -18,6 +18,8 @@ GATHER_S = 0.05
 """How long changes of prefixes, and damage, are gathered before one callback reports them."""
 SPEED_POLL_S = 10.0
 """A virtual interface can change speed without a notification."""
+UNSUPPORTED = "unsupported"
+"""The state of a core interface that would carry hellos, and so attract traffic, but no labels."""
 
 
 def _nothing() -> None:
@@ -33,16 +35,18 @@ class KernelWatch:
         on_interfaces: Callable[[], None] = _nothing,
         on_prefixes: Callable[[], None] = _nothing,
         on_damage: Callable[[], None] = _nothing,
+        carries_labels: Callable[[int], bool] = lambda hardware: True,
     ) -> None:
         self.interfaces: dict[str, Interface] = {}
         """The core interfaces that are usable now. `on_interfaces` follows a change at once."""
         self.states: dict[str, str] = {}
-        """Of every configured interface: "absent", "down", "no carrier", "no address" or "up"."""
+        """Of each configured one: "absent", "down", "no carrier", "no address", "up" or UNSUPPORTED."""
         self.advertised: frozenset[str] = frozenset()
         self.main_prefixes: frozenset[str] = frozenset()
         self.sources: tuple[str, ...] = ()
         """Addresses for the router's own packets, best first. `on_prefixes` covers these three."""
         self._config = config
+        self._carries_labels = carries_labels
         self._on_interfaces, self._on_prefixes, self._on_damage = on_interfaces, on_prefixes, on_damage
         self._links = Links(self._link_changed, self._address_changed, self._links_reloaded)
         self._table = MainTable(self._route_changed)
@@ -141,6 +145,8 @@ class KernelWatch:
 
     def _core_interface(self, name: str) -> tuple[str, Interface | None]:
         link = self.links.get(name)
+        if link and not self._carries_labels(link.hardware):
+            return UNSUPPORTED, None
         if not link or not link.carrier:
             return _link_state(link), None
         addresses = [address.text for address in self._links.addresses(link.index) if address.link_local]
