@@ -63,8 +63,10 @@ def end_inhabitants(namespaces: Collection[tuple[int, int]]) -> None:
 def last_words(log: Path, offset: int = 0) -> str:
     with log.open("rb") as file:
         file.seek(max(offset, log.stat().st_size - 4096))
-        lines = file.read().decode(errors="replace").strip().splitlines()
-    return lines[-1].strip() if lines else "it logged nothing"
+        lines = file.read().decode(errors="replace").splitlines()
+    # Python draws a frame round the traceback of an exception group.
+    said = (line.lstrip("|+- ").strip() for line in reversed(lines))
+    return next(filter(None, said), "it logged nothing")
 
 
 def _end(pids: Sequence[int], is_ours: Callable[[int], bool], first: signal.Signals) -> None:
