@@ -149,6 +149,20 @@ def test_a_transit_daemon_that_is_told_to_stop_lets_traffic_leave_first(lab):
     wait_for_path(lab, USUAL)
 
 
+def test_a_daemon_that_is_told_to_stop_waits_for_a_neighbour_that_is_busy(lab):
+    with losing_nothing(lab) as stream:
+        os.kill(lab.pid("a"), signal.SIGSTOP)
+        try:
+            os.kill(lab.pid("b"), signal.SIGTERM)
+            stream.wait(400)
+        finally:
+            os.kill(lab.pid("a"), signal.SIGCONT)
+        lab.stop("b")
+        wait_for_path(lab, OTHER)
+        lab.start_router("b")
+    wait_for_path(lab, USUAL)
+
+
 def test_a_reload_that_adds_a_class_and_one_that_removes_it(lab):
     with losing_nothing(lab):
         with lab.editing("a") as config:
