@@ -16,13 +16,14 @@ from bestqosd.protocol.pool import BLOCK
 log = logging.getLogger(__name__)
 
 VERSION = 1
-_MAX_BYTES = 1 << 16
+_MAX_BYTES = 1 << 20
 
 
 class _Document(msgspec.Struct):
     version: int
     label_blocks: list[Annotated[int, msgspec.Meta(ge=0, le=LAST_LABEL // BLOCK)]]
     fingerprint: str
+    neighbors: list[tuple[int, str]]
     drained: bool
     checksum: int
 
@@ -40,9 +41,7 @@ class StateFile:
         if (saved, drained) == (self.saved, self.drained) and not self.trouble:
             return
         self.saved, self.drained = saved, drained
-        document = _Document(
-            VERSION, sorted(saved.blocks), saved.fingerprint, drained, _checksum(saved, drained)
-        )
+        document = _Document(VERSION, *_fields(saved, drained), _checksum(saved, drained))
         draft = self.path.with_name(self.path.name + ".new")
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,7 +65,7 @@ class StateFile:
         except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
             log.warning("%s is damaged (%s); starting cold", self.path, error)
             return None
-        saved = Saved(frozenset(document.label_blocks), document.fingerprint)
+        saved = Saved(frozenset(document.label_blocks), document.fingerprint, frozenset(document.neighbors))
         if document.version != VERSION:
             log.warning("%s has format %d, not %d; starting cold", self.path, document.version, VERSION)
         elif document.checksum != _checksum(saved, document.drained):
@@ -78,5 +77,9 @@ class StateFile:
         return None
 
 
+def _fields(saved: Saved, drained: bool) -> tuple[list[int], str, list[tuple[int, str]], bool]:
+    return sorted(saved.blocks), saved.fingerprint, sorted(saved.neighbors), drained
+
+
 def _checksum(saved: Saved, drained: bool) -> int:
-    return zlib.crc32(msgspec.json.encode([sorted(saved.blocks), saved.fingerprint, drained]))
+    return zlib.crc32(msgspec.json.encode(_fields(saved, drained)))

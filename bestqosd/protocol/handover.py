@@ -31,17 +31,26 @@ class Saved:
     """The blocks of labels that are in use or at rest."""
     fingerprint: str
     """Stands for the settings under which the kernel's entries are safe to keep."""
+    neighbors: frozenset[tuple[int, str]]
+    """Those that may use the kernel's labels, each with the index of its interface."""
 
 
 class Handover:
     def __init__(
-        self, settings: Settings, offers: Offers, labels: Labels, adopted: Inherited | None, now: float
+        self,
+        settings: Settings,
+        offers: Offers,
+        labels: Labels,
+        adopted: Inherited | None,
+        saved: Saved | None,
+        now: float,
     ):
         self.settings = settings
         self.live: dict[Session, Port] = {}
         self.ended: list[Port] = []
         self.adopted = adopted
         """An earlier process's forwarding state, until it is swept."""
+        self._earlier_neighbors = saved.neighbors if saved else frozenset()
         self._offers = offers
         self._labels = labels
         self._honored: dict[tuple[int, str], float] = {}
@@ -58,10 +67,14 @@ class Handover:
         return min([*moments, self._check_at if self.adopted else math.inf])
 
     @property
+    def neighbors(self) -> frozenset[tuple[int, str]]:
+        """Those whose labelled frames we take. A lost one stays a while, so a failure saves nothing anew."""
+        return frozenset([*self._trusted(), *(self._earlier_neighbors if self.adopted else ())])
+
+    @property
     def inputs(self) -> frozenset[int]:
-        admitted = [port.key[0] for port in self.live.values() if port.admitted]
         inherited = self.adopted.inputs if self.adopted else ()
-        return frozenset([*admitted, *(key[0] for key in self._honored), *inherited])
+        return frozenset([*(index for index, _ in self._trusted()), *inherited])
 
     def open(self, session: Session) -> Port:
         taken = sum(port.bit for port in (*self.live.values(), *self.ended))
@@ -145,7 +158,8 @@ class Handover:
         if self.adopted is None or now >= self._sweep_by:
             return True
         ports, quiet_s = self.live.values(), now - quiet_since
-        if not quiet_s or not self.adopted.inputs & present <= {port.key[0] for port in ports}:
+        missing = self._earlier_neighbors - {port.key for port in ports}
+        if not quiet_s or any(index in present for index, _ in missing):
             return False
         # A port has an MTU only once its link has a weight, which may have to be measured.
         if not all(port.mtu for port in ports):
@@ -167,6 +181,9 @@ class Handover:
             return False
         self.adopted = None
         return True
+
+    def _trusted(self) -> list[tuple[int, str]]:
+        return [*(port.key for port in self.live.values() if port.admitted), *self._honored]
 
     def _last_awaited(self, port: Port) -> bool:
         """Whether only this neighbour can still reach the adopted entries, and vouches for its old labels.

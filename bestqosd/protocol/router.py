@@ -63,7 +63,8 @@ class Router:
         self.offers = Offers(settings, self.domain)
         self.labels = Labels(settings.id, self.offers, self._pool, self.journal, now)
         self.links = Links(settings, self._life, self.vectors, self.domain, self.offers, self.journal)
-        self.handover = Handover(settings, self.offers, self.labels, inherited if self.warm else None, now)
+        adopted = inherited if self.warm else None
+        self.handover = Handover(settings, self.offers, self.labels, adopted, saved, now)
         self.relays = Relays(settings.id, self.offers, self.labels, self.handover.live.values(), self.journal)
         self.traces = Traces(settings.id, self.labels, self.handover.live.values())
         self.edge = Edge(settings, self.domain, self.offers, self.relays, self.journal, inherited.tables, now)
@@ -83,7 +84,7 @@ class Router:
     @property
     def saved(self) -> Saved:
         """To be stored whenever it changes, before the step's changes are applied."""
-        return Saved(self._pool.blocks, self._fingerprint)
+        return Saved(self._pool.blocks, self._fingerprint, self.handover.neighbors)
 
     @property
     def deadline(self) -> float:

@@ -6,8 +6,11 @@ from bestqosd.daemon.state_file import StateFile
 from bestqosd.protocol.handover import Saved
 from tests.support.machine import require_root
 
-SAVED = Saved(frozenset({3, 0}), "00ff")
-GOLDEN = b'{"version":1,"label_blocks":[0,3],"fingerprint":"00ff","drained":true,"checksum":2640338308}\n'
+SAVED = Saved(frozenset({3, 0}), "00ff", frozenset({(7, "ber")}))
+GOLDEN = (
+    b'{"version":1,"label_blocks":[0,3],"fingerprint":"00ff","neighbors":[[7,"ber"]],"drained":true,'
+    b'"checksum":2791315170}\n'
+)
 
 
 @pytest.fixture
@@ -88,6 +91,6 @@ def test_a_failed_write_leaves_no_outdated_file(path, caplog):
     state = StateFile(path)
     state.store(SAVED, drained=False)
     path.with_name("state.json.new").mkdir()
-    state.store(Saved(frozenset({4}), "00ff"), drained=False)
+    state.store(Saved(frozenset({4}), "00ff", frozenset()), drained=False)
     assert "the next start will be cold" in caplog.text
     assert not path.exists()

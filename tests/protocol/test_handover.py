@@ -8,6 +8,7 @@ from bestqosd.protocol.settings import ClassSettings, CongestionSettings
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import Metric
+from tests.protocol.cabling import settled
 from tests.support.simulated import assert_exact, change_link, end, path, started
 from tests.support.steered import packet
 
@@ -156,6 +157,18 @@ def test_a_restarted_router_waits_for_what_a_restarted_neighbor_has_yet_to_hear(
         network.start(network.machines[name])
     network.run(late_s)
     network.start(network.machines["d"])
+    assert_exact(network)
+
+
+def test_a_restarted_router_waits_for_every_neighbor_on_a_shared_segment():
+    network = settled("abc")
+    network.invariants.promise_delivery()
+    for name in "ac":
+        network.kill(network.machines[name])
+    network.start(network.machines["a"])
+    network.run(10)
+    assert path(network, "a", "c") == "ac"
+    network.start(network.machines["c"])
     assert_exact(network)
 
 
