@@ -160,7 +160,8 @@ def _cells(link: DraftLink) -> tuple[_Cells, _Cells]:
             continue
         cells = reverse if column.reverse else both
         rival = cells.get(column.meaning)
-        if rival is not None and rival[1].rank == column.rank:
+        # Graph tools add a `weight` beside a cost, but no tool adds a second policy.
+        if rival is not None and (rival[1].rank == column.rank or column.meaning == "allow"):
             raise FileError(
                 link.line, f"both {quoted(rival[0])} and {quoted(name)} give the {column.meaning}"
             )

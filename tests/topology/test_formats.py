@@ -133,6 +133,11 @@ def test_a_link_with_two_values_for_one_thing_is_refused(read, suffix, text):
     assert len(read(suffix, text.replace("KEY", "remark")).links) == 1
 
 
+def test_a_policy_under_a_second_name_is_not_dropped(read):
+    with pytest.raises(BestqosError, match="both 'allow' and 'allowed'"):
+        read("json", '{"links": [{"source": "a", "target": "b", "allow": "true", "allowed": "not guest"}]}')
+
+
 def test_a_file_without_links_says_so(read):
     topology = read("yml", "topology: {nodes: {a: , b: }, link: [endpoints: [a:e1, b:e1]]}")
     assert topology.assumptions == ("there are no links between routers in the file",)
