@@ -53,7 +53,7 @@ def draw(
         from matplotlib import rc_context
         from matplotlib.figure import Figure
     except ImportError:
-        raise BestqosError("plots need matplotlib: pip install 'bestqosd[plot]'") from None
+        raise BestqosError("plots need matplotlib: pip install matplotlib") from None
     pairs = list(itertools.combinations(metrics, 2))
     columns = 5 if len(pairs) == 10 else min(3, len(pairs))
     rows = len(pairs) // columns
