@@ -13,7 +13,6 @@ from bestqosd.protocol.domain import Domain
 from bestqosd.protocol.messages import Advert
 from bestqosd.protocol.port import Offer, Port
 from bestqosd.protocol.settings import Settings
-from bestqosd.routing.bestset import Route
 from bestqosd.routing.weights import Metric, Weight
 
 _PATIENCE_S = 0.5
@@ -124,7 +123,8 @@ class Offers:
         # Ties keep their order, or a calm twin would displace a busy route that priority traffic is on.
         unbacked = selection.match(self._domain.routes(destination), working, metrics, chosen)
         if unbacked:
-            unbacked = selection.match(unbacked, self._resembling(destination, unbacked), metrics, chosen)
+            alike = self.resembling(destination, [route.weight for route in unbacked])
+            unbacked = selection.match(unbacked, alike, metrics, chosen)
         if not unbacked:
             self._waiting.pop(destination, None)
             self.approximate.discard(destination)
@@ -146,14 +146,14 @@ class Offers:
                 del self.selected[destination]
         return selected
 
-    def _resembling(self, destination: str, routes: list[Route]) -> list[Offer]:
-        """The offers that equal one of these routes on one metric, which rules out most. Best tie first."""
+    def resembling(self, destination: str, weights: list[Weight]) -> list[Offer]:
+        """The offers that equal one of these weights on one metric, which rules out most. Best tie first."""
         metric = next((one for one in self.settings.metrics if one is not Metric.BANDWIDTH), None)
         if metric is None:
             found = self.usable(destination)
         else:
             value_of = attrgetter(Weight._fields[metric])
-            values = {route.weight[metric] for route in routes}
+            values = {weight[metric] for weight in weights}
             found = _usable(
                 self._offer(port, advert)
                 for port in self.ports

@@ -30,6 +30,11 @@ class LabelPool:
         return frozenset(self._busy)
 
     @property
+    def roomy(self) -> bool:
+        """Whether at least half of the numbers are free."""
+        return len(self._busy) * BLOCK < self._last // 2
+
+    @property
     def next_rested_at(self) -> float:
         return self._resting[0][0] if self._resting else math.inf
 

@@ -27,6 +27,7 @@ from bestqosd.protocol.port import Port
 from bestqosd.protocol.relays import LEASE_S, Relays
 from bestqosd.protocol.session import Ending, Session, stall_limit_s
 from bestqosd.protocol.settings import MAX_PREFIXES, Interface, Settings
+from bestqosd.protocol.standbys import Standbys
 from bestqosd.protocol.traces import Traces
 from bestqosd.protocol.vectors import Vectors
 from bestqosd.protocol.wire import Datagram
@@ -35,6 +36,8 @@ _STEP_DESTINATIONS = 400
 _STEP_PREFIXES = 1000
 _ROUND_S = 0.02
 _BURST_ROUNDS = 10
+_FEW_ROUTES = 500
+"""With no more than these, a repair takes about as long as passing the news on would."""
 
 
 class Router:
@@ -62,6 +65,7 @@ class Router:
         self.domain = Domain(settings, self.vectors, self.journal)
         self.offers = Offers(settings, self.domain)
         self.labels = Labels(settings.id, self.offers, self._pool, self.journal, now)
+        self.standbys = Standbys(self.offers, self._pool)
         self.links = Links(settings, self._life, self.vectors, self.domain, self.offers, self.journal)
         adopted = inherited if self.warm else None
         self.handover = Handover(settings, self.offers, self.labels, adopted, saved, now)
@@ -95,7 +99,8 @@ class Router:
         """Whether this router has nothing left to compute, to say or to wait for."""
         ports = self.handover.live
         waiting = self.offers.waiting or self.relays.waiting or self.handover.adopted
-        return not (self._work or self._stirred or waiting) and all(
+        busy = self._work or self._stirred or self.standbys.deadline < math.inf
+        return not (busy or waiting) and all(
             port.heard_synced and port.mtu and not port.backlog and session.sender.idle
             for session, port in ports.items()
         )
@@ -164,8 +169,9 @@ class Router:
         if self.vectors.setbacks:
             self.relays.distrust(self.vectors.setbacks, now)
             self.vectors.setbacks.clear()
-            # Bad news is passed on before any search, so it crosses the domain at the speed of the links.
-            if not self._urgent and not self._put_off:
+            # Bad news is passed on before a long search, so it crosses the domain at the speed of the links.
+            large = self.domain.best is not None and self.domain.best.route_count > _FEW_ROUTES
+            if large and not self._urgent and not self._put_off:
                 self._put_off = True
                 return Changes()
         self._stirred = self._put_off = False
@@ -175,14 +181,14 @@ class Router:
         for port in self.vectors.worth_asking_again():
             self.neighbors.end(port.session, Ending.RESET, now)
         self.labels.rest_s = self.settings.grace_s + stall_limit_s(self._longest_dead_s)
-        for part in (self.vectors, self.offers, self.labels, self.edge, self.relays):
+        for part in (self.vectors, self.offers, self.labels, self.edge, self.relays, self.standbys):
             part.tick(now)
         if self._urgent or now >= self._next_round_at or self.domain.deadline <= now:
             self._round(now)
         self.offers.forget_unused()
         changes = self._collect(present, now)
         parts = (self.vectors, self.domain, self.offers, self.labels, self.handover, self.edge, self.relays)
-        self._upkeep_at = min(part.deadline for part in parts)
+        self._upkeep_at = min(part.deadline for part in (*parts, self.standbys))
         return changes
 
     def transmit(self, now: float) -> list[Datagram]:
@@ -219,6 +225,7 @@ class Router:
             for report in reports:
                 self.vectors.receive(port, report, now)
             self.offers.receive(port, update.labels)
+            self.standbys.note([advert.path[-1] for advert in update.labels], now)
             self.offers.withdraw(port, update.gone)
             self.labels.release(port, update.released, now)
             for probe in update.probes:
@@ -270,7 +277,9 @@ class Router:
         batch = list(islice(dirty, None if self._urgent else _STEP_DESTINATIONS))
         for destination in batch:
             del dirty[destination]
-            self.labels.bind(destination, self.offers.select(destination, now), now)
+            selected = self.offers.select(destination, now)
+            self.labels.bind(destination, selected + self.standbys.beside(destination, selected), now)
+        self.standbys.note(batch, now)
         for destination in self.relays.with_dependants(batch):
             self.edge.refresh(destination, now)
         self.edge.finish(_STEP_PREFIXES, now)

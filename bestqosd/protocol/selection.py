@@ -22,7 +22,7 @@ def match(
     wanted: Iterable[Route], offers: Iterable[Offer], metrics: tuple[Metric, ...], selection: Selection
 ) -> list[Route]:
     """Select the offers that equal wanted routes, the earliest of any tie. Returns what is left unbacked."""
-    key = _projection(metrics)
+    key = projection(metrics)
     by_weight: dict[Hashable, list[Offer]] = {}
     for offer in offers:
         by_weight.setdefault(key(offer.weight), []).append(offer)
@@ -102,5 +102,5 @@ def _traffic(routes: Iterable[Route]) -> int:
 
 
 @cache
-def _projection(metrics: tuple[Metric, ...]) -> Callable[[Weight], Hashable]:
+def projection(metrics: tuple[Metric, ...]) -> Callable[[Weight], Hashable]:
     return itemgetter(*map(int, metrics))

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from random import Random
 
+from bestqosd.protocol.port import Offer
 from bestqosd.protocol.relays import LEASE_S
+from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import ClassSettings, CongestionSettings, LinkSettings, Settings
 from bestqosd.protocol.slots import IDLE_S
 from bestqosd.routing.choice import Requirement
@@ -104,7 +106,7 @@ class Chaos:
             self.network.wake(machine)
         self.network.run(2 * len(machines) ** 0.5 + 10)
         counts = [
-            (machine.name, len(machine.kernel.labels), 1 + sum(map(len, router.offers.selected.values())))
+            (machine.name, len(machine.kernel.labels), 1 + sum(map(len, _labelled(router))))
             for machine, router in routers
         ]
         problems = [
@@ -251,3 +253,7 @@ class Chaos:
             )
             how(machine)
             self.network.at(self.network.now + after_s, self.network.start, machine)
+
+
+def _labelled(router: Router) -> list[tuple[Offer, ...]]:
+    return [*router.offers.selected.values(), *router.standbys.held.values()]

@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from bestqosd.protocol import labels, vectors
+from bestqosd.protocol import labels, router, vectors
 from bestqosd.protocol.port import Offer
 from bestqosd.sim.chaos import Chaos, trial
 
@@ -18,6 +18,12 @@ def test_a_large_network_ends_exact_with_no_fault_at_any_step(seed):
     result = trial(seed)
     assert result.routers > 30
     assert result.problems == []
+
+
+@pytest.mark.parametrize("seed", range(40, 46))
+def test_the_same_holds_when_bad_news_is_passed_on_first(monkeypatch, seed):
+    monkeypatch.setattr(router, "_FEW_ROUTES", 0)
+    assert trial(seed, most_routers=14).problems == []
 
 
 def test_a_seed_replays_the_same_run():
