@@ -211,10 +211,12 @@ class Network:
             return
         machine.writing = None
         if changes:
+            # A new label moves no packet until a route or an older label points at it.
+            repointed = (entry for label, entry in changes.labels.items() if label in machine.kernel.labels)
+            if any(changes.routes.values()) or any(repointed):
+                self.forwarding_changed_at = self.now
             machine.kernel.apply(changes)
             self.invariants.check(machine, changes)
-            if any(changes.routes.values()) or any(changes.labels.values()):
-                self.forwarding_changed_at = self.now
         self._send(machine, router.transmit(self.now))
         router.journal.take_events()
         self.wake(machine, router.deadline)

@@ -62,3 +62,14 @@ def test_only_a_large_domain_passes_bad_news_on_before_it_searches(monkeypatch, 
     network.set_cable(end(network, "b", "c").cable, "down")
     assert_exact(network)
     assert seen[0] == searched
+
+
+def test_labelling_a_standby_does_not_count_as_converging():
+    network = started(RING)
+    cable = end(network, "a", "b").cable
+    for state in ("down", "up"):
+        began = network.now
+        network.set_cable(cable, state)
+        assert_exact(network)
+    assert all(standbys(network).values())
+    assert 0 < network.forwarding_changed_at - began < 0.1
