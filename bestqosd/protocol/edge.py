@@ -6,7 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from bestqosd.protocol.domain import Domain
-from bestqosd.protocol.fib import MAX_TABLES, Action, Push, RouteEntry, RouteKey, Steering
+from bestqosd.protocol.fib import LABEL_BYTES, MAX_TABLES, Action, Push, RouteEntry, RouteKey, Steering
 from bestqosd.protocol.journal import Journal
 from bestqosd.protocol.layout import Layout, TableKey, relays
 from bestqosd.protocol.offers import Offers
@@ -19,7 +19,6 @@ from bestqosd.routing.choice import choose
 from bestqosd.routing.traffic import Level
 from bestqosd.routing.weights import Weight, extend
 
-_LABEL_BYTES = 4
 _CLEAR_S = 0.5
 _COARSEN_S = 5.0
 
@@ -232,7 +231,7 @@ class Edge:
             return None
         outer, inner = found
         weight = extend(outer.weight, inner.weight)
-        mtu = min(outer.mtu - 2 * _LABEL_BYTES, inner.mtu - _LABEL_BYTES)
+        mtu = min(outer.mtu - 2 * LABEL_BYTES, inner.mtu - LABEL_BYTES)
         push = Push(outer.port.next_hop, (outer.label, inner.label), mtu)
         return None if lane[0].misses(weight) else Choice(outer, weight, push, inner.path)
 
@@ -264,7 +263,7 @@ class Edge:
 
 
 def _direct(offer: Offer) -> Choice:
-    return Choice(offer, offer.weight, Push(offer.port.next_hop, (offer.label,), offer.mtu - _LABEL_BYTES))
+    return Choice(offer, offer.weight, Push(offer.port.next_hop, (offer.label,), offer.mtu - LABEL_BYTES))
 
 
 def _detour(routes: list[Offer], standard: Offer | None, lane: Lane) -> Offer | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
+LABEL_BYTES = 4
 FIRST_LABEL = 16
 LAST_LABEL = 2**20 - 2
 """Linux holds at most 2**20 - 1 labels, counted from 0."""

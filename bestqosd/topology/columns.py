@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from bestqosd.topology.draft import FileError
+from bestqosd.topology.draft import DraftLink, FileError
 from bestqosd.units import BANDWIDTH_UNITS, DURATION_UNITS, FRACTION_UNITS, quoted
 
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "mi": 1.609344, "miles": 1.609344}
@@ -76,8 +76,9 @@ def ignored_names(names: Iterable[str], kind: str) -> list[str]:
     return [f"ignored the {kind} {quoted(name)}{_hint(name)}" for name in _unknown(names)]
 
 
-def misspelt_names(names: Iterable[str]) -> list[str]:
+def misspelt_names(links: Iterable[DraftLink]) -> list[str]:
     """Graph tools keep many attributes of their own, so only a near miss is worth a remark."""
+    names = (name for link in links for name in link.values)
     return ignored_names(filter(_hint, _unknown(names)), "link attribute")
 
 

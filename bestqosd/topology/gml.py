@@ -52,7 +52,7 @@ def read(text: str) -> Draft:
     draft.name = label_of(graph.values)
     if graph.values.get("directed", "0").lower() in ("1", "true"):
         draft.links = [link._replace(directed=True) for link in draft.links]
-    draft.assumptions += misspelt_names(name for link in draft.links for name in link.values)
+    draft.assumptions += misspelt_names(draft.links)
     return draft
 
 

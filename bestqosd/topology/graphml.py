@@ -27,7 +27,7 @@ def read(text: str) -> Draft:
     if tag := _ENDLESS_TAG.search(text):
         raise FileError(text.count("\n", 0, tag.start()) + 1, "a tag is longer than the limit of 1 MiB")
     draft = _Reader(text).draft
-    draft.assumptions += misspelt_names(name for link in draft.links for name in link.values)
+    draft.assumptions += misspelt_names(draft.links)
     return draft
 
 

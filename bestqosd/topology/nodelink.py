@@ -51,7 +51,7 @@ def read(text: str) -> Draft:
             if "nodes" not in top and end and end not in draft.nodes:
                 draft.add_node(line, end)
         draft.add_link(DraftLink(line, ends[0], ends[1], values, directed))
-    draft.assumptions += misspelt_names(name for link in draft.links for name in link.values)
+    draft.assumptions += misspelt_names(draft.links)
     return draft
 
 
