@@ -14,7 +14,7 @@ from bestqosd.forwarding.kernel import has_label_routes
 from bestqosd.forwarding.ledger import Ledger
 from bestqosd.forwarding.links import usable_sources
 from bestqosd.forwarding.notes import Subject
-from bestqosd.forwarding.routes import Routes
+from bestqosd.forwarding.routes import Routes, batches
 from bestqosd.forwarding.rules import Rules
 from bestqosd.forwarding.sysctls import ALL
 from bestqosd.forwarding.watch import Watch
@@ -25,7 +25,6 @@ log = logging.getLogger(__name__)
 FULL_COMPARISON_S = 60
 """However quiet netlink has been, `repair` compares everything this often. Maps send no news at all."""
 
-_ROUTES_AT_ONCE = 2048
 _RECEIVING = {Subject.RP_FILTER: 0, Subject.FORWARDING: 1}
 """For where popped packets arrive. Even a loose reverse-path filter drops them on an unnumbered link."""
 
@@ -99,9 +98,9 @@ class Dataplane:
             if changes.steering:
                 await self._rules.steer(changes.steering)
 
-            gone = [key for key, entry in changes.routes.items() if entry is None]
-            for start in range(0, len(gone), _ROUTES_AT_ONCE):
-                await self._routes.remove(gone[start : start + _ROUTES_AT_ONCE])
+            gone = (key for key, entry in changes.routes.items() if entry is None)
+            for keys in batches(gone, longest_first=False):
+                await self._routes.remove(keys)
             await self._rules.retire(self._routes.is_empty)
             if changes.labels:
                 for ledger in self._earlier_labels:
@@ -185,10 +184,10 @@ class Dataplane:
             self._namespace.sysctls.release_interface(ifindex)
 
     async def _add_routes(self, changes: Changes) -> None:
-        routes = [(key, entry) for key, entry in changes.routes.items() if entry is not None]
+        routes = {key: entry for key, entry in changes.routes.items() if entry is not None}
         failed = len(self._routes.pushes.failed)
-        for start in range(0, len(routes), _ROUTES_AT_ONCE):
-            some = routes[start : start + _ROUTES_AT_ONCE]
+        for keys in batches(routes, longest_first=True):
+            some = [(key, routes[key]) for key in keys]
             await self._backend.prepare(entry for _, entry in some if isinstance(entry, Push))
             await self._routes.put(some)
         if len(self._routes.pushes.failed) > failed:

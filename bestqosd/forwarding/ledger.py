@@ -39,6 +39,10 @@ class Store(ABC, Generic[K, V]):
     @abstractmethod
     def erase(self, keys: Sequence[K]) -> None: ...
 
+    def in_order(self, keys: Iterable[K]) -> list[K]:
+        """The order in which to restore these."""
+        return list(keys)
+
     def keys(self) -> list[K]:
         return [key for portion in self.read() for key, _ in portion]
 
@@ -105,7 +109,7 @@ class Ledger(Generic[K, V]):
     async def repair(self, compare: bool = True) -> int:
         """Retry what was refused and, if `compare`, put right all that differs. Returns how many."""
         keys = await self._differences() | self.failed if compare else self.failed
-        return await self._settle(list(keys))
+        return await self._settle(self.store.in_order(keys))
 
     async def _differences(self) -> set[K]:
         touched: set[K] = set()

@@ -3,13 +3,16 @@
 Every prefix has a *floor*, a prohibit or throw route, and a prefix that is pushed has a second route
 above it. The kernel silently deletes routes whose interface goes down; the floor then refuses the
 traffic, which would otherwise escape to a shorter prefix or to the main table's default route.
+
+Longer prefixes are written first and removed last. Otherwise a default route would for a moment take the
+traffic of the prefixes inside it, such as the router's own networks.
 """
 
 import socket
 import struct
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
@@ -43,6 +46,7 @@ MPLS_ENCAPSULATION = attribute(RTA_ENCAP_TYPE, struct.pack("=H", 1))
 _FAMILIES = {4: socket.AF_INET.value, 16: socket.AF_INET6.value}
 _FLOOR_TYPES = {Action.REFUSE: 8, Action.THROW: 9}
 _ANY_SCOPE = 255
+_AT_ONCE = 2048
 _RTAX_LOCK, _RTAX_MTU = 1, 2
 _ENCAP_LABELS, _ENCAP_TTL, _NESTED = 1, 2, 0x8000
 _VIA_IPV6 = struct.pack("=H", socket.AF_INET6)
@@ -68,6 +72,16 @@ def pack_key(table: int, prefix: str) -> Key:
     )
 
 
+def batches(routes: Iterable[RouteKey], *, longest_first: bool) -> Iterator[list[RouteKey]]:
+    """Portions that each hold prefixes of one length."""
+    by_length: dict[str, list[RouteKey]] = {}
+    for route in routes:
+        by_length.setdefault(route[1].rpartition("/")[2], []).append(route)
+    for length in sorted(by_length, key=int, reverse=longest_first):
+        for start in range(0, len(by_length[length]), _AT_ONCE):
+            yield by_length[length][start : start + _AT_ONCE]
+
+
 class RouteStore(Store[Key, V]):
     metric: int
     unicast: bool
@@ -80,6 +94,9 @@ class RouteStore(Store[Key, V]):
     def describe(self, key: Key) -> str:
         table, length, address = key
         return f"{socket.inet_ntop(_FAMILIES[len(address)], address)}/{length} in table {TABLE_BASE + table}"
+
+    def in_order(self, keys: Iterable[Key]) -> list[Key]:
+        return sorted(keys, key=lambda key: -key[1])
 
     def read(self) -> Iterator[list[tuple[Key, object]]]:
         filters = [b""] if self.tables is None else [number(RTA_TABLE, TABLE_BASE + n) for n in self.tables]
@@ -259,11 +276,13 @@ class Routes:
         )
 
     async def repair(self, compare: bool) -> int:
-        return await self.pushes.repair(compare) + await self._floors.repair(compare)
+        return await self._floors.repair(compare) + await self.pushes.repair(compare)
 
     async def sweep(self) -> None:
-        await self._floors.sweep()
-        await self.pushes.sweep()
+        ledgers = (self._floors, self.pushes)
+        for length in sorted({key[1] for ledger in ledgers for key in ledger.inherited}):
+            for ledger in ledgers:
+                await ledger.remove([key for key in ledger.inherited if key[1] == length])
 
     async def clear(self) -> None:
         self._users.clear()

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from bestqosd.protocol.domain import Domain
@@ -99,8 +99,8 @@ class Edge:
             # A new lane finds its detours only as its tables are filled, and they may need a slot.
             self._settle(now)
         dirty = self.prefixes.dirty
-        for prefix in list(islice(dirty, most_prefixes)):
-            del dirty[prefix]
+        for prefix in list(islice(chain(self.prefixes.throws_due, dirty), most_prefixes)):
+            dirty.pop(prefix, None)
             self._route(prefix)
 
     def origin(self, key: TableKey, prefix: str) -> str | None:
@@ -162,10 +162,12 @@ class Edge:
         self.slots.forget({key.lane for key in keys if key.slot})
         self._relays.forget({lane for lane in self._lanes if relays(self.settings, lane)})
         if self.tables.keys() - old.keys():
+            for prefix in sorted(self.prefixes.thrown):
+                self._route(prefix)
             held = (destination for table in self.tables.values() for destination in table.choices)
             for destination in dict.fromkeys([*self._offers.selected, *held]):
                 self.refresh(destination, now)
-            for prefix in (*self.prefixes.origins, *sorted(self.prefixes.thrown)):
+            for prefix in self.prefixes.origins:
                 self._route(prefix)
         self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})
 
@@ -248,6 +250,10 @@ class Edge:
         fallback: RouteEntry | None = None
         if prefix in self.prefixes.thrown:
             fallback, origins = Action.THROW, ()
+            self.prefixes.throws_due.pop(prefix, None)
+        elif self.prefixes.throws_due and not any(prefix in table.entries for table in self.tables.values()):
+            self.prefixes.dirty[prefix] = None
+            return
         elif not self._domain.reachable.isdisjoint(origins):
             fallback = Action.REFUSE
         for key, table in self.tables.items():

@@ -68,6 +68,9 @@ class PrefixBook:
         self.by_router: dict[str, dict[str, None]] = {}
         self.thrown: set[str] = set()
         self.dirty: dict[str, None] = {}
+        """Prefixes to route again. One that is no longer thrown comes after the prefix that covered it."""
+        self.throws_due: dict[str, None] = {}
+        """Those that are newly thrown. Until they are routed, a new prefix could take their traffic."""
         self._me = me
         self._journal = journal
         self._parts: dict[tuple[str, int], tuple[str, ...]] = {}
@@ -189,9 +192,16 @@ class PrefixBook:
             )
 
     def _throw(self, prefix: str, thrown: bool) -> None:
-        if thrown != (prefix in self.thrown):
-            (self.thrown.add if thrown else self.thrown.remove)(prefix)
-            self.dirty[prefix] = None
+        if thrown == (prefix in self.thrown):
+            return
+        if thrown:
+            self.thrown.add(prefix)
+            self.throws_due[prefix] = None
+        else:
+            self.thrown.remove(prefix)
+            self.throws_due.pop(prefix, None)
+            self.dirty.pop(prefix, None)
+        self.dirty[prefix] = None
 
 
 def _part(prefix: str) -> int:

@@ -30,13 +30,30 @@ def test_no_packet_is_lost_at_any_step_of_a_change(network):
         network.a.apply(routes=moved, steering=steering(9, 9, [9]))
         wider = {(9, prefix): network.push("a", DIRECT) for prefix in ("10.0.0.0/8", "fd00::/8")}
         at_home = {(9, prefix): Action.THROW for prefix in PREFIXES["a"]}
-        network.a.apply(routes=at_home)
-        network.a.apply(routes={(9, prefix): None for prefix in far} | wider)
+        network.a.apply(routes={(9, prefix): None for prefix in far} | wider | at_home)
         for _ in range(3):
             assert network.a.repair() == 0
     with Flow(network, "left", "right", V6) as flow, Tap(network.c, "to-a") as tap:
         assert flow.deliver()
         assert tap.stacks(flow.token) == [(POP["c"],)]
+
+
+@pytest.mark.parametrize("refused", [False, True])
+def test_a_default_route_never_takes_local_traffic_as_it_comes_goes_or_is_repaired(network, backend, refused):
+    default = Action.REFUSE if refused else network.push("a", DETOUR)
+    routes = {(DIRECT, prefix): default for prefix in ("0.0.0.0/0", "::/0")}
+    routes |= {(DIRECT, prefix): Action.THROW for prefix in PREFIXES["a"]}
+    a, before = network.a, our_routes(network.a)
+    with never_interrupted(network, [("right", "left")]):
+        a.apply(routes=routes)
+        a.apply(routes=dict.fromkeys(reversed(routes)))
+        a.apply(routes=routes)
+        a.run("sh", "-ec", "ip route flush table 2130001; ip -6 route flush table 2130001")
+        assert a.repair() >= len(routes)
+        a.stop(remove=False)
+        network.start("a", backend)
+        a.apply(sweep=True)
+    assert our_routes(a) == before
 
 
 def test_routes_are_diverted_unwritten_only_when_all_with_that_push_move_together(network, backend):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bestqosd.protocol import vectors
+from bestqosd.protocol import router, vectors
 from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.fib import Action
 from bestqosd.protocol.messages import Link, Prefixes
@@ -41,6 +41,30 @@ def test_a_class_takes_its_best_route_or_the_nearest_or_none(requirement, expect
 def test_a_refused_prefix_is_not_left_to_other_tables():
     network = started(SQUARE, classes=default_class(bounds=((Metric.DELAY, 1),), refuse=True))
     assert set(network.machines["a"].kernel.routes.values()) == {Action.REFUSE}
+
+
+def test_a_wider_prefix_is_never_installed_without_the_throws_for_local_ones(monkeypatch):
+    monkeypatch.setattr(router, "_STEP_PREFIXES", 2)
+    network = started(SQUARE)
+    a, d = network.machines["a"], network.machines["d"]
+    local, seen, apply = frozenset(f"172.16.{n}.0/24" for n in range(7)), set(), a.kernel.apply
+
+    def apply_and_look(changes):
+        apply(changes)
+        routes = a.kernel.routes
+        tables = [table for table, prefix in routes if prefix == "172.16.0.0/12"]
+        assert all(routes.get((table, prefix)) is Action.THROW for table in tables for prefix in local)
+        seen.add(bool(tables))
+
+    a.kernel.apply = apply_and_look
+    a.router.set_prefixes(frozenset([a.prefix]), local, network.now)
+    for delay_us, others in enumerate((["172.16.0.0/12", *local], [], ["172.16.0.0/12"], []), 3000):
+        d.router.set_prefixes(frozenset([d.prefix, *others]), frozenset(), network.now)
+        change_link(network, "a", "b", delay_us=delay_us)
+        change_link(network, "d", "b", delay_us=delay_us)
+        assert network.settle()
+        assert (Action.THROW in a.kernel.routes.values()) == bool(others)
+    assert seen == {False, True}
 
 
 def test_a_route_is_backed_though_its_suffix_is_not_in_the_neighbors_set():
