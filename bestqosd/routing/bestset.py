@@ -4,8 +4,10 @@ The search and the comparison of two results run in C (csrc/) without the GIL. A
 so Python pays only for the destinations that it asks about.
 """
 
+import struct
 import sys
 from collections.abc import Iterable
+from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from bestqosd.errors import BestqosError
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
     from bestqosd.routing._bestset import Sets
 
-__all__ = ["DEFAULT_MEMORY_LIMIT", "BestSets", "Graph", "MemoryLimitError", "Route", "search"]
+__all__ = ["DEFAULT_MEMORY_LIMIT", "BestSets", "Graph", "MemoryLimitError", "Point", "Route", "search"]
 
 DEFAULT_MEMORY_LIMIT = 400_000_000
 """In bytes, for everything that one search allocates."""
@@ -31,6 +33,10 @@ _RESULT = ffi.typeof("bq_sets **")
 
 # A named tuple's own constructor is a Python function, and would double the cost of reading a route.
 _new = tuple.__new__
+
+
+Point = tuple[int, ...]
+"""A weight on the metrics in use alone, in rising order of `Metric`."""
 
 
 class MemoryLimitError(BestqosError):
@@ -46,7 +52,7 @@ class Route(NamedTuple):
 class BestSets:
     """What `search` found. It never changes, whatever happens to the graph."""
 
-    __slots__ = ("_first", "_kinds", "_links", "_node_count", "_sets")
+    __slots__ = ("_first", "_kinds", "_links", "_node_count", "_point_row", "_sets")
 
     def __init__(self, sets: "Sets", links: bytes, kinds: Kinds) -> None:
         self._sets = sets
@@ -54,6 +60,7 @@ class BestSets:
         self._kinds = kinds
         self._first = sets.first
         self._node_count = sets.node_count
+        self._point_row = struct.Struct(f"={sets.metric_count + kinds.words}Q")
 
     @property
     def compute_ms(self) -> float:
@@ -82,23 +89,40 @@ class BestSets:
         return self.changed(None)
 
     def reaches(self, destination: int) -> bool:
-        return 0 <= destination < self._node_count and self._first[destination + 1] > self._first[destination]
+        return self._count(destination) > 0
 
     def routes(self, destination: int) -> list[Route]:
         """Sorted by the first additive metric in use and then by the others; empty if unreachable."""
-        if not 0 <= destination < self._node_count:
-            return []
-        count = self._first[destination + 1] - self._first[destination]
+        count = self._count(destination)
         if not count:
             return []
         kinds = self._kinds
         out = ffi.new(_WORDS, count * (5 + kinds.words))
         lib.bq_routes(self._sets, self._links, destination, out)
-        rows = kinds.row.iter_unpack(ffi.buffer(out))
+        rows = struct.iter_unpack(f"={5 + kinds.words}Q", ffi.buffer(out))
         if kinds.words:
             return [_new(Route, (_new(Weight, row[:5]), kinds.policy(row[5:]))) for row in rows]
         policy = kinds.atoms[0]
         return [_new(Route, (_new(Weight, row), policy)) for row in rows]
+
+    def points(self, destination: int) -> list[tuple[Point, int]]:
+        """The same as `routes`, several times faster, without the metrics that are not in use."""
+        count = self._count(destination)
+        if not count:
+            return []
+        kinds, row = self._kinds, self._point_row
+        out = ffi.new(_WORDS, count * row.size // 8)
+        lib.bq_points(self._sets, destination, out)
+        rows = row.iter_unpack(ffi.buffer(out))
+        if words := kinds.words:
+            return [(one[:-words], kinds.policy(one[-words:])) for one in rows]
+        return list(zip(rows, repeat(kinds.atoms[0])))
+
+    def first_slot(self, destination: int, position: int) -> int:
+        """The same as `paths(destination)[position][0]`."""
+        if not 0 <= position < self._count(destination):
+            raise IndexError(f"node {destination} has no route {position}")
+        return lib.bq_first_slot(self._sets, destination, position)
 
     def paths(self, destination: int) -> list[list[int]]:
         """The link slots of each of `routes(destination)`, from the source onwards."""
@@ -137,6 +161,11 @@ class BestSets:
         out = ffi.new(_NUMBERS, max(self._sets.slot_count, previous._sets.slot_count))
         added = _unpack(out, lib.bq_used_only_by(self._sets, previous._sets, out))
         return added, _unpack(out, lib.bq_used_only_by(previous._sets, self._sets, out))
+
+    def _count(self, destination: int) -> int:
+        if not 0 <= destination < self._node_count:
+            return 0
+        return self._first[destination + 1] - self._first[destination]
 
 
 def search(

@@ -25,8 +25,6 @@ class Kinds:
         self.policy_count = len(policies)
         self.admits = b"".join(_pack(self._mask(policy), self.words or 1) for policy in policies)
         self.spelled_out = b"".join(_pack(atom, lib.BQ_POLICY_WORDS) for atom in self.atoms)
-        self.row = struct.Struct(f"={5 + self.words}Q")
-        """A route as the C writes it: five metrics and a mask."""
         self._policies: dict[tuple[int, ...], int] = {}
 
     def policy(self, mask: tuple[int, ...]) -> int:

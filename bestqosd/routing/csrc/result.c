@@ -83,6 +83,29 @@ void bq_routes(const bq_sets *sets, const void *links, uint32_t node, uint64_t *
     }
 }
 
+void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out) {
+    unsigned count = sets->metric_count, column[BQ_METRICS] = {0};
+    for (unsigned k = 0; k < count; k++)
+        for (unsigned other = 0; other < count; other++)
+            column[k] += sets->key_metric[other] < sets->key_metric[k];
+    for (uint32_t i = sets->first[node]; i < sets->first[node + 1]; i++) {
+        for (unsigned k = 0; k < count; k++) {
+            uint64_t key = key_of(sets, sets->order[i], k);
+            out[column[k]] = sets->key_metric[k] == BQ_BANDWIDTH ? UINT32_MAX - key : key;
+        }
+        mask_copy(out + count, mask_of(sets, sets->order[i]), sets->words);
+        out += count + sets->words;
+    }
+}
+
+uint32_t bq_first_slot(const bq_sets *sets, uint32_t node, uint32_t position) {
+    uint32_t slot = 0;
+    EACH_HOP(step, sets, sets->order[sets->first[node] + position]) {
+        slot = step->slot;
+    }
+    return slot;
+}
+
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out) {
     size_t length = 0;
     for (uint32_t i = sets->first[node]; i < sets->first[node + 1]; i++) {
