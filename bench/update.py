@@ -18,11 +18,13 @@ from collections import Counter
 from contextlib import closing
 from functools import reduce
 
+from msgspec.structs import replace
+
 from bench.networks import random_network
 from bestqosd.daemon.ordering import Ordering
 from bestqosd.forwarding import open_dataplane
 from bestqosd.protocol.journal import Journal
-from bestqosd.protocol.messages import Advert, Link, Node, Prefixes, Report, Update
+from bestqosd.protocol.messages import Advert, Link, Node, Prefixes, Report, Revision, Update, briefest
 from bestqosd.protocol.neighbors import Neighbors
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import ClassSettings, Interface, LinkSettings, Settings
@@ -47,7 +49,7 @@ class Domain:
         swap = {0: typical, typical: 0}
         self.arcs = [(swap.get(head, head), swap.get(tail, tail), weight) for head, tail, weight in arcs]
         self.routers, self.metrics = routers, metrics
-        self.graph, self.versions = Graph(), itertools.count(1)
+        self.graph, self.versions = Graph(), Counter()
         for slot, arc in enumerate(self.arcs):
             self.graph.set_link(slot, *arc)
 
@@ -57,11 +59,12 @@ class Domain:
     def set_weight(self, slot, weight):
         self.arcs[slot] = (*self.arcs[slot][:2], weight)
         self.graph.set_link(slot, *self.arcs[slot])
+        self.versions[slot] += 1
 
     def report(self, slot):
         head, tail, weight = self.arcs[slot]
         return Report(
-            Link(f"r{head}", next(self.versions), 1, slot, f"r{tail}", "eth1", True, *weight, b"", 0), True
+            Link(f"r{head}", self.versions[slot], 1, slot, f"r{tail}", "eth1", True, *weight, b"", 0), True
         )
 
 
@@ -83,7 +86,7 @@ class StandIn:
             prefixes = Prefixes(f"r{n}", 1, 0, (f"10.{n >> 8}.{n & 255}.0/24",))
             node = Node(f"r{n}", 1, 1, words, (), False)
             session.sender.write(Update(nodes=[Report(node, True)], prefixes=[Report(prefixes, True)]))
-        egress = Advert(16, (name,), *Weight(), b"", 0, 0, LINK_LIMIT, False)
+        egress = Advert(16, name, "", *Weight(), b"", 0, 0, LINK_LIMIT, False)
         session.sender.write(Update(labels=[egress], clean=True))
         self.follow()
         session.sender.write(Update(synced=True))
@@ -92,7 +95,9 @@ class StandIn:
         raise SystemExit(f"the adjacency ended: {ending.value}")
 
     def session_spoke(self, session, updates, now):
-        pass
+        heard = (one for update in updates for one in (*update.labels, *update.revised))
+        if retired := [one.label for one in heard if one.retired]:
+            session.sender.write(Update(released=retired))
 
     def follow(self, news=()):
         """Search again, and send what has changed."""
@@ -102,23 +107,34 @@ class StandIn:
         links = [*news, *(self.domain.report(slot) for slot in sorted(slots) if self.domain.arcs[slot][0])]
         adverts = [one for destination in self.best.changed(previous) for one in self._adverts(destination)]
         for start in range(0, max(len(links), len(adverts)), BATCH):
-            self.session.sender.write(
-                Update(links=links[start : start + BATCH], labels=adverts[start : start + BATCH])
-            )
+            update = Update(links=links[start : start + BATCH])
+            for one in adverts[start : start + BATCH]:
+                (update.revised if isinstance(one, Revision) else update.labels).append(one)
+            self.session.sender.write(update)
 
     def _adverts(self, destination):
-        old, new = self.labels.get(destination, {}), {}
+        """As in a real router, a new route takes over a lost one's label where the rank allows."""
+        weights = {}
         for slots in self.best.paths(destination):
             arcs = [self.domain.arcs[slot] for slot in slots]
             path = (f"r{self.number}", *(f"r{tail}" for _, tail, _ in arcs))
             if "r0" not in path:
-                label = old[path].label if path in old else next(self.numbers)
-                weight = reduce(extend, (weight for _, _, weight in arcs))
-                new[path] = Advert(label, path, *weight, b"", 0, len(arcs), 1500, False)
-        self.labels[destination] = new
-        yield from (advert for path, advert in new.items() if old.get(path) != advert)
-        for path in old.keys() - new.keys():
-            yield Advert(old[path].label, path, *old[path].weight, b"", 0, len(path) - 1, 1500, True)
+                weights[path] = reduce(extend, (weight for _, _, weight in arcs))
+        old = self.labels.get(destination, {})
+        new = self.labels[destination] = {}
+        spare = [one for path, one in old.items() if path not in weights]
+        for path, weight in weights.items():
+            before = old.get(path)
+            if before is None and (fitting := [one for one in spare if one.rank >= len(path) - 1]):
+                spare.remove(before := fitting[0])
+            label, rank = (before.label, before.rank) if before else (next(self.numbers), len(path) - 1)
+            new[path] = Advert(
+                label, path[-1], "\t".join((*path[:-1], "")), *weight, b"", 0, rank, 1500, False
+            )
+            if new[path] != before:
+                yield briefest(before, new[path])
+        for one in spare:
+            yield briefest(one, replace(one, retired=True))
 
 
 class Bench:
@@ -151,8 +167,13 @@ class Bench:
         }
 
     async def exchange(self):
-        """Run to rest. Returns the router's processor time up to its last write to the kernel."""
-        spent = until_kernel = 0.0
+        """Run to rest. Returns the router's processor time up to its last write to the kernel.
+
+        If the change needs no write, it is the time that the router takes to find that out. Labels for ties
+        are left out: they carry no traffic, and the router waits for quiet before it looks for them.
+        """
+        spent = until_kernel = until_decided = 0.0
+        reacting = True
         while True:
             self.now += 0.001
             arriving = [
@@ -164,6 +185,7 @@ class Bench:
             for index, data in arriving:
                 self.router.receive(data, index, "fe80::2", self.now)
             # The order is that of the daemon's step.
+            revision = self.router.revision
             changes = self.router.think(self.now)
             writes = bool(changes)
             labels, changes = await self.ordering.arrange(changes, False, self.now)
@@ -173,8 +195,10 @@ class Bench:
                 leaving = self.router.transmit(self.now)
             if changes:
                 await self.dataplane.apply(changes)
-            if writes:
+            if reacting and writes:
                 until_kernel = spent + time.thread_time() - began
+            elif reacting and self.router.revision != revision:
+                until_decided = spent + time.thread_time() - began
             leaving += self.router.transmit(self.now)
             spent += time.thread_time() - began
             self.router.journal.take_events()
@@ -183,8 +207,11 @@ class Bench:
                     datagram.data, (1, "fe80::1"), self.now, self.now
                 )
             idle = all(one.session and one.session.sender.idle for one in self.neighbors.values())
+            offers = self.router.offers
+            if idle and (until_kernel or until_decided) and not (offers.dirty or offers.waiting):
+                reacting = False
             if idle and self.router.converged:
-                return until_kernel
+                return until_kernel or until_decided
 
     def check(self, best):
         for destination in best.destinations():
@@ -215,6 +242,7 @@ async def measure(domain, own_arcs, count):
         touched = sum(len(set(best.routes(one)) - set(after.routes(one))) for one in after.changed(best))
         if not 0 < touched < best.route_count / 100:
             domain.set_weight(slot, old)
+            domain.versions[slot] -= 2
             continue
         best, news = after, [domain.report(slot)]
         for neighbor in bench.neighbors.values():
@@ -246,11 +274,12 @@ def main():
         routes, samples = node.wait(measure(domain, own_arcs, arguments.changes))
     search_s = statistics.median(sample[2] for sample in samples)
     print(f"{domain.routers} routers, {routes} routes; the search takes {search_s * 1000:.2f} ms")
-    print("routes touched   changes   median ms   in searches: median   worst")
+    print("routes touched   changes   median ms   in searches: median   worst   within 10")
     for low, high in ((0, 0.1), (0.1, 0.5), (0.5, 1), (0, 1)):
         if times := [spent for touched, spent, _ in samples if low <= 100 * touched / routes < high]:
             middle = statistics.median(times)
             ratios = f"{middle / search_s:21.1f} {max(times) / search_s:7.1f}"
+            ratios += f" {statistics.mean(spent <= 10 * search_s for spent in times):11.0%}"
             print(f"{low:4}% to {high:3}% {len(times):10} {middle * 1000:11.2f} {ratios}")
 
 

@@ -14,7 +14,7 @@ local RECORDS = {
     hello = "map router:str life:uint dead_ms:uint grace_ms:uint mtu:uint mac:bin",
     timing = "array stamp_us:uint held_us:uint probes_seen:uint busy:bool",
     update = [[map forgotten:bool nodes:node_report* links:link_report* prefixes:prefixes_report* labels:advert*
-        gone:uint* released:uint* probes:probe* traces:trace* synced:bool clean:bool]],
+        revised:revision* gone:uint* released:uint* probes:probe* traces:trace* synced:bool clean:bool]],
     node_report = "array fact:node used:bool flood_ms:uint",
     link_report = "array fact:link used:bool flood_ms:uint",
     prefixes_report = "array fact:prefixes used:bool flood_ms:uint",
@@ -23,8 +23,10 @@ local RECORDS = {
     link = [[array router:str seq:uint life:uint number:uint tail:str interface:str up:bool delay_us:uint
         bandwidth_kbps:uint cost:uint jitter_us:uint loss:uint policy:bin level:uint]],
     prefixes = "array router:str seq:uint part:uint prefixes:str*",
-    advert = [[array label:uint path:str* delay_us:uint bandwidth_kbps:uint cost:uint jitter_us:uint loss:uint
-        policy:bin level:uint rank:uint mtu:uint retired:bool]],
+    advert = [[array label:uint destination:str via:str delay_us:uint bandwidth_kbps:uint cost:uint jitter_us:uint
+        loss:uint policy:bin level:uint rank:uint mtu:uint retired:bool]],
+    revision = [[array label:uint delay_us:uint bandwidth_kbps:uint cost:uint jitter_us:uint loss:uint level:uint
+        retired:bool]],
     probe = [[map serial:uint destination:str policy:bin bound_us:uint along_delay:bool trail:str* delay_us:uint
         cost:uint best_cost:uint relay:advert returning:bool]],
     trace = "map serial:uint trail:str* labels:uint* hop:hop distance:uint",

@@ -41,7 +41,7 @@ def best_set(router: Router, destination: str) -> tuple[list[Json], list[Json]]:
 
 
 def route_json(router: Router, offer: Offer, traffic: int) -> Json:
-    labels = router.labels.by_destination.get(offer.path[-1], ())
+    labels = router.labels.by_destination.get(offer.destination, ())
     return {
         **weight_json(offer.weight, router.settings.metrics),
         "path": [router.settings.id, *offer.path],
@@ -63,7 +63,7 @@ def labels(router: Router) -> Json:
     rows += [
         {
             "label": number,
-            "destination": label.offer.path[-1],
+            "destination": label.offer.destination,
             "action": "swap",
             "state": "retired" if label.retired else "active",
             "rank": label.rank,

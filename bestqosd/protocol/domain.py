@@ -8,7 +8,7 @@ from bestqosd.protocol.messages import Link, Node, Prefixes, unpack_policy
 from bestqosd.protocol.numbering import Numbering
 from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.vectors import Key, Record, Vectors
-from bestqosd.routing.bestset import BestSets, Graph, Route, search
+from bestqosd.routing.bestset import BestSets, Graph, Point, search
 from bestqosd.routing.traffic import EVERYTHING, Level, widen
 from bestqosd.routing.weights import Weight
 
@@ -57,10 +57,18 @@ class Domain:
         """Whether a link is in the graph that is searched."""
         return record in self._present
 
-    def routes(self, destination: str) -> list[Route]:
+    def points(self, destination: str) -> list[tuple[Point, int]]:
+        """The best set: each route's weight on the metrics in use, and the traffic that it is best for."""
         if self.best is None or destination not in self.reachable:
             return []
-        return self.best.routes(self._nodes.numbers[destination])
+        return self.best.points(self._nodes.numbers[destination])
+
+    def first_hop(self, destination: str, position: int) -> str:
+        """The neighbour through which the search found one of `points`."""
+        assert self.best is not None
+        link = self._slots.things[self.best.first_slot(self._nodes.numbers[destination], position)].fact
+        assert isinstance(link, Link)
+        return link.tail
 
     def thinned(self, destination: str) -> bool:
         if self.best is None or destination not in self.reachable or self._settings.relay_tables:

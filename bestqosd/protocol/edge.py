@@ -2,7 +2,10 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+from functools import reduce
 from itertools import chain, islice
+from operator import and_, attrgetter
 from typing import NamedTuple
 
 from bestqosd.protocol.domain import Domain
@@ -16,11 +19,13 @@ from bestqosd.protocol.relays import Relays
 from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.slots import Lane, Slots, fit
 from bestqosd.routing.choice import choose
-from bestqosd.routing.traffic import Level
+from bestqosd.routing.traffic import EVERYTHING, Level
 from bestqosd.routing.weights import Weight, extend
 
 _CLEAR_S = 0.5
 _COARSEN_S = 5.0
+_NO_POLICIES = frozenset[int]()
+_policy = attrgetter("policy")
 
 
 class Choice(NamedTuple):
@@ -85,10 +90,17 @@ class Edge:
     def refresh(self, destination: str, now: float) -> None:
         """Choose again for a destination whose offers have changed."""
         selected = self._offers.selected.get(destination, ())
-        self._count_policies(destination, frozenset([offer.policy for offer in selected]), now)
+        policies = frozenset(map(_policy, selected))
+        if policies != self._policies_of.get(destination, _NO_POLICIES):
+            self._count_policies(destination, policies, now)
+        common = reduce(and_, policies, EVERYTHING)
         changed = False
         for lane, tables in self._lanes.items():
-            changed |= self._refresh_lane(lane, tables, destination, selected, now)
+            group = lane[1]
+            permitted = (
+                selected if common & group == group else [o for o in selected if o.policy & group == group]
+            )
+            changed |= self._refresh_lane(lane, tables, destination, permitted, now)
         if changed:
             for prefix in self.prefixes.by_router.get(destination, ()):
                 self._route(prefix)
@@ -128,9 +140,7 @@ class Edge:
 
     def _count_policies(self, destination: str, policies: frozenset[int], now: float) -> None:
         """A policy counts until it has been unused for a while, so that tables do not come and go."""
-        old = self._policies_of.get(destination, frozenset())
-        if policies == old:
-            return
+        old = self._policies_of.get(destination, _NO_POLICIES)
         self._policies.update(policies)
         self._policies.subtract(old)
         if any(not self._policies[policy] for policy in old):
@@ -186,21 +196,19 @@ class Edge:
         lane: Lane,
         tables: list[tuple[int, Table]],
         destination: str,
-        selected: tuple[Offer, ...],
+        routes: Sequence[Offer],
         now: float,
     ) -> bool:
         """Returns whether the destination's prefixes may need other entries."""
         requirement, group = lane
         before = tables[-1][1].choices.get(destination)
-        held = before.offer if before and before.offer.path[-1] == destination else None
-        routes = [offer for offer in selected if offer.policy & group == group]
-        if not routes and (group in self.layout.classified or not selected):
+        settled = not requirement.refuse
+        if not routes and (group in self.layout.classified or destination not in self._offers.selected):
+            held = before.offer if before and before.offer.destination == destination else None
             routes = self._last_resort(destination, group, held)
-        # A last resort is advertised as drained, which says nothing about the bounds that it met.
-        settled = len(routes) == 1 and (
-            not requirement.refuse or (routes[0] is held and held not in selected)
-        )
-        standard = routes[0] if settled else choose(routes, requirement)
+            # A last resort is advertised as drained, which says nothing about the bounds that it met.
+            settled = settled or routes == [held]
+        standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
         relaying = self.settings.relay_tables and relays(self.settings, lane)
         slotted = len(tables) > 1 or tables[0][0] > 0
         # Any change to an offer gives it a new weight object.
@@ -227,7 +235,9 @@ class Edge:
             return kept
         return [offer for offer in self._offers.usable(destination) if offer.carries(group)] or kept
 
-    def _through_relay(self, lane: Lane, destination: str, routes: list[Offer], now: float) -> Choice | None:
+    def _through_relay(
+        self, lane: Lane, destination: str, routes: Sequence[Offer], now: float
+    ) -> Choice | None:
         found = self._relays.lookup(lane, destination, routes, now)
         if found is None:
             return None
@@ -272,7 +282,7 @@ def _direct(offer: Offer) -> Choice:
     return Choice(offer, offer.weight, Push(offer.port.next_hop, (offer.label,), offer.mtu - LABEL_BYTES))
 
 
-def _detour(routes: list[Offer], standard: Offer | None, lane: Lane) -> Offer | None:
+def _detour(routes: Sequence[Offer], standard: Offer | None, lane: Lane) -> Offer | None:
     """The calmest alternative to a busy route."""
     if standard is None or standard.level == Level.CALM:
         return None

@@ -3,9 +3,7 @@
 from collections.abc import Iterable
 from sys import intern
 
-from msgspec.structs import force_setattr
-
-from bestqosd.protocol.messages import Advert
+from bestqosd.protocol.messages import Advert, Revision
 
 
 class LabelTable:
@@ -24,23 +22,31 @@ class LabelTable:
         return adverts.values() if adverts else ()
 
     def put(self, advert: Advert) -> None:
-        """Add or replace. Paths share their names, which would otherwise be most of a router's memory."""
+        """Add or replace."""
         label = advert.label
+        destination = advert.destination = intern(advert.destination)
         old = self._by_label.get(label)
-        if old is not None and old.path == advert.path:
-            path = old.path
-        else:
-            path = tuple(map(intern, advert.path))
-            if old is not None and old.path[-1] != path[-1]:
-                self.discard(label)
-            self._by_destination.setdefault(path[-1], {})
-        force_setattr(advert, "path", path)
-        self._by_label[label] = self._by_destination[path[-1]][label] = advert
+        if old is not None and old.destination != destination:
+            self.discard(label)
+        self._by_label[label] = self._by_destination.setdefault(destination, {})[label] = advert
+
+    def revise(self, revision: Revision) -> Advert | None:
+        """Change the label's advert in place and return it, if there is one."""
+        advert = self._by_label.get(revision.label)
+        if advert is not None:
+            advert.delay_us = revision.delay_us
+            advert.bandwidth_kbps = revision.bandwidth_kbps
+            advert.cost = revision.cost
+            advert.jitter_us = revision.jitter_us
+            advert.loss = revision.loss
+            advert.level = revision.level
+            advert.retired = revision.retired
+        return advert
 
     def discard(self, label: int) -> None:
         advert = self._by_label.pop(label, None)
         if advert is not None:
-            adverts = self._by_destination[advert.path[-1]]
+            adverts = self._by_destination[advert.destination]
             del adverts[label]
             if not adverts:
-                del self._by_destination[advert.path[-1]]
+                del self._by_destination[advert.destination]

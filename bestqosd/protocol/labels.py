@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 from bestqosd.protocol.fib import Action, LabelEntry, Swap
 from bestqosd.protocol.journal import Journal
-from bestqosd.protocol.messages import Advert, pack_policy
+from bestqosd.protocol.messages import Advert, Revision, briefest, pack_policy
 from bestqosd.protocol.offers import Offers
 from bestqosd.protocol.pool import LabelPool
 from bestqosd.protocol.port import Offer, Port
@@ -83,7 +83,7 @@ class Labels:
             port.labels_out[self.egress.label] = self.egress
         for label in self.by_number.values():
             if not label.retired and label.advert:
-                self._tell(port, label, label.advert)
+                self._tell(port, label, label.advert, label.advert)
 
     def detach(self, port: Port) -> None:
         """Tell the port nothing more. What it holds, it holds until `release_all`."""
@@ -107,7 +107,7 @@ class Labels:
     def tick(self, now: float) -> None:
         if self.egress is None and (number := self._pool.allocate(now)) is not None:
             self.changes[number] = Action.POP
-            self.egress = Advert(number, (self._me,), *Weight(), b"", 0, 0, LINK_LIMIT, False)
+            self.egress = Advert(number, self._me, "", *Weight(), b"", 0, 0, LINK_LIMIT, False)
             for port in self._ports:
                 port.labels_out[number] = self.egress
         while self._lingering and self._lingering[0][0] <= now:
@@ -163,14 +163,14 @@ class Labels:
             offer, port = label.offer, label.offer.port
             stated = port.advertised_weight
             weight = offer.weight if stated is port.weight else offer.advert.after(stated)
-            path, policy = (self._me, *offer.path), pack_policy(label.policy)
+            path, policy = (offer.destination, f"{self._me}\t{offer.advert.via}"), pack_policy(label.policy)
             advert = Advert(
-                label.number, path, *weight, policy, offer.level, label.rank, offer.mtu, label.retired
+                label.number, *path, *weight, policy, offer.level, label.rank, offer.mtu, label.retired
             )
             if advert != label.advert:
-                label.advert = advert
+                brief, label.advert = briefest(label.advert, advert), advert
                 for other in self._ports:
-                    self._tell(other, label, advert)
+                    self._tell(other, label, advert, brief)
 
     def _label(self, offer: Offer, spare: list[Label], stale: list[Label], now: float) -> None:
         fitting = [label for label in spare if may_point(label, offer)]
@@ -181,10 +181,10 @@ class Labels:
         elif (number := self._pool.allocate(now)) is not None:
             label = self.by_number[number] = Label(number, offer)
             self._offers.hold(offer)
-            self.by_destination[offer.path[-1]].append(label)
+            self.by_destination[offer.destination].append(label)
             stale.append(label)
         else:
-            self._starved.add(offer.path[-1])
+            self._starved.add(offer.destination)
             self._journal.counters["labels_exhausted"] += 1
             self._journal.warn(
                 "out of labels: some routes carry no transit traffic; lower router.max_routes", now
@@ -215,8 +215,11 @@ class Labels:
             label.policy = offer.policy
         self._unannounced[label] = None
 
-    def _tell(self, port: Port, label: Label, advert: Advert) -> None:
-        if label.holders & port.bit or not (label.retired or port.neighbor in advert.path):
+    def _tell(self, port: Port, label: Label, advert: Advert, brief: Advert | Revision) -> None:
+        if label.holders & port.bit:
+            unsent = isinstance(port.labels_out.get(label.number), Advert)
+            port.labels_out[label.number] = advert if unsent else brief
+        elif not (label.retired or advert.visits(port.neighbor)):
             label.holders |= port.bit
             port.labels_out[label.number] = advert
 
@@ -226,7 +229,7 @@ class Labels:
             heapq.heappush(self._lingering, (max(now, label.lent_until) + LINGER_S, label.number))
 
     def _remove(self, label: Label, now: float) -> None:
-        number, destination = label.number, label.offer.path[-1]
+        number, destination = label.number, label.offer.destination
         del self.by_number[number]
         self.by_destination[destination].remove(label)
         if not self.by_destination[destination]:

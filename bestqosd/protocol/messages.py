@@ -3,6 +3,7 @@
 Maps ignore unknown keys and arrays ignore extra items, so a later release may add either.
 """
 
+from operator import attrgetter
 from typing import Annotated, Generic, TypeVar
 
 from msgspec import Meta, Struct
@@ -16,11 +17,13 @@ PREFIX_PARTS = 64
 MAX_PART = 4096
 """Prefixes in one part, so that any part fits an update."""
 MAX_HOPS = 1024
+MAX_VIA = 2**16
 CEILING = 2**61
 """Half the range of a `Sum`, so whatever a router adds to a value under it is still well formed."""
 
 Number = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Sum = Annotated[int, Meta(ge=0, le=2**62)]
+LowSum = Annotated[int, Meta(ge=0, lt=CEILING)]
 LinkValue = Annotated[int, Meta(ge=0, le=LINK_LIMIT)]
 LabelNumber = Annotated[int, Meta(ge=FIRST_LABEL, le=LAST_LABEL)]
 Stack = Annotated[tuple[LabelNumber, ...], Meta(max_length=8)]
@@ -135,9 +138,11 @@ class Report(Struct, Generic[_Fact], frozen=True, array_like=True, gc=False):
     flood_ms: Annotated[int, Meta(ge=0, le=600_000)] = 0
 
 
-class Advert(Struct, frozen=True, array_like=True, gc=False):
+class Advert(Struct, array_like=True, gc=False):
     label: LabelNumber
-    path: Path
+    destination: Name
+    via: Annotated[str, Meta(max_length=MAX_VIA)]
+    """The routers before that, each ended by a tab. One string decodes several times faster than a list."""
     delay_us: Sum
     bandwidth_kbps: LinkValue
     cost: Sum
@@ -153,9 +158,40 @@ class Advert(Struct, frozen=True, array_like=True, gc=False):
     def weight(self) -> Weight:
         return Weight(self.delay_us, self.bandwidth_kbps, self.cost, self.jitter_us, self.loss)
 
+    @property
+    def path(self) -> tuple[str, ...]:
+        return (*self.via.split("\t")[:-1], self.destination)
+
+    def visits(self, router: str) -> bool:
+        return router == self.destination or f"\t{router}\t" in "\t" + self.via
+
     def after(self, link: Weight) -> Weight:
         """The weight of a link followed by this label's path."""
         return extend(link, (self.delay_us, self.bandwidth_kbps, self.cost, self.jitter_us, self.loss))
+
+
+class Revision(Struct, frozen=True, array_like=True, gc=False):
+    """The part of an advert that changes most often, at a quarter of the size."""
+
+    label: LabelNumber
+    delay_us: LowSum
+    bandwidth_kbps: LinkValue
+    cost: LowSum
+    jitter_us: LowSum
+    loss: LowSum
+    level: LevelNumber
+    retired: bool
+
+
+_unrevisable = attrgetter("destination", "via", "policy", "rank", "mtu")
+
+
+def briefest(old: Advert | None, new: Advert) -> Advert | Revision:
+    """The shortest way to say `new` to a neighbour that has been told `old`."""
+    if old is None or _unrevisable(old) != _unrevisable(new) or not (_is_low(old) and _is_low(new)):
+        return new
+    sums = new.cost, new.jitter_us, new.loss
+    return Revision(new.label, new.delay_us, new.bandwidth_kbps, *sums, new.level, new.retired)
 
 
 class Probe(Struct, frozen=True):
@@ -201,6 +237,7 @@ class Update(Struct, omit_defaults=True):
     links: list[Report[Link]] = []
     prefixes: list[Report[Prefixes]] = []
     labels: list[Advert] = []
+    revised: list[Revision] = []
     gone: list[LabelNumber] = []
     released: list[LabelNumber] = []
     probes: list[Probe] = []
@@ -216,11 +253,14 @@ def under_ceiling(update: Update) -> Update:
     update.prefixes = [one for one in update.prefixes if one.fact.seq < CEILING]
     adverts, update.labels = update.labels, []
     for one in adverts:
-        if (one.delay_us | one.cost | one.jitter_us | one.loss | one.rank) < CEILING and len(
-            one.path
-        ) < MAX_HOPS:
+        if _is_low(one):
             update.labels.append(one)
         else:
             update.gone.append(one.label)
     update.probes = [one for one in update.probes if max(one.delay_us, one.cost) < CEILING]
     return update
+
+
+def _is_low(advert: Advert) -> bool:
+    sums = advert.delay_us | advert.cost | advert.jitter_us | advert.loss | advert.rank
+    return sums < CEILING and len(advert.via) + MAX_ID_BYTES < MAX_VIA

@@ -5,17 +5,21 @@ when it is looked at, and stays one only while something holds it.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
 from operator import attrgetter
 
 from bestqosd.protocol import selection
 from bestqosd.protocol.domain import Domain
-from bestqosd.protocol.messages import Advert
+from bestqosd.protocol.messages import Advert, Revision
 from bestqosd.protocol.port import Offer, Port
+from bestqosd.protocol.selection import Wanted
 from bestqosd.protocol.settings import Settings
+from bestqosd.routing.bestset import Point
 from bestqosd.routing.weights import Metric, Weight
 
 _PATIENCE_S = 0.5
+_tie_order = attrgetter("rank", "port.neighbor")
 
 
 class Offers:
@@ -46,24 +50,36 @@ class Offers:
             self._offer(port, advert) for port in self.ports for advert in port.table.towards(destination)
         )
 
-    def receive(self, port: Port, adverts: list[Advert]) -> None:
-        offers, table = port.offers, port.table
+    def receive(self, port: Port, adverts: list[Advert], revisions: list[Revision]) -> list[str]:
+        """Returns the destinations that have new or changed labels."""
+        offers, table, me = port.offers, port.table, self.settings.id
         for advert in adverts:
             offer = offers.get(advert.label)
-            if offer is not None and (offer.rank != advert.rank or offer.path[-1] != advert.path[-1]):
+            if offer is not None and (offer.rank != advert.rank or offer.destination != advert.destination):
                 self._remove(offer)
                 offer = None
             if offer is not None:
                 table.put(advert)
-                offer.update(advert, self.settings.id)
-                self.dirty[advert.path[-1]] = None
+                offer.update(advert, me)
+                self.dirty[advert.destination] = None
             elif advert.retired:
                 self._give_back(port, advert.label)
             else:
                 table.put(advert)
+        changed = [advert.destination for advert in adverts if not advert.retired]
+        for revision in revisions:
+            offer = offers.get(revision.label)
+            if offer is None and revision.retired:
+                self._give_back(port, revision.label)
+            elif (revised := table.revise(revision)) is not None:
+                changed.append(revised.destination)
+                if offer is not None:
+                    offer.update(revised, me)
+                    self.dirty[changed[-1]] = None
         # An unused label cannot improve a destination whose best set is already backed.
         if self._waiting or self.approximate:
-            self._reconsider(advert.path[-1] for advert in adverts if not advert.retired)
+            self._reconsider(changed)
+        return changed
 
     def withdraw(self, port: Port, labels: Iterable[int]) -> None:
         """These labels no longer forward."""
@@ -76,7 +92,7 @@ class Offers:
         """The link's weight, policy or state is different."""
         for offer in port.offers.values():
             offer.extend()
-            self.dirty[offer.path[-1]] = None
+            self.dirty[offer.destination] = None
         self._reconsider(filter(port.table.towards, (*self._waiting, *sorted(self.approximate))))
 
     def port_ended(self, port: Port) -> None:
@@ -121,10 +137,10 @@ class Offers:
         working = _usable(current)
         chosen: selection.Selection = {}
         # Ties keep their order, or a calm twin would displace a busy route that priority traffic is on.
-        unbacked = selection.match(self._domain.routes(destination), working, metrics, chosen)
+        wanted = self._domain.points(destination)
+        unbacked = selection.match(wanted, working, metrics, chosen)
         if unbacked:
-            alike = self.resembling(destination, [route.weight for route in unbacked])
-            unbacked = selection.match(unbacked, alike, metrics, chosen)
+            unbacked = self._find(destination, wanted, unbacked, chosen)
         if not unbacked:
             self._waiting.pop(destination, None)
             self.approximate.discard(destination)
@@ -146,22 +162,36 @@ class Offers:
                 del self.selected[destination]
         return selected
 
-    def resembling(self, destination: str, weights: list[Weight]) -> list[Offer]:
-        """The offers that equal one of these weights on one metric, which rules out most. Best tie first."""
-        metric = next((one for one in self.settings.metrics if one is not Metric.BANDWIDTH), None)
-        if metric is None:
-            found = self.usable(destination)
+    def resembling(self, destination: str, points: list[Point], ports: list[Port]) -> list[Offer]:
+        """The offers that equal one of these points on one metric, which rules out most. Best tie first."""
+        additive = _first_additive(self.settings.metrics)
+        if additive is None:
+            found = [self._offer(port, one) for port in ports for one in port.table.towards(destination)]
         else:
-            value_of = attrgetter(Weight._fields[metric])
-            values = {weight[metric] for weight in weights}
-            found = _usable(
+            metric, column, value_of = additive
+            values = {point[column] for point in points}
+            found = [
                 self._offer(port, advert)
-                for port in self.ports
+                for port in ports
                 for first_hop in (port.weight[metric],)
                 for advert in port.table.towards(destination)
                 if first_hop + value_of(advert) in values
-            )
-        return sorted(found, key=attrgetter("rank", "port.neighbor"))
+            ]
+        return sorted(_usable(found), key=_tie_order)
+
+    def _find(
+        self, destination: str, wanted: Wanted, unbacked: Wanted, chosen: selection.Selection
+    ) -> Wanted:
+        """At rest, the neighbour on the search's own path backs a route, so its labels are read first."""
+        missing = dict(unbacked)
+        hops = {self._domain.first_hop(destination, n) for n, one in enumerate(wanted) if one[0] in missing}
+        for likely in (True, False):
+            ports = [port for port in self.ports if (port.neighbor in hops) is likely]
+            alike = self.resembling(destination, list(missing), ports)
+            unbacked = selection.match(unbacked, alike, self.settings.metrics, chosen)
+            if not unbacked:
+                break
+        return unbacked
 
     def _offer(self, port: Port, advert: Advert) -> Offer:
         offer = port.offers.get(advert.label)
@@ -179,11 +209,20 @@ class Offers:
         offer.alive = offer.usable = False
         del offer.port.offers[offer.label]
         if offer.users:
-            self.dirty[offer.path[-1]] = None
+            self.dirty[offer.destination] = None
 
     def _give_back(self, port: Port, label: int) -> None:
         port.table.discard(label)
         port.releases_out[label] = None
+
+
+@cache
+def _first_additive(metrics: tuple[Metric, ...]) -> tuple[int, int, Callable[[Advert], int]] | None:
+    """Its position in a weight and in a point, and how to read it from an advert."""
+    for column, metric in enumerate(sorted(metrics)):
+        if metric is not Metric.BANDWIDTH:
+            return int(metric), column, attrgetter(Weight._fields[metric])
+    return None
 
 
 def _usable(offers: Iterable[Offer]) -> list[Offer]:

@@ -9,7 +9,17 @@ from typing import TYPE_CHECKING, TypeVar
 
 from bestqosd.protocol.fib import NextHop
 from bestqosd.protocol.label_table import LabelTable
-from bestqosd.protocol.messages import Advert, Link, Node, Probe, Report, Trace, Update, unpack_policy
+from bestqosd.protocol.messages import (
+    Advert,
+    Link,
+    Node,
+    Probe,
+    Report,
+    Revision,
+    Trace,
+    Update,
+    unpack_policy,
+)
 from bestqosd.protocol.session import Session
 from bestqosd.routing.traffic import widen
 from bestqosd.routing.weights import LINK_LIMIT, Weight
@@ -59,7 +69,7 @@ class Port:
         self.may_say_synced = self.said_synced = self.said_clean = False
 
         self.records_out: dict[Record, None] = {}
-        self.labels_out: dict[int, Advert | None] = {}
+        self.labels_out: dict[int, Advert | Revision | None] = {}
         self.releases_out: dict[int, None] = {}
         self._queries_out: list[Probe | Trace] = []
 
@@ -85,6 +95,8 @@ class Port:
             for number, advert in _take(self.labels_out):
                 if advert is None:
                     update.gone.append(number)
+                elif isinstance(advert, Revision):
+                    update.revised.append(advert)
                 else:
                     update.labels.append(advert)
             update.released = [number for number, _ in _take(self.releases_out)]
@@ -121,18 +133,23 @@ class Offer:
     """A neighbour's label, with its weight and policy extended by the link to that neighbour."""
 
     __slots__ = (
-        "admits", "advert", "alive", "label", "level", "path", "policy", "port", "rank", "usable", "users",
-        "weight",
+        "admits", "advert", "alive", "destination", "label", "level", "policy", "port", "rank", "usable",
+        "users", "weight",
     )  # fmt: skip
 
     def __init__(self, port: Port, advert: Advert, me: str):
         self.port = port
         self.label = advert.label
+        self.destination = advert.destination
         self.rank = advert.rank
         self.alive = True
         """Whether packets sent to it may still arrive."""
         self.users = 0
         self.update(advert, me)
+
+    @property
+    def path(self) -> tuple[str, ...]:
+        return self.advert.path
 
     @property
     def mtu(self) -> int:
@@ -145,8 +162,7 @@ class Offer:
 
     def update(self, advert: Advert, me: str) -> None:
         self.advert = advert
-        self.path = advert.path
-        self.usable = not advert.retired and me not in advert.path
+        self.usable = not advert.retired and not advert.visits(me)
         """Whether new routes may be built on it."""
         self.extend()
 

@@ -9,7 +9,7 @@ none; a relay only notes, once for each label, until when that label may be in d
 import heapq
 import itertools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
@@ -73,7 +73,7 @@ class Relays:
         return any(query.interval_s <= 2 * _FIRST_INTERVAL_S for query in self._queries.values())
 
     def lookup(
-        self, lane: Lane, destination: str, routes: list[Offer], now: float
+        self, lane: Lane, destination: str, routes: Sequence[Offer], now: float
     ) -> tuple[Offer, Advert] | None:
         """The route to the best known relay and the relay's label. Asking starts and stops the probing."""
         trip, bound_us = (lane, destination), _bound_us(lane)
@@ -141,7 +141,7 @@ class Relays:
         elif (trip := self._asked.get(probe.serial)) is not None:
             query = self._queries[trip]
             old = query.answers.pop(probe.along_delay, (None, 0.0))[0]
-            if probe.relay is not None and probe.relay.path[-1] == trip[1]:
+            if probe.relay is not None and probe.relay.destination == trip[1]:
                 query.answers[probe.along_delay] = (probe.relay, query.asked_at + LEASE_S)
                 heapq.heappush(self._leases, (query.asked_at + LEASE_S, next(self._serials), trip))
             if probe.relay != old:
@@ -214,7 +214,7 @@ def _bound_us(lane: Lane) -> int:
     return dict(lane[0].bounds)[Metric.DELAY]
 
 
-def _extreme(routes: list[Offer], least_delay: bool) -> Offer | None:
+def _extreme(routes: Sequence[Offer], least_delay: bool) -> Offer | None:
     if least_delay:
         return min(routes, key=lambda offer: (offer.weight.delay_us, offer.weight.cost), default=None)
     return min(routes, key=lambda offer: (offer.weight.cost, offer.weight.delay_us), default=None)

@@ -221,11 +221,10 @@ class Router:
                 self.handover.heard_forgotten(port, now)
             reports: list[Report[Fact]] = [*update.nodes, *update.links, *update.prefixes]
             self.journal.counters["reports_received"] += len(reports)
-            self.journal.counters["labels_received"] += len(update.labels)
+            self.journal.counters["labels_received"] += len(update.labels) + len(update.revised)
             for report in reports:
                 self.vectors.receive(port, report, now)
-            self.offers.receive(port, update.labels)
-            self.standbys.note([advert.path[-1] for advert in update.labels], now)
+            self.standbys.note(self.offers.receive(port, update.labels, update.revised), now)
             self.offers.withdraw(port, update.gone)
             self.labels.release(port, update.released, now)
             for probe in update.probes:

@@ -6,38 +6,42 @@ neighbour's own set. At rest, a label that covers a best route equals it, since 
 route. A label that looks better than the best set is news that its sender has yet to hear.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cache, reduce
-from operator import itemgetter, or_
+from operator import attrgetter, itemgetter, or_
 
 from bestqosd.protocol.port import Offer
-from bestqosd.routing.bestset import Route
+from bestqosd.routing.bestset import Point
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.weights import Metric, Weight, badness, covers
 
 Selection = dict[Offer, None]
+Wanted = list[tuple[Point, int]]
+"""Best routes, each with the traffic that it needs a label for."""
+
+_weight = attrgetter("weight")
 
 
-def match(
-    wanted: Iterable[Route], offers: Iterable[Offer], metrics: tuple[Metric, ...], selection: Selection
-) -> list[Route]:
+def match(wanted: Wanted, offers: list[Offer], metrics: tuple[Metric, ...], selection: Selection) -> Wanted:
     """Select the offers that equal wanted routes, the earliest of any tie. Returns what is left unbacked."""
-    key = projection(metrics)
-    by_weight: dict[Hashable, list[Offer]] = {}
-    for offer in offers:
-        by_weight.setdefault(key(offer.weight), []).append(offer)
+    points = list(map(projection(metrics), map(_weight, offers)))
+    earliest = dict(zip(points[::-1], offers[::-1], strict=True))
     unbacked = []
-    for weight, traffic in wanted:
-        ties = by_weight.get(key(weight), ())
-        if ties and ties[0].admits == traffic:
-            selection[ties[0]] = None
-        elif traffic := _cover(traffic, ties, selection):
-            unbacked.append(Route(weight, traffic))
+    for point, traffic in wanted:
+        offer = earliest.get(point)
+        if offer is None:
+            unbacked.append((point, traffic))
+        elif offer.admits == traffic or offer.admits & traffic == traffic:
+            selection[offer] = None
+        else:
+            ties = (tie for tie, other in zip(offers, points, strict=True) if other == point)
+            if traffic := _cover(traffic, ties, selection):
+                unbacked.append((point, traffic))
     return unbacked
 
 
 def tide_over(
-    selection: Selection, unbacked: list[Route], working: list[Offer], on_offer: Callable[[], list[Offer]]
+    selection: Selection, unbacked: Wanted, working: list[Offer], on_offer: Callable[[], list[Offer]]
 ) -> None:
     """While labels are on their way, keep what works and leave no traffic without a route."""
     selection.update(dict.fromkeys(working))
@@ -48,7 +52,7 @@ def tide_over(
 
 def make_do(
     selection: Selection,
-    unbacked: list[Route],
+    unbacked: Wanted,
     offers: list[Offer],
     current: Collection[Offer],
     metrics: tuple[Metric, ...],
@@ -66,10 +70,10 @@ def make_do(
         ranked = sorted(offers, key=lambda offer: [badness(offer.weight, one) for one in order])
         _cover(_traffic(unbacked), ranked, selection)
     spare = [offer for offer in shares(offers, metrics) if offer not in selection] if fill else []
-    for route in unbacked:
-        admitting = [offer for offer in spare if offer.admits & route.policy and offer not in selection]
+    for point, traffic in unbacked:
+        admitting = [offer for offer in spare if offer.admits & traffic and offer not in selection]
         if admitting and len(selection) < room:
-            goal = Requirement(tuple((metric, route.weight[metric]) for metric in metrics))
+            goal = Requirement(tuple(zip(sorted(metrics), point, strict=True)))
             selection[min(admitting, key=lambda one: (one not in current, goal.order(one.weight)))] = None
     return dict.fromkeys(shares(selection, metrics))
 
@@ -97,10 +101,11 @@ def _cover(traffic: int, offers: Iterable[Offer], selection: Selection) -> int:
     return traffic
 
 
-def _traffic(routes: Iterable[Route]) -> int:
-    return reduce(or_, (route.policy for route in routes), 0)
+def _traffic(routes: Wanted) -> int:
+    return reduce(or_, (traffic for _, traffic in routes), 0)
 
 
 @cache
-def projection(metrics: tuple[Metric, ...]) -> Callable[[Weight], Hashable]:
-    return itemgetter(*map(int, metrics))
+def projection(metrics: tuple[Metric, ...]) -> Callable[[Weight], Point]:
+    first, *others = sorted(map(int, metrics))
+    return itemgetter(first, *others) if others else itemgetter(slice(first, first + 1))

@@ -6,13 +6,14 @@ are quiet, such a tie is labelled in advance.
 """
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from itertools import islice
 
 from bestqosd.protocol.offers import Offers
 from bestqosd.protocol.pool import LabelPool
 from bestqosd.protocol.port import Offer
 from bestqosd.protocol.selection import projection
+from bestqosd.routing.bestset import Point
 
 _QUIET_S = 0.3
 _STEP_DESTINATIONS = 100
@@ -36,10 +37,12 @@ class Standbys:
     def tick(self, now: float) -> None:
         if now < self.deadline:
             return
+        key = projection(self._offers.settings.metrics)
         for destination in list(islice(self._unexamined, _STEP_DESTINATIONS)):
             del self._unexamined[destination]
             selected = self._offers.selected.get(destination, ())
-            alike = self._offers.resembling(destination, [offer.weight for offer in selected])
+            points = [key(offer.weight) for offer in selected]
+            alike = self._offers.resembling(destination, points, self._offers.ports)
             if len(alike) > len(selected) and self._choose(destination, selected, alike):
                 self._offers.dirty[destination] = None
         if not self._unexamined:
@@ -55,7 +58,7 @@ class Standbys:
         """Those already held come first. Returns whether the choice has changed."""
         settings, before = self._offers.settings, self.held.pop(destination, ())
         key, taken = projection(settings.metrics), set(selected)
-        ties: dict[Hashable, list[Offer]] = {}
+        ties: dict[Point, list[Offer]] = {}
         if self._pool.roomy and not settings.relay_tables:
             for offer in (*before, *others):
                 if offer.usable and offer.port.live and offer not in taken:
@@ -72,5 +75,5 @@ class Standbys:
 
 
 def _standby(route: Offer, ties: Iterable[Offer]) -> Offer | None:
-    fitting = (tie for tie in ties if route.port.neighbor not in tie.path and not route.admits & ~tie.admits)
-    return next(fitting, None)
+    avoiding = (tie for tie in ties if not tie.advert.visits(route.port.neighbor))
+    return next((tie for tie in avoiding if not route.admits & ~tie.admits), None)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from random import Random
 
-from bestqosd.protocol.port import Offer
+from bestqosd.protocol.port import Offer, Port
 from bestqosd.protocol.relays import LEASE_S
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import ClassSettings, CongestionSettings, LinkSettings, Settings
@@ -111,6 +111,12 @@ class Chaos:
         ]
         problems = [
             f"{name} has {held} labels for {wanted} routes" for name, held, wanted in counts if held != wanted
+        ]
+        problems += [
+            f"{machine.name} has misheard a label of {port.neighbor}"
+            for machine, router in routers
+            for port in router.offers.ports
+            if (sender := self.network.machines[port.neighbor].router) and _misheard(port, sender)
         ]
         return problems + [
             f"{machine.name} keeps an offer that nothing uses"
@@ -253,6 +259,12 @@ class Chaos:
             )
             how(machine)
             self.network.at(self.network.now + after_s, self.network.start, machine)
+
+
+def _misheard(port: Port, sender: Router) -> bool:
+    said = {number: label.advert for number, label in sender.labels.by_number.items()}
+    heard = (advert for name in sender.labels.by_destination for advert in port.table.towards(name))
+    return any(advert != said.get(advert.label) for advert in heard)
 
 
 def _labelled(router: Router) -> list[tuple[Offer, ...]]:

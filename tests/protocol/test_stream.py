@@ -9,7 +9,7 @@ import msgpack
 import msgspec
 import pytest
 
-from bestqosd.protocol.messages import MAX_HOPS, MAX_PART, Advert, Prefixes, Report, Update
+from bestqosd.protocol.messages import MAX_PART, MAX_VIA, Advert, Prefixes, Report, Update
 from bestqosd.protocol.stream import MAX_MESSAGE, WINDOW, Receiver, Sender
 from bestqosd.protocol.wire import SEGMENT, Dropped
 from tests.protocol.arbitrary import arbitrary, damaged
@@ -138,7 +138,7 @@ def test_the_limit_on_an_update_is_exact():
 
 
 def test_an_update_over_the_limit_is_sent_in_pieces():
-    advert = Advert(16, ("r" * 64,) * MAX_HOPS, 1, 1, 1, 0, 0, b"", 0, 1, 1500, False)
+    advert = Advert(16, "r", "r" * MAX_VIA, 1, 1, 1, 0, 0, b"", 0, 1, 1500, False)
     part = Report(Prefixes("r", 1, 0, ("\U0001f30d" * 49,) * MAX_PART), True)
     received = Pipe().carry([Update(prefixes=[part], labels=[advert] * 5, gone=[17], synced=True)])
     pieces = [Update(prefixes=[part]), *[Update(labels=[advert])] * 5, Update(gone=[17]), Update(synced=True)]

@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from bestqosd.protocol import labels, router, vectors
+from bestqosd.protocol import labels, messages, router, vectors
 from bestqosd.protocol.port import Offer
 from bestqosd.sim.chaos import Chaos, trial
 
@@ -53,6 +53,11 @@ def test_without_the_sequence_rule_routes_are_wrong(monkeypatch):
 def test_without_the_policy_rule_traffic_leaks(monkeypatch):
     monkeypatch.setattr(Offer, "carries", lambda offer, traffic: offer.alive)
     assert "crosses" in first_problem()
+
+
+def test_a_revision_that_leaves_out_a_change_is_noticed(monkeypatch):
+    monkeypatch.setattr(messages, "_unrevisable", lambda advert: (advert.policy, advert.rank))
+    assert "misheard" in first_problem()
 
 
 def test_without_make_before_break_packets_are_dropped(monkeypatch):
