@@ -20,11 +20,14 @@
  * meaning of an entry changes. The key, and the start of the label map's name, never change: they
  * are how any release learns which labels another has in use.
  */
-#define LABELS bq_labels_1
+#define LABELS bq_labels_2
 #define PUSHES bq_pushes_1
 #define COUNTERS bq_counters_1
 
 #define GATEWAY_PREFIX 0x0200
+
+/* As in bestqosd/forwarding/links.py. The internal pair has one queue more, which skips GRO. */
+#define GRO_QUEUES 16
 
 struct key {
     __u32 bits;
@@ -32,8 +35,8 @@ struct key {
 };
 
 struct entry {
-    __u32 ifindex;                /* 0 pops */
-    __u32 labels[2];              /* outermost first; the second is 0 if there is one alone */
+    __u32 ifindex;                /* for a pop, the far end of the internal pair */
+    __u32 labels[2];              /* outermost first, and 0 for none; a pop has neither */
     __u8 addresses[2 * ETH_ALEN]; /* destination and source, as in the frame */
     __u8 neighbor[16];            /* the next hop's link-local address, for reading back */
 };
@@ -72,10 +75,11 @@ struct {
 #define HELPER(result, name, ...) static result (*const name)(__VA_ARGS__) = (void *)BPF_FUNC_##name
 
 HELPER(void *, map_lookup_elem, void *map, const void *key);
-HELPER(long, skb_load_bytes, const void *skb, __u32 offset, void *to, __u32 length);
+HELPER(long, skb_pull_data, void *skb, __u32 length);
 HELPER(long, skb_store_bytes, void *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
 HELPER(long, skb_change_head, void *skb, __u32 length, __u64 flags);
 HELPER(long, skb_vlan_push, void *skb, __be16 protocol, __u16 tag);
 HELPER(long, skb_vlan_pop, void *skb);
 HELPER(long, check_mtu, void *skb, __u32 ifindex, __u32 *mtu, __s32 growth, __u64 flags);
+HELPER(__u32, get_smp_processor_id, void);
 HELPER(long, redirect, __u32 ifindex, __u64 flags);

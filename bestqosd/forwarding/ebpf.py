@@ -80,9 +80,10 @@ class EbpfBackend(Backend):
     def __init__(self, namespace: Namespace, program: Program) -> None:
         self._namespace = namespace
         self._program = program
-        self._label_store = EntryStore(program.maps[LABEL_MAP], namespace.macs)
+        namespace.pair.coalescing = True
+        self._label_store = EntryStore(program.maps[LABEL_MAP], namespace)
         self.labels = Ledger(self._label_store, namespace.tally)
-        self._pushes = Ledger(EntryStore(program.maps[PUSH_MAP], namespace.macs, "push"), namespace.tally)
+        self._pushes = Ledger(EntryStore(program.maps[PUSH_MAP], namespace, "push"), namespace.tally)
         self._gateways = Ledger(GatewayStore(namespace), namespace.tally)
         self._numbers: dict[Push, int] = {}
         # Random, so that an inherited route whose entry was lost does not meet another's.

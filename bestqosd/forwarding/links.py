@@ -36,8 +36,14 @@ _IFA_ADDRESS, _IFA_LOCAL = 1, 2
 _TENTATIVE_OR_FAILED = 0x48
 
 _SIOCETHTOOL = 0x8946
-_OFFLOADS = {0x16: 0x17, 0x1E: 0x1F}
-"""The ethtool commands that get and set transmit checksumming, and TCP segmentation."""
+_CHECKSUM, _TSO, _GRO = (0x16, 0x17), (0x1E, 0x1F), (0x2B, 0x2C)
+"""The ethtool commands that get and set each offload."""
+_FOR_PUSHING = ((PUSH_INTERFACE, _CHECKSUM, False), (PUSH_INTERFACE, _TSO, False))
+"""Nothing can segment or checksum a packet once eBPF has labelled it, so it is done on the way in."""
+_FOR_COALESCING = ((PUSH_INTERFACE, _GRO, True), (PUSH_PEER, _TSO, False))
+"""A veth skips GRO if its peer has TSO."""
+_GRO_QUEUES = 16
+"""As in dataplane/switch.h. The peer has one more, whose packets find no queue to match and skip GRO."""
 
 _LARGEST_MTU = 65535
 _MACS = {PUSH_INTERFACE: bytes.fromhex("06d500000000"), PUSH_PEER: bytes.fromhex("06d500000001")}
@@ -113,7 +119,7 @@ class MacAddresses:
 
 
 class InternalPair:
-    """The eBPF backend routes into `near` and pushes on `far`; the kernel backend pops the other way.
+    """The eBPF backend routes into `near` and pushes on `far`. Both backends pop the other way.
 
     Nothing is ever addressed to `far`, so without the push program it discards all that it receives.
     """
@@ -124,6 +130,8 @@ class InternalPair:
         self._netlink = netlink
         self.near, self.far = (end.ifindex if end and end.is_veth else 0 for end in self._ends())
         self.inherited = bool(self.near)
+        self.coalescing = False
+        """Whether `repair` makes `near` join popped TCP segments, by GRO."""
 
     def repair(self) -> int:
         near, far = self._ends()
@@ -138,7 +146,9 @@ class InternalPair:
         self.near, self.far = near.ifindex, far.ifindex
         return max(
             repaired,
-            _stop_offloads() + self._configure(PUSH_PEER, far) + self._configure(PUSH_INTERFACE, near),
+            _set_offloads(self.coalescing)
+            + self._configure(PUSH_PEER, far)
+            + self._configure(PUSH_INTERFACE, near),
         )
 
     def remove(self) -> None:
@@ -150,13 +160,14 @@ class InternalPair:
         return find_link(self._netlink, PUSH_INTERFACE), find_link(self._netlink, PUSH_PEER)
 
     def _create(self) -> None:
-        def end(name: str) -> list[tuple[str, object]]:
+        def end(name: str, sending: int, receiving: int) -> list[tuple[str, object]]:
+            queues = [("IFLA_NUM_TX_QUEUES", sending), ("IFLA_NUM_RX_QUEUES", receiving)]
             # An address given at birth is one that udev does not replace.
-            return [("IFLA_IFNAME", name), ("IFLA_ADDRESS", _MACS[name].hex(":"))]
+            return [("IFLA_IFNAME", name), ("IFLA_ADDRESS", _MACS[name].hex(":")), *queues]
 
-        peer = {"attrs": [("VETH_INFO_PEER", {"attrs": end(PUSH_PEER)})]}
+        peer = {"attrs": [("VETH_INFO_PEER", {"attrs": end(PUSH_PEER, _GRO_QUEUES + 1, 1)})]}
         veth = {"attrs": [("IFLA_INFO_KIND", "veth"), ("IFLA_INFO_DATA", peer)]}
-        body = encode(ifinfmsg, attrs=[*end(PUSH_INTERFACE), ("IFLA_LINKINFO", veth)])
+        body = encode(ifinfmsg, attrs=[*end(PUSH_INTERFACE, 1, _GRO_QUEUES), ("IFLA_LINKINFO", veth)])
         try:
             self._netlink.call(RTM_NEWLINK, CREATE, body)
         except OSError as error:
@@ -180,18 +191,17 @@ class InternalPair:
         return True
 
 
-def _stop_offloads() -> bool:
-    """Nothing can segment or checksum a packet once eBPF has labelled it, so it is done on the way in."""
+def _set_offloads(coalescing: bool) -> bool:
+    """Returns whether any had to change."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as channel:
 
-        def ethtool(command: int) -> int:
-            value = array("I", [command, 0])
-            fcntl.ioctl(
-                channel, _SIOCETHTOOL, struct.pack("16sP16x", PUSH_INTERFACE.encode(), value.buffer_info()[0])
-            )
-            return value[1]
+        def ethtool(name: str, command: int, argument: int = 0) -> bool:
+            value = array("I", [command, argument])
+            fcntl.ioctl(channel, _SIOCETHTOOL, struct.pack("16sP16x", name.encode(), value.buffer_info()[0]))
+            return bool(value[1])
 
-        enabled = [turn_off for get, turn_off in _OFFLOADS.items() if ethtool(get)]
-        for turn_off in enabled:
-            ethtool(turn_off)
-    return bool(enabled)
+        wanted = (*_FOR_PUSHING, *(_FOR_COALESCING if coalescing else ()))
+        wrong = [(name, put, on) for name, (get, put), on in wanted if ethtool(name, get) != on]
+        for change in wrong:
+            ethtool(*change)
+    return bool(wrong)

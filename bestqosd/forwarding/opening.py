@@ -92,9 +92,7 @@ def _choose(
     else:
         backend = KernelBackend(namespace)
     for maps in generations.values():
-        stores = (
-            EntryStore(found, namespace.macs) for name, found in maps.items() if name.startswith(LABEL_MAP)
-        )
+        stores = (EntryStore(found, namespace) for name, found in maps.items() if name.startswith(LABEL_MAP))
         earlier += (Ledger(store, namespace.tally) for store in stores)
 
     if choice != "auto":

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bestqosd.forwarding import libbpf
+from bestqosd.forwarding.backend import Namespace
 from bestqosd.forwarding.filters import ETH_P_ALL, ETH_P_MPLS, Attachable, FilterStore
 from bestqosd.forwarding.ledger import Store
-from bestqosd.forwarding.links import MacAddresses
 from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,6 @@ COUNTERS = (
 
 _KEY_BITS = struct.pack("=I", 32)
 _ENTRY = struct.Struct("=III6s6s16s")
-_POP = bytes(_ENTRY.size)
 
 Generations = Mapping[int, Mapping[str, libbpf.Map]]
 """The maps, by name, of each generation of the program that is attached."""
@@ -84,9 +83,10 @@ def _key(number: int) -> bytes:
 class EntryStore(Store[int, LabelEntry | Push]):
     """The map of labels, or that of pushes."""
 
-    def __init__(self, entries: libbpf.Map, macs: MacAddresses, noun: str = "label") -> None:
+    def __init__(self, entries: libbpf.Map, namespace: Namespace, noun: str = "label") -> None:
         self._map = entries
-        self._macs = macs
+        self._macs = namespace.macs
+        self._pair = namespace.pair
         self._noun = noun
 
     def describe(self, key: int) -> str:
@@ -98,7 +98,7 @@ class EntryStore(Store[int, LabelEntry | Push]):
 
     def expected(self, key: int, value: LabelEntry | Push) -> bytes:
         if isinstance(value, Action):
-            return _POP
+            return _ENTRY.pack(self._pair.far, 0, 0, self._pair.near_mac, b"", b"")
         outer, inner = (value.label, 0) if isinstance(value, Swap) else (*value.labels, 0)[:2]
         ifindex, address, mac = value.via
         return _ENTRY.pack(
@@ -123,6 +123,6 @@ class EntryStore(Store[int, LabelEntry | Push]):
         if value is None:
             return None
         ifindex, out_label, _, mac, _, address = _ENTRY.unpack(value)
-        if not ifindex:
+        if not out_label:
             return Action.POP
         return Swap(NextHop(ifindex, socket.inet_ntop(socket.AF_INET6, address), mac), out_label)

@@ -1,5 +1,7 @@
 """What only the eBPF backend has: a program to upgrade, maps, counters and privileges to load them."""
 
+import os
+import re
 import subprocess
 import sys
 
@@ -7,11 +9,12 @@ import pytest
 
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding import libbpf, program
+from bestqosd.forwarding.names import PUSH_INTERFACE, PUSH_PEER
 from bestqosd.forwarding.requirements import has_mpls
 from bestqosd.protocol.fib import NextHop, Push
 from tests.forwarding.snapshot import snapshot
 from tests.forwarding.stepping import never_interrupted
-from tests.forwarding.traffic import Flow
+from tests.forwarding.traffic import Flow, Tap, transfer
 from tests.forwarding.triangle import B_TO, DETOUR, POP, V4, mark, steering
 from tests.support.machine import require_tools
 
@@ -26,6 +29,44 @@ def backend():
 def programs(node, interface):
     listing = node.run("tc", "filter", "show", "dev", interface, "ingress").split()
     return [int(listing[position + 1]) for position, word in enumerate(listing) if word == "id"]
+
+
+def largest_frames(network, family):
+    """Of a TCP transfer, before and after the pop."""
+    with Tap(network.c, "to-a") as core, Tap(network.right, "to-c") as edge:
+        transfer(network, "left", "right", family, size=500_000)
+        return [max(map(len, tap.frames())) for tap in (core, edge)]
+
+
+def gro_queues_used(node):
+    counts = re.findall(r"rx_queue_(\d+)_xdp_packets: (\d+)", node.run("ethtool", "-S", PUSH_INTERFACE))
+    return {int(queue) for queue, packets in counts if int(packets)}
+
+
+def test_tcp_segments_are_joined_after_the_pop(network, family):
+    labelled, popped = largest_frames(network, family)
+    assert labelled == 1514 < popped
+
+
+@pytest.mark.parametrize("damage", [f"{PUSH_INTERFACE} gro off", f"{PUSH_PEER} tso on"])
+def test_the_joining_of_segments_is_repaired(network, damage):
+    network.c.run("ethtool", "-K", *damage.split())
+    assert largest_frames(network, V4) == [1514, 1510]
+    assert network.c.repair() == 1
+    assert largest_frames(network, V4)[1] > 1514
+
+
+def test_only_tcp_waits_for_gro_and_in_its_processors_queue(network, family):
+    with Flow(network, "left", "right", family) as flow:
+        assert flow.deliver()
+    assert gro_queues_used(network.c) == set()
+    allowed = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, {max(allowed)})
+        transfer(network, "left", "right", family, size=10_000)
+    finally:
+        os.sched_setaffinity(0, allowed)
+    assert max(allowed) % 16 in gro_queues_used(network.c)
 
 
 def test_auto_says_why_it_chose(node):
@@ -70,7 +111,7 @@ def test_a_restart_replaces_the_program_and_keeps_the_counters(network):
 
 def test_an_upgrade_to_maps_of_another_layout_loses_no_packet(network, monkeypatch, tmp_path):
     upgraded = tmp_path / "switch.o"
-    upgraded.write_bytes(program.OBJECT_FILE.read_bytes().replace(b"bq_labels_1", b"bq_labels_9"))
+    upgraded.write_bytes(program.OBJECT_FILE.read_bytes().replace(b"bq_labels_2", b"bq_labels_9"))
     monkeypatch.setattr(program, "OBJECT_FILE", upgraded)
     network.a.apply(steering=steering(DETOUR, DETOUR))
     with never_interrupted(network):

@@ -6,6 +6,7 @@ import struct
 
 import pytest
 
+from bestqosd.forwarding.names import PUSH_INTERFACE
 from bestqosd.protocol.fib import LAST_LABEL, Action, Push, Swap
 from tests.forwarding import captures
 from tests.forwarding.traffic import MPLS, Flow, Tap, labels_of
@@ -131,6 +132,33 @@ def test_the_highest_label_and_a_relay_that_is_the_egress_work(network):
                 assert wire(network, flow)["ac"] == [labels]
 
 
+def test_a_firewall_sees_popped_packets_come_from_the_internal_pair(network):
+    chain = f'type filter hook forward priority 0; iifname "{PUSH_INTERFACE}" drop'
+    network.c.run("nft", f"table inet test {{ chain guard {{ {chain}; }}; }}")
+    for family in (V4, V6):
+        with Flow(network, "left", "right", family) as flow, Flow(network, "right", "left", family) as back:
+            assert back.deliver() and flow.is_lost()
+
+
+def test_a_popped_packet_can_be_pushed_again_and_brings_no_redirect(network):
+    to_b, to_c = (
+        Push(network.hop("a", "b"), (POP["b"],), 1496),
+        Push(network.hop("b", "c"), (POP["c"],), 1496),
+    )
+    back = Push(network.hop("b", "a"), (POP["a"],), 1496)
+    network.a.apply(routes={(DIRECT, prefix): to_b for prefix in PREFIXES["c"]})
+    network.b.apply(
+        routes={
+            (DIRECT, prefix): push for end, push in (("a", back), ("c", to_c)) for prefix in PREFIXES[end]
+        }
+    )
+    for family in (V4, V6):
+        with Flow(network, "left", "right", family) as flow, Tap(network.b, PUSH_INTERFACE) as inside:
+            assert wire(network, flow) == {"ac": [], "ab": [(POP["b"],)], "bc": [(POP["c"],)]}
+            # A redirect would quote the packet.
+            assert len({len(frame) for frame in inside.frames(flow.token)}) == 1
+
+
 def test_a_loop_ends(network):
     network.a.apply(labels={50: Swap(network.hop("a", "b"), B_TO["c"])})
     network.b.apply(labels={B_TO["c"]: Swap(network.hop("b", "a"), 50)})
@@ -174,9 +202,14 @@ def test_reverse_path_filtering_gives_way_on_inputs_only(cables, backend):
     cables.c.sysctl("ipv4/conf/all/rp_filter", 1)
     for router in "ac":
         cables.start(router, backend)
-    cables.a.apply(routes={(DIRECT, "10.3.0.0/24"): cables.push("a", DIRECT)})
     with Flow(cables, "left", "right", V4) as flow, Flow(cables, "right", "left", V4) as back:
         assert flow.deliver() and back.deliver()
+        cables.c.apply(routes={(DIRECT, "10.1.0.0/24"): None})
+        assert flow.deliver()
+        cables.c.sysctl("ipv4/conf/all/rp_filter", 1)
+        assert flow.is_lost()
+        assert cables.c.repair() == 1
+        assert flow.deliver()
     assert cables.c.sysctl("ipv4/conf/to-right/rp_filter") == 1
     cables.c.apply(inputs=frozenset())
     assert cables.c.sysctl("ipv4/conf/to-a/rp_filter") == 1

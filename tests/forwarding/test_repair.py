@@ -17,7 +17,6 @@ DAMAGE = [
     "ip -6 route replace fd03::/64 via fe80::2 dev to-b table 2130001 metric 1 proto 213",
     "ip rule flush proto 213; ip -6 rule flush proto 213",
     "echo 0 >/proc/sys/net/ipv4/ip_forward; echo 0 >/proc/sys/net/ipv6/conf/all/forwarding",
-    "echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter",
     f"ip link set {PUSH_INTERFACE} down",
     f"ip link set {PUSH_PEER} mtu 68",
     f"ip link set {PUSH_INTERFACE} down; ip link set {PUSH_INTERFACE} name other",
@@ -30,6 +29,7 @@ BACKEND_DAMAGE = {
         f"ip neighbour flush dev {PUSH_INTERFACE} nud permanent",
     ],
     "kernel": [
+        "echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter",
         f"ip -M route delete {POP['a']}",
         "echo 0 >/proc/sys/net/mpls/platform_labels",
         "echo 0 >/proc/sys/net/mpls/conf/to-c/input",

@@ -44,6 +44,14 @@ def test_a_small_link_beyond_the_egress_is_discovered(network, backend):
                 assert flow.path_mtu() == (1296 if (backend, source) == ("kernel", "a") else 1300)
 
 
+def test_bulk_tcp_finds_a_small_link_beyond_the_egress(network):
+    network.c.ip("link set to-right mtu 1300")
+    for family in (V4, V6):
+        transfer(network, "left", "right", family, size=500_000)
+        with Flow(network, "left", "right", family) as flow:
+            assert flow.path_mtu() == 1300
+
+
 def test_jumbo_frames_pass(network):
     for name, towards in (
         ("left", "a"),
