@@ -4,8 +4,10 @@ Run as root: python -m bench.forwarding [--seconds N] [--rounds N] [--dataplane 
 
 Both iperf3 processes, and so all the forwarding, share one processor, and rates are per second of
 their processor time, so other work on the machine matters little. Hosts keep their offloads. Core
-links have them off, as in containerlab and on any link that is not a veth, except in the last row,
-where plain IP passes 64 kB packets from end to end without ever segmenting them.
+links have them off, as in containerlab, so they carry packets of the MTU, as a cable does. The eBPF
+data plane joins TCP segments after the pop, whatever the links do; in the third row they have GRO,
+which does as much for plain IP at every router. In the last row plain IP passes 64 kB packets from
+end to end without ever segmenting them.
 """
 
 import argparse
@@ -18,9 +20,14 @@ from contextlib import closing
 from tests.forwarding.triangle import ADDRESSES, CORE, DETOUR, PREFIXES, V4, Triangle, steering
 
 CASES = {
-    "TCP": ("off", "Gbit/s", []),
-    "64-byte UDP frames": ("off", "kpps", ["--udp", "--bitrate", "0", "--length", "18", "--window", "4M"]),
-    "TCP, core offloads on": ("on", "Gbit/s", []),
+    "TCP": ("tx off gro off", "Gbit/s", []),
+    "64-byte UDP frames": (
+        "tx off gro off",
+        "kpps",
+        ["--udp", "--bitrate", "0", "--length", "18", "--window", "4M"],
+    ),
+    "TCP, core GRO on": ("tx off gro on", "Gbit/s", []),
+    "TCP, core offloads on": ("tx on gro off", "Gbit/s", []),
 }
 
 
@@ -74,7 +81,7 @@ def main():
             for network in (plain, labelled):
                 for router, others in CORE.items():
                     for other in others:
-                        network.nodes[router].run("ethtool", "-K", f"to-{other}", "tx", offloads)
+                        network.nodes[router].run("ethtool", "-K", f"to-{other}", *offloads.split())
             rounds = [
                 [rate(network, unit, options, arguments.seconds) for network in (plain, labelled)]
                 for _ in range(arguments.rounds)
