@@ -26,7 +26,7 @@ FULL_COMPARISON_S = 60
 """However quiet netlink has been, `repair` compares everything this often. Maps send no news at all."""
 
 _RECEIVING = {Subject.RP_FILTER: 0, Subject.FORWARDING: 1}
-"""For where popped packets arrive. Even a loose reverse-path filter drops them on an unnumbered link."""
+"""For core interfaces and the internal pair. Even a loose reverse-path filter drops on an unnumbered link."""
 
 
 class Dataplane:

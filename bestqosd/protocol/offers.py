@@ -136,8 +136,8 @@ class Offers:
         current = self.selected.get(destination, ())
         working = _usable(current)
         chosen: selection.Selection = {}
-        # Ties keep their order, or a calm twin would displace a busy route that priority traffic is on.
         wanted = self._domain.points(destination)
+        # Ties keep their order, or a calm twin would displace a busy route that priority traffic is on.
         unbacked = selection.match(wanted, working, metrics, chosen)
         if unbacked:
             unbacked = self._find(destination, wanted, unbacked, chosen)
