@@ -14,6 +14,7 @@ from pathlib import Path
 
 from bestqosd.classifier import ClassRule, Policy, TagRule, netlink, parse_rule
 from bestqosd.protocol.fib import MARK_MASK, MARK_SHIFT, Steering
+from tests.support.settling import wait_until_settled
 
 UNMARKED, FAST = 4000, 1
 HOST = {4: "10.1.0.2", 6: "fd01::2"}
@@ -95,6 +96,9 @@ class Rig(contextlib.ExitStack):
                 f"rule add fwmark {FAST << MARK_SHIFT}/{MARK_MASK} table {FAST}",
                 version,
             )
+        for namespace in (self.host, self.server, self.router):
+            with self.inside(namespace):
+                wait_until_settled()
         self._observed = self.enter_context(netlink.open_socket())
         self._observed.settimeout(10)
         bind = netlink.attribute(1, b"\x01")

@@ -30,6 +30,7 @@ def test_a_step_of_the_wall_clock_is_not_taken_for_a_delay(monkeypatch, step_s):
 
     with closing(Node()) as node:
         node.ip("link set lo up", "address add fe80::1/64 dev lo nodad")
+        node.settle()
         before = time.monotonic()
         node.wait(receive_one())
     assert before <= arrivals[0] <= time.monotonic()

@@ -37,6 +37,7 @@ def node(_namespaces):
     with closing(Node()) as made:
         cables = [f"link add {name} up type veth peer {name}-end" for name in ("one", "two")]
         made.ip("link set lo up", *cables, "link set one-end up", "link set two-end up")
+        made.settle()
         yield made
 
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 from bestqosd.forwarding import open_dataplane
 from bestqosd.protocol.fib import Changes
+from tests.support.settling import wait_until_settled
 
 _CLONE_NEWNET = 0x40000000
 _CURRENT = "/proc/thread-self/ns/net"
@@ -60,6 +61,10 @@ class Node:
 
     def ip(self, *lines):
         return self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
+
+    def settle(self):
+        with self.entered():
+            wait_until_settled()
 
     def ip_json(self, arguments):
         # For a route that pushes a label, ip prints "dst" twice, and the first is the prefix.

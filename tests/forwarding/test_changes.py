@@ -100,6 +100,7 @@ def test_refused_entries_are_counted_logged_once_and_installed_later(node, backe
     assert [route["type"] for route in node.ip_json("route show table 2130001")] == ["prohibit"]
 
     node.ip("link add late index 77 up type veth peer late-end", "link set late-end up")
+    node.settle()
     assert node.repair() >= 3
     assert (dataplane.failed, dataplane.entry(20)) == (0, Swap(hop(77), 30))
     node.ip("link delete late")

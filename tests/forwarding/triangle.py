@@ -12,7 +12,6 @@ import socket
 
 from bestqosd.protocol.fib import MARK_SHIFT, Action, NextHop, Push, Steering, Swap
 from tests.forwarding.netns import Node
-from tests.support.waiting import eventually
 
 V4, V6 = socket.AF_INET, socket.AF_INET6
 ADDRESSES = {
@@ -67,7 +66,7 @@ class Triangle:
         for name, node in self.nodes.items():
             node.ip(*lines[name])
         for node in self.nodes.values():
-            eventually(lambda node=node: _addresses_are_ready(node))
+            node.settle()
 
     def _cable(self, one, other):
         return (
@@ -82,6 +81,8 @@ class Triangle:
     def connect(self, one, other):
         self.nodes[one].ip(self._cable(one, other), *self._raise(one, other))
         self.nodes[other].ip(*self._raise(other, one))
+        self.nodes[one].settle()
+        self.nodes[other].settle()
 
     def hop(self, router, towards):
         address = bytes.fromhex(mac(towards, router).replace(":", ""))
@@ -117,9 +118,3 @@ class Triangle:
     def close(self):
         for node in self.nodes.values():
             node.close()
-
-
-def _addresses_are_ready(node):
-    tentative = 0x40
-    with node.entered(), open("/proc/thread-self/net/if_inet6") as addresses:
-        return not any(int(line.split()[4], 16) & tentative for line in addresses)

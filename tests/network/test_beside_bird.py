@@ -11,6 +11,7 @@ import pytest
 from bestqosd.forwarding.names import ROUTE_PROTOCOL
 from tests.support.labs import Lab
 from tests.support.machine import require_tools
+from tests.support.settling import wait_until_settled
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
@@ -98,7 +99,10 @@ def management(lab):
             link set mgmt up
         """
         lab.run(node, "ip", "-batch", "-", input=commands)
+    with lab.inside("c"):
+        wait_until_settled()
     with lab.inside(host):
+        wait_until_settled()
         for name in ("all", "mgmt"):
             Path(f"/proc/sys/net/ipv4/conf/{name}/rp_filter").write_text("0")
     return {4: "192.168.0.2", 6: "fd99::2"}

@@ -9,6 +9,7 @@ import pytest
 from bestqosd.config import load_config
 from bestqosd.daemon.kernel_watch import KernelWatch
 from tests.support.machine import require_root, require_tools
+from tests.support.settling import wait_until_settled
 
 CLONE_NEWNET = 0x40000000
 
@@ -30,6 +31,7 @@ class Machine:
         self.ip(f"link add {name} type veth peer name {name}p", f"link set {name} up", f"link set {name}p up")
         if address:
             self.ip(f"address add {address} dev {name}")
+        wait_until_settled()
 
     def config(self, text):
         path = self.directory / "bestqosd.toml"

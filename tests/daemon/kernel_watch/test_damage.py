@@ -27,9 +27,7 @@ async def watch(machine):
         f"rule add priority 9 table {TABLE} protocol {ROUTE_PROTOCOL}",
         "address add 10.255.0.1/32 dev lo",
     )
-    watch = await machine.watch('prefixes = ["10.255.0.1/32"]\n[interface.eth1]')
-    await eventually_async(lambda: all(link.carrier for link in watch.links.values()))
-    return watch
+    return await machine.watch('prefixes = ["10.255.0.1/32"]\n[interface.eth1]')
 
 
 async def settle(machine, watch):

@@ -80,9 +80,7 @@ async def test_routes_that_the_kernel_drops_silently_are_forgotten(machine, caus
     machine.cable("up0", "192.0.2.1/24")
     by_object = "nexthop" in cause
     if by_object:
-        await eventually_async(
-            lambda: subprocess.call(["ip", "nexthop", "add", "id", "5", "dev", "up0"]) == 0
-        )
+        machine.ip("nexthop add id 5 dev up0")
     machine.ip(f"route add 10.1.0.0/16 {'nhid 5' if by_object else 'via 192.0.2.2'}")
     watch = await machine.watch('[[import]]\nprotocol = "static"')
     await eventually_async(lambda: watch.advertised == {"10.1.0.0/16"})
