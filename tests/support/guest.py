@@ -30,6 +30,8 @@ _MACHINES = {
     "x86_64": ("qemu-system-x86_64", "ttyS0", ()),
     "aarch64": ("qemu-system-aarch64", "ttyAMA0", ("-machine", "virt", "-cpu", "cortex-a72")),
 }
+# Without no_timer_check, a guest that the host holds up early in its boot finds no timer and panics.
+_KERNEL_OPTIONS = "quiet panic=-1 no_timer_check mitigations=off init_on_alloc=0 cryptomgr.notests"
 _INIT = """#!/busybox sh
 /busybox mkdir -p /bin /host /scratch /new
 /busybox --install -s /bin
@@ -83,7 +85,7 @@ def run_in_guest(command, share, timeout_s, environment=None):
             f"file:{share}/console",
         ),
         *("-kernel", kernel, "-initrd", initramfs),
-        *("-append", f"console={console} quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests"),
+        *("-append", f"console={console} {_KERNEL_OPTIONS}"),
         *("-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"),
         *("-virtfs", f"local,path={share},mount_tag=share,security_model=none"),
     ]
