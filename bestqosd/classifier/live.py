@@ -61,7 +61,7 @@ class Classifier:
                 await self.apply(*stopgap)
 
     async def apply(self, policy: Policy, steering: Steering) -> None:
-        """Make one transaction, or none. If it fails, the kernel keeps what it had and `repair` retries."""
+        """Packets see one change, or none. If it fails, they go as before and `repair` retries."""
         async with self._lock:
             await self.start()
             assert self._table

@@ -1,5 +1,6 @@
 """From a rule's tree to nftables statements. Only numbers reach the output, never the user's text."""
 
+import re
 from ipaddress import IPv4Address, IPv6Address
 from itertools import product
 
@@ -8,8 +9,13 @@ from bestqosd.classifier.rules import And, Case, Field, HeaderTest, Node, Not, O
 
 _MAX_PRODUCT = 16
 _FAILED, _PASSED = 0, 1
+_SET_OF_RANGES = re.compile(r"\{[^}]*-")
 
 Term = tuple[Case, ...]
+
+
+class RangeLookup(str):
+    """A statement with a set of ranges in it. It gives no verdict, so it can be moved to another chain."""
 
 
 def statements(node: Node, action: str, condition: str = "") -> list[str]:
@@ -17,11 +23,12 @@ def statements(node: Node, action: str, condition: str = "") -> list[str]:
 
     Most rules are a few alternatives, with one statement each. Negation cannot be written that way, since
     a statement that finds no such header fails whichever way it compares, and multiplying a large rule out
-    is exponential. Those become a program of numbered steps, whose counter is in the packet mark.
+    is exponential. Those become a program of numbered steps, whose counter is in the packet mark. So do
+    rules with a set of ranges, which keeps the action out of each RangeLookup.
     """
     terms = _terms(node)
-    if terms is not None:
-        return [f"{condition} {match} {action}".strip() for match in _matches(terms)]
+    if terms is not None and not any(map(_SET_OF_RANGES.search, matches := _matches(terms))):
+        return [f"{condition} {match} {action}".strip() for match in matches]
     steps: list[list[str]] = []
     first = _add_steps(node, _PASSED, _FAILED, steps)
     return [
@@ -38,6 +45,7 @@ def _add_steps(node: Node, passed: int, failed: int, steps: list[list[str]]) -> 
         number = len(steps) + 2
         here = STEP.equals(number)
         found = [f"{here} {match} {STEP.assign(passed)}" for match in _matches(terms)]
+        found = [RangeLookup(one) if _SET_OF_RANGES.search(one) else one for one in found]
         steps.append([*found, f"{here} {STEP.assign(failed)}"])
         return number
     if isinstance(node, Not):

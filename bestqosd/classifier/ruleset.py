@@ -193,10 +193,12 @@ def _recording(number: int) -> list[str]:
 
 
 def _lookup(entry: ClassRule, *, pin: bool) -> list[str]:
+    """If neither map answers, the working values in the mark must not be taken for a table."""
     return [
         marks.STEP.assign(0) + (" jump pin_slot" if pin else ""),
         f"{marks.STEERING.key} vmap @{identifier('tables', entry.name)}",
         "meta nfproto vmap @unmarked",
+        marks.TABLE.assign(0),
     ]
 
 

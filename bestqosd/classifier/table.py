@@ -6,21 +6,22 @@ import os
 import re
 import shutil
 import socket
+from collections.abc import Collection
 
-from bestqosd.classifier import netlink
+from bestqosd.classifier import commands, netlink
+from bestqosd.classifier.commands import NAME, TABLE
 from bestqosd.classifier.ruleset import Ruleset
 from bestqosd.errors import BestqosError
 
-NAME = "bestqosd"
-
-_TABLE = f"inet {NAME}"
-_REMOVE = [f"add table {_TABLE}", f"delete table {_TABLE}"]
+_ADD = f"add table {TABLE}"
+_REMOVE = [_ADD, f"delete table {TABLE}"]
 _INET = 1
 _GET_CHAIN, _GET_RULE, _GET_SET, _NEW_GENERATION, _GET_GENERATION, _GET_OBJECT = (
     netlink.NFTABLES | kind for kind in (4, 7, 10, 15, 16, 19)
 )
 _TABLE_NAME = 1
 _CHAIN_NAME = 3
+_RULE_CHAIN = 2
 _SET_NAME, _SET_FLAGS = 2, 3
 _OBJECT_NAME, _OBJECT_TYPE, _OBJECT_DATA = 2, 3, 4
 _COUNTER, _COUNTER_BYTES, _COUNTER_PACKETS = 1, 1, 2
@@ -38,6 +39,8 @@ class Table:
             raise BestqosError("the nft command is missing; install the nftables package")
         self._nft = nft
         self._chains: set[str] = set()
+        self._staged: set[str] = set()
+        """Chains for sets of ranges whose ruleset was refused. The next attempt takes their names."""
         self._elements: dict[str, list[str]] = {}
         self._damaged = False
         try:
@@ -61,7 +64,9 @@ class Table:
         self._events.close()
 
     def has_rules(self) -> bool:
-        return bool(self._dump(_GET_RULE))
+        """Sets of ranges do not count: a process that died while writing may have left only those."""
+        chains = (netlink.text(item[_RULE_CHAIN]) for item in self._dump(_GET_RULE))
+        return any(not name.startswith(commands.RANGES) for name in chains)
 
     async def news(self) -> None:
         """Wait until there has been a transaction, on any table, that `is_damaged` has not yet seen."""
@@ -78,29 +83,38 @@ class Table:
         return self._damaged
 
     async def replace(self, ruleset: Ruleset, steering: Ruleset) -> None:
-        """Rewrite the table in one transaction and in place, which keeps its hooks and its counters."""
+        """Rewrite the table in place, which keeps its hooks and its counters. Packets see one change."""
         self.is_damaged()
+        present = self._chain_names()
+        chains, ranges = commands.set_ranges_apart(ruleset.chains | steering.chains, present - self._staged)
+        self._staged.update(ranges)
         content = [
-            *_declarations(ruleset),
-            *_rules(ruleset.chains | steering.chains),
-            *_fill(steering.elements),
+            *commands.declare(ruleset),
+            *commands.add_chains(chains),
+            *commands.fill(steering.elements),
         ]
         try:
-            await self._commit([f"add table {_TABLE}", *self._clearing(ruleset, steering), *content])
+            if ahead := ranges | commands.new_targets(steering, self._set_names(), present):
+                reused = present & ranges.keys()
+                await self._commit([_ADD, *commands.flush_chains(reused), *commands.add_chains(ahead)])
+            await self._commit([_ADD, *self._clearing(ruleset, chains, ranges), *content])
         except BestqosError:
             # Something there has one of our names and another shape, or cannot be deleted by name.
-            await self._commit([*_REMOVE, f"add table {_TABLE}", *content])
-        self._chains, self._elements = set(steering.chains), steering.elements
+            await self._commit([*_REMOVE, _ADD, *commands.add_chains(ranges), *content])
+        self._chains, self._staged, self._elements = set(steering.chains), set(), steering.elements
 
     async def steer(self, steering: Ruleset) -> None:
         """Refill the maps that differ."""
         changed = {name: items for name, items in steering.elements.items() if items != self._elements[name]}
-        if changed:
-            chains = {name: rules for name, rules in steering.chains.items() if name not in self._chains}
-            flush = [f"flush map {_TABLE} {name}" for name in changed]
-            await self._commit([*_rules(chains), *flush, *_fill(changed)])
-            self._chains.update(chains)
-            self._elements = steering.elements
+        if not changed:
+            return
+        if ahead := commands.new_targets(steering, changed, self._chains):
+            await self._commit(commands.add_chains(ahead))
+            self._chains.update(ahead)
+        damaged = self._damaged
+        await self._commit([*(f"flush map {TABLE} {name}" for name in changed), *commands.fill(changed)])
+        self._damaged |= damaged
+        self._elements = steering.elements
 
     async def remove(self) -> None:
         await self._commit(_REMOVE)
@@ -115,25 +129,30 @@ class Table:
                 found[netlink.text(item[_OBJECT_NAME])] = counts
         return found
 
-    def _clearing(self, ruleset: Ruleset, steering: Ruleset) -> list[str]:
-        """Commands that empty the table of everything but what will be declared again."""
-        sets = {
+    def _chain_names(self) -> set[str]:
+        return {netlink.text(item[_CHAIN_NAME]) for item in self._dump(_GET_CHAIN)}
+
+    def _set_names(self) -> set[str]:
+        return {
             netlink.text(item[_SET_NAME])
             for item in self._dump(_GET_SET)
             if not int.from_bytes(item.get(_SET_FLAGS, b"")) & _ANONYMOUS
         }
-        chains = {netlink.text(item[_CHAIN_NAME]) for item in self._dump(_GET_CHAIN)}
+
+    def _clearing(self, ruleset: Ruleset, wanted: Collection[str], finished: Collection[str]) -> list[str]:
+        """Commands that empty all but the `finished` chains, and delete what will not be declared again."""
+        sets, chains = self._set_names(), self._chain_names().difference(finished)
         stale = [
             *(("set", name) for name in sets - {*ruleset.maps, *ruleset.sets}),
-            *(("chain", name) for name in chains - {*ruleset.chains, *steering.chains}),
+            *(("chain", name) for name in chains.difference(wanted)),
             *(("counter", name) for name in set(self.counters()) - set(ruleset.counters)),
         ]
         if not all(re.fullmatch(r"\w+", name, re.ASCII) for _, name in stale):
             raise BestqosError("the table holds something that nft cannot name")
         return [
-            f"flush table {_TABLE}",
-            *(f"flush map {_TABLE} {name}" for name in sets & set(ruleset.maps)),
-            *(f"delete {kind} {_TABLE} {name}" for kind, name in stale),
+            *commands.flush_chains(chains),
+            *(f"flush map {TABLE} {name}" for name in sets & set(ruleset.maps)),
+            *(f"delete {kind} {TABLE} {name}" for kind, name in stale),
         ]
 
     def _dump(self, kind: int) -> list[dict[int, bytes]]:
@@ -167,10 +186,10 @@ class Table:
                 elif family == _INET and not touched:
                     touched = netlink.text(netlink.attributes(data).get(_TABLE_NAME, b"")) == NAME
 
-    async def _commit(self, commands: list[str]) -> None:
+    async def _commit(self, lines: list[str]) -> None:
         before = self._generation()
         self._damaged = True
-        await self._run("\n".join(commands) + "\n")
+        await self._run("\n".join(lines) + "\n")
         transactions = self._transactions()
         alone = self._generation() == before + 1
         self._damaged = not alone if transactions is None else transactions > 1
@@ -192,23 +211,3 @@ class Table:
         if process.returncode:
             cause = " in: ".join(line[:200] for line in errors.decode(errors="replace").splitlines()[:2])
             raise BestqosError(f"nftables refused the classifier's table: {cause.rpartition('Error: ')[2]}")
-
-
-def _declarations(ruleset: Ruleset) -> list[str]:
-    return [
-        *(f"add counter {_TABLE} {name}" for name in ruleset.counters),
-        *(f"add set {_TABLE} {name} {{ {shape} }}" for name, shape in ruleset.sets.items()),
-        *(f"add map {_TABLE} {name} {{ {shape} }}" for name, shape in ruleset.maps.items()),
-        *(f"add chain {_TABLE} {name} {{ {hook} policy accept; }}" for name, hook in ruleset.hooks.items()),
-    ]
-
-
-def _rules(chains: dict[str, list[str]]) -> list[str]:
-    return [
-        *(f"add chain {_TABLE} {name}" for name in chains),
-        *(f"add rule {_TABLE} {name} {rule}" for name, rules in chains.items() for rule in rules),
-    ]
-
-
-def _fill(elements: dict[str, list[str]]) -> list[str]:
-    return [f"add element {_TABLE} {name} {{ {', '.join(items)} }}" for name, items in elements.items()]
