@@ -65,8 +65,8 @@ def losing_nothing(lab):
         yield there
         wait_for_rest(lab)
         there.wait(50)
-    for result in (there.result, back.result):
-        assert (result.missing, result.duplicates) == ([], 0)
+    there.assert_lossless()
+    back.assert_lossless()
 
 
 def wait_for_path(lab, hops):

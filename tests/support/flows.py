@@ -10,6 +10,7 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from typing import NamedTuple
 
 from bestqosd.lab.delay_line import port_name
@@ -156,6 +157,12 @@ class Stream:
             span_s=sum(silences) / 1e9,
             delays_ms=[(time_ns - sent_ns[number]) / 1e6 for number, time_ns in arrived.items()],
         )
+
+    def assert_lossless(self):
+        """A failure says when the lost datagrams were sent, by the clock of the daemons' logs."""
+        sent = [datetime.fromtimestamp(self._sent_ns[number] / 1e9) for number in self.result.missing]
+        assert not sent, f"{len(sent)} {self._sender.family.name} datagrams lost, {sent[0]} to {sent[-1]}"
+        assert not self.result.duplicates, f"{self.result.duplicates} datagrams came twice"
 
     def _await_stragglers(self):
         while len(arrived := dict(self._arrivals)) < len(self._sent_ns):
