@@ -89,13 +89,16 @@ class Node:
 
     def open(self, backend):
         self.dataplane = self.wait(open_dataplane(backend))
+        self.settle()
         return self.dataplane
 
     def apply(self, **changes):
         self.wait(self.dataplane.apply(Changes(**changes)))
 
     def repair(self):
-        return self.wait(self.dataplane.repair())
+        repaired = self.wait(self.dataplane.repair())
+        self.settle()
+        return repaired
 
     def stop(self, remove):
         self.wait(self.dataplane.close(remove))
