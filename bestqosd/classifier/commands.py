@@ -7,6 +7,7 @@ but sees the new map elements, and would follow them into chains that it finds e
 
 import itertools
 from collections.abc import Collection
+from typing import Literal
 
 from bestqosd.classifier.matching import RangeLookup
 from bestqosd.classifier.ruleset import Ruleset
@@ -53,8 +54,8 @@ def add_chains(chains: Chains) -> list[str]:
     ]
 
 
-def flush_chains(names: Collection[str]) -> list[str]:
-    return [f"flush chain {TABLE} {name}" for name in names]
+def flush(kind: Literal["chain", "map"], names: Collection[str]) -> list[str]:
+    return [f"flush {kind} {TABLE} {name}" for name in names]
 
 
 def fill(elements: dict[str, list[str]]) -> list[str]:

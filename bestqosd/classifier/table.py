@@ -96,7 +96,7 @@ class Table:
         try:
             if ahead := ranges | commands.new_targets(steering, self._set_names(), present):
                 reused = present & ranges.keys()
-                await self._commit([_ADD, *commands.flush_chains(reused), *commands.add_chains(ahead)])
+                await self._commit([_ADD, *commands.flush("chain", reused), *commands.add_chains(ahead)])
             await self._commit([_ADD, *self._clearing(ruleset, chains, ranges), *content])
         except BestqosError:
             # Something there has one of our names and another shape, or cannot be deleted by name.
@@ -112,7 +112,7 @@ class Table:
             await self._commit(commands.add_chains(ahead))
             self._chains.update(ahead)
         damaged = self._damaged
-        await self._commit([*(f"flush map {TABLE} {name}" for name in changed), *commands.fill(changed)])
+        await self._commit([*commands.flush("map", changed), *commands.fill(changed)])
         self._damaged |= damaged
         self._elements = steering.elements
 
@@ -150,8 +150,8 @@ class Table:
         if not all(re.fullmatch(r"\w+", name, re.ASCII) for _, name in stale):
             raise BestqosError("the table holds something that nft cannot name")
         return [
-            *commands.flush_chains(chains),
-            *(f"flush map {TABLE} {name}" for name in sets & set(ruleset.maps)),
+            *commands.flush("chain", chains),
+            *commands.flush("map", sets & set(ruleset.maps)),
             *(f"delete {kind} {TABLE} {name}" for kind, name in stale),
         ]
 

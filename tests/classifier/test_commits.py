@@ -1,8 +1,6 @@
 """Packets that are part of the way through the table at the moment when it changes."""
 
 import json
-import threading
-from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
@@ -13,19 +11,20 @@ from bestqosd.errors import BestqosError
 from bestqosd.protocol.fib import Steering
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from tests.classifier.rig import HOST, SERVER, nft, policy_of, run
+from tests.support.background import repeating
 
 pytestmark = pytest.mark.netns
 
 ROUNDS = 15
 FIRST_TABLE = 2000
 GUEST = "IP.src in {10.1.0.0/24, 10.7.0.0/16} and UDP.dport in {5..9, 20..30}"
-PACKET = IP(src=HOST[4], dst=SERVER[4]) / UDP(sport=999, dport=9)
+PACKET = bytes(IP(src=HOST[4], dst=SERVER[4]) / UDP(sport=999, dport=9))
 # A packet spends most of its time in these, so a commit is likely to find one there.
 SLOW = {f"slow{n}": " or ".join(f"UDP.sport == {20 * n + k}" for k in range(20)) for n in range(40)}
 
 
 def steering(number):
-    """Guests of the default class have a table from FIRST_TABLE up, and all the rest one below."""
+    """Guests of the default class have a table from FIRST_TABLE up, and all the rest one from 1000 up."""
     tables = {("default", 0, 1): 1000 + number, ("default", 1, 1): FIRST_TABLE + number}
     return Steering(tables, 1000 + number, 1000 + number, slot=1)
 
@@ -33,23 +32,6 @@ def steering(number):
 def listed(kind, table="bestqosd"):
     listing = json.loads(run("nft", "--json", "list", "table", "inet", table))["nftables"]
     return {item[kind]["name"]: item[kind] for item in listing if kind in item}
-
-
-@contextmanager
-def flooding(rig, packet):
-    done, data = threading.Event(), bytes(packet)
-
-    def send():
-        while not done.is_set():
-            rig.inject(data)
-
-    sender = threading.Thread(target=send)
-    sender.start()
-    try:
-        yield
-    finally:
-        done.set()
-        sender.join()
 
 
 @pytest.mark.parametrize("rewriting", [False, True], ids=["new tables", "new tables and rules"])
@@ -70,7 +52,7 @@ async def test_every_packet_gets_its_old_table_or_its_new_one_and_meets_the_guar
         add rule inet observer after udp dport 9 meta mark != {right} counter name wrong
         add rule inet observer leaving udp dport 9 counter name leaked
     """)
-    with flooding(rig, PACKET):
+    with repeating(lambda: rig.inject(PACKET)):
         for number in range(1, ROUNDS + 1):
             await change(number)
     found = {name: counter["packets"] for name, counter in listed("counter", "observer").items()}

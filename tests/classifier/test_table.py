@@ -5,7 +5,6 @@ import errno
 import socket
 import subprocess
 import sys
-import threading
 from dataclasses import replace
 
 import pytest
@@ -18,6 +17,7 @@ from bestqosd.protocol.fib import Steering
 from bestqosd.protocol.wire import PORT
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from tests.classifier.rig import FAST, HOST, SERVER, UNMARKED, ip, nft, policy_of, run, steering_of
+from tests.support.background import repeating
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
@@ -302,20 +302,10 @@ async def test_a_successor_takes_over_with_no_gap_and_keeps_the_counters(rig, cl
     await classifier.start()
     assert await classifier.repair() == 0 and table_text() == left
 
-    tables, done, data = [], threading.Event(), bytes(packet(dscp=46))
-
-    def watch():
-        while not done.is_set():
-            tables.append(rig.table_of(data))
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
+    tables, data = [], bytes(packet(dscp=46))
+    with repeating(lambda: tables.append(rig.table_of(data))):
         for port in range(5):
             await apply(classifier, {**VOICE, "other": f"TCP.dport == {port}"})
-    finally:
-        done.set()
-        watcher.join()
     assert set(tables) == {FAST}
     assert (await classifier.counters())["voice"][0] == len(tables)
     assert "_old_" not in table_text() and "slot" not in table_text()

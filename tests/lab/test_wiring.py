@@ -53,7 +53,7 @@ def test_changing_the_delay_loses_nothing():
             for delay in ("40ms", "1ms"):
                 lab.set_delay("a", "b", delay)
                 stream.wait(200)
-        assert (stream.result.lost, stream.result.duplicates) == (0, 0)
+        stream.assert_lossless()
         assert 1 <= min(stream.result.delays_ms) < 2
         assert sum(delay >= 40 for delay in stream.result.delays_ms) >= 200
 

@@ -56,7 +56,7 @@ def test_voice_leaves_a_link_whose_real_delay_rises_and_loses_nothing():
             lab.set_delay("a", "b", "30ms")
             eventually(lambda: ways(lab, voice) == ["c"], timeout_s=60)
             eventually(lambda: measured("b", 30_000), timeout_s=60)
-        assert (voice.result.lost, voice.result.duplicates) == (0, 0)
+        voice.assert_lossless()
 
 
 def test_flows_step_aside_by_age_and_priority_and_stay_put_afterwards():
