@@ -53,7 +53,7 @@ async def one_by_one(via, count):
 async def measure(node, choice, count):
     via = NextHop(socket.if_nametoindex("core"), "fe80::2", bytes.fromhex("02aa00000002"))
     routes = {
-        (1, prefix): Push(via, (16 + n % DESTINATIONS,), 1496) for n, prefix in enumerate(prefixes(count))
+        (1, prefix): Push.to(via, (16 + n % DESTINATIONS,), 1496) for n, prefix in enumerate(prefixes(count))
     }
     dataplane = await open_dataplane(choice)
     times = {}
@@ -66,8 +66,8 @@ async def measure(node, choice, count):
 
     key = next(iter(routes))
     singles = {
-        "one route": [Changes(routes={key: Push(via, (1000 + n,), 1496)}) for n in range(200)],
-        "one label": [Changes(labels={16 + n: Swap(via, 1000 + n)}) for n in range(200)],
+        "one route": [Changes(routes={key: Push.to(via, (1000 + n,), 1496)}) for n in range(200)],
+        "one label": [Changes(labels={16 + n: Swap.to(via, 1000 + n)}) for n in range(200)],
     }
     for name, steps in singles.items():
         began = time.thread_time()

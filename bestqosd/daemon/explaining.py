@@ -96,7 +96,7 @@ def _explain_class(router: Router, target: Target, one: ClassSettings) -> Json:
         "meets_bounds": choice is not None and not one.requirement.misses(choice.weight),
         "reason": _reason(router, target, one, origin, choice),
         "relay": choice.onward[0] if choice and choice.onward else None,
-        "labels": list(choice.push.labels) if choice else [],
+        "labels": list(choice.push.group[0].labels) if choice else [],
     }
 
 

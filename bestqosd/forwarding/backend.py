@@ -1,5 +1,6 @@
 """What the two backends have in common, and what each must provide."""
 
+import errno
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -12,7 +13,14 @@ from bestqosd.forwarding.netlink import Netlink
 from bestqosd.forwarding.notes import Notes
 from bestqosd.forwarding.routes import Target
 from bestqosd.forwarding.sysctls import Sysctls
-from bestqosd.protocol.fib import LabelEntry, Push
+from bestqosd.protocol.fib import Group, LabelEntry, Member, Push
+
+
+def only_member(group: Group) -> Member:
+    """Neither backend can share flows among members, so a larger group is refused."""
+    if len(group) != 1:
+        raise OSError(errno.EOPNOTSUPP, f"its next-hop group has {len(group)} members, and one is supported")
+    return group[0]
 
 
 class Namespace:

@@ -10,7 +10,7 @@ from pyroute2.common import AF_MPLS
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
-from bestqosd.forwarding.backend import Backend, Namespace
+from bestqosd.forwarding.backend import Backend, Namespace, only_member
 from bestqosd.forwarding.ebpf import GatewayStore
 from bestqosd.forwarding.ledger import Ledger, Store, write_batch
 from bestqosd.forwarding.links import BARE_IP
@@ -105,9 +105,8 @@ class LabelStore(Store[int, LabelEntry]):
 
     def _action(self, entry: LabelEntry) -> bytes:
         if isinstance(entry, Swap):
-            return _next_hop(entry.via.ifindex, entry.via.address) + attribute(
-                _RTA_NEWDST, _stack(entry.label)
-            )
+            hop, labels = only_member(entry.group)
+            return _next_hop(hop.ifindex, hop.address) + attribute(_RTA_NEWDST, _stack(*labels))
         # Popping to `lo`, as is usual, would make rules and firewalls take the packet for the router's own.
         pair = self._namespace.pair
         via = attribute(RTA_VIA, socket.AF_PACKET.to_bytes(2, sys.byteorder) + pair.near_mac)
@@ -131,13 +130,11 @@ class KernelBackend(Backend):
         self._namespace.sysctls.hold(Subject.MPLS_INPUT, ifindex, 1)
 
     def target(self, push: Push) -> Target:
-        stack = _stack(*push.labels)
+        via, labels = only_member(push.group)
+        stack = _stack(*labels)
         # The kernel takes the labels off a route's MTU itself.
         return Target(
-            push.via.ifindex,
-            socket.inet_pton(socket.AF_INET6, push.via.address),
-            stack,
-            push.mtu + len(stack),
+            via.ifindex, socket.inet_pton(socket.AF_INET6, via.address), stack, push.mtu + len(stack)
         )
 
     def entry(self, label: int) -> LabelEntry | None:
@@ -154,9 +151,9 @@ class KernelBackend(Backend):
         via = NextHop(route.get_attr("RTA_OIF", 0), route.get_attr("RTA_VIA")["addr"], b"")
         # The route has no MAC address: the kernel resolves it for each packet.
         wanted = self.labels.wanted.get(label)
-        if isinstance(wanted, Swap) and wanted.via[:2] == via[:2]:
-            via = wanted.via
-        return Swap(via, route.get_attr("RTA_NEWDST")[0]["label"])
+        known = (member.via for member in wanted.group) if isinstance(wanted, Swap) else ()
+        via = next((one for one in known if (one.ifindex, one.address) == (via.ifindex, via.address)), via)
+        return Swap.to(via, route.get_attr("RTA_NEWDST")[0]["label"])
 
     async def repair(self, disturbed: bool) -> int:
         return await self.labels.repair(disturbed)

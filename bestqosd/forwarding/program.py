@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bestqosd.forwarding import libbpf
-from bestqosd.forwarding.backend import Namespace
+from bestqosd.forwarding.backend import Namespace, only_member
 from bestqosd.forwarding.filters import ETH_P_ALL, ETH_P_MPLS, Attachable, FilterStore
 from bestqosd.forwarding.ledger import Store
 from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
@@ -99,8 +99,8 @@ class EntryStore(Store[int, LabelEntry | Push]):
     def expected(self, key: int, value: LabelEntry | Push) -> bytes:
         if isinstance(value, Action):
             return _ENTRY.pack(self._pair.far, 0, 0, self._pair.near_mac, b"", b"")
-        outer, inner = (value.label, 0) if isinstance(value, Swap) else (*value.labels, 0)[:2]
-        ifindex, address, mac = value.via
+        (ifindex, address, mac), labels = only_member(value.group)
+        outer, inner = (*labels, 0)[:2]
         return _ENTRY.pack(
             ifindex, outer, inner, mac, self._macs.of(ifindex), socket.inet_pton(socket.AF_INET6, address)
         )
@@ -125,4 +125,4 @@ class EntryStore(Store[int, LabelEntry | Push]):
         ifindex, out_label, _, mac, _, address = _ENTRY.unpack(value)
         if not out_label:
             return Action.POP
-        return Swap(NextHop(ifindex, socket.inet_ntop(socket.AF_INET6, address), mac), out_label)
+        return Swap.to(NextHop(ifindex, socket.inet_ntop(socket.AF_INET6, address), mac), out_label)

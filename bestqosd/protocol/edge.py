@@ -244,7 +244,7 @@ class Edge:
         outer, inner = found
         weight = extend(outer.weight, inner.weight)
         mtu = min(outer.mtu - 2 * LABEL_BYTES, inner.mtu - LABEL_BYTES)
-        push = Push(outer.port.next_hop, (outer.label, inner.label), mtu)
+        push = Push.to(outer.port.next_hop, (outer.label, inner.label), mtu)
         return None if lane[0].misses(weight) else Choice(outer, weight, push, inner.path)
 
     def _choose(self, table: Table, destination: str, choice: Choice | None) -> None:
@@ -279,7 +279,7 @@ class Edge:
 
 
 def _direct(offer: Offer) -> Choice:
-    return Choice(offer, offer.weight, Push(offer.port.next_hop, (offer.label,), offer.mtu - LABEL_BYTES))
+    return Choice(offer, offer.weight, Push.to(offer.port.next_hop, (offer.label,), offer.mtu - LABEL_BYTES))
 
 
 def _detour(routes: Sequence[Offer], standard: Offer | None, lane: Lane) -> Offer | None:

@@ -25,17 +25,32 @@ class NextHop(NamedTuple):
     mac: bytes
 
 
-class Swap(NamedTuple):
-    via: NextHop
-    label: int
-
-
-class Push(NamedTuple):
+class Member(NamedTuple):
     via: NextHop
     labels: tuple[int, ...]
     """One label, or two for a relay path; outermost first."""
+
+
+Group = tuple[Member, ...]
+"""A next-hop group: a packet leaves by one of its members. Routers make only groups of one."""
+
+
+class Swap(NamedTuple):
+    group: Group
+
+    @staticmethod
+    def to(via: NextHop, label: int) -> "Swap":
+        return Swap((Member(via, (label,)),))
+
+
+class Push(NamedTuple):
+    group: Group
     mtu: int
-    """The largest IP packet that fits the whole path under these labels."""
+    """The largest IP packet that fits the whole path of every member, under its labels."""
+
+    @staticmethod
+    def to(via: NextHop, labels: tuple[int, ...], mtu: int) -> "Push":
+        return Push((Member(via, labels),), mtu)
 
 
 class Action(Enum):

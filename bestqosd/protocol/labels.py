@@ -208,9 +208,9 @@ class Labels:
 
     def _follow(self, label: Label) -> None:
         offer = label.offer
-        label.source, entry = offer.weight, (offer.port.next_hop, offer.label)
+        label.source, entry = offer.weight, Swap.to(offer.port.next_hop, offer.label)
         if entry != label.entry:
-            self.changes[label.number] = label.entry = Swap(*entry)
+            self.changes[label.number] = label.entry = entry
         if not label.retired:
             label.policy = offer.policy
         self._unannounced[label] = None

@@ -23,9 +23,7 @@ class Traces:
 
     def start(self, push: Push) -> int:
         self._serial += 1
-        self.results[self._serial] = {
-            0: self._pass_on(Trace(self._serial, ()), "push", push.via, push.labels)
-        }
+        self.results[self._serial] = {0: self._pass_on(Trace(self._serial, ()), "push", *push.group[0])}
         return self._serial
 
     def receive(self, trace: Trace) -> None:
@@ -45,7 +43,8 @@ class Traces:
         for depth, label in enumerate(trace.labels):
             entry = self.read_label(label)
             if isinstance(entry, Swap):
-                return self._pass_on(trace, "swap", entry.via, (entry.label, *trace.labels[depth + 1 :]))
+                via, labels = entry.group[0]
+                return self._pass_on(trace, "swap", via, (*labels, *trace.labels[depth + 1 :]))
             if entry is not Action.POP:
                 return Hop(self._me, "no such label", (label,))
         return Hop(self._me, "deliver")

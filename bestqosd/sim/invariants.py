@@ -36,7 +36,7 @@ class Invariants:
         failing: dict[tuple[Machine, str], int] = {}
         for machine in self._machines.values():
             for (table, prefix), entry in machine.kernel.routes.items():
-                arrives = isinstance(entry, Push) and walk(machine, entry.via, entry.labels).arrived
+                arrives = isinstance(entry, Push) and walk(machine, *entry.group[0]).arrived
                 tally = delivered if arrives else failing
                 if arrives or table != machine.kernel.steering.unmarked:  # type: ignore[union-attr]
                     tally[machine, prefix] = tally.get((machine, prefix), 0) | machine.kernel.traffic.get(
@@ -51,7 +51,7 @@ class Invariants:
         """Call it once the machine's kernel holds the changes."""
         kernel, watchers = machine.kernel, self._watchers[machine]
         for label, entry in changes.labels.items():
-            if isinstance(entry, Swap) and walk(machine, entry.via, (entry.label,)).looped:
+            if isinstance(entry, Swap) and walk(machine, *entry.group[0]).looped:
                 self._fault("loops", f"label {label} of {machine.name} leads into a loop")
         starts: set[_Start] = set()
         for label in list(watchers) if everything or changes.inputs is not None else changes.labels:
@@ -72,7 +72,7 @@ class Invariants:
             return
         arrived = None
         if isinstance(entry, Push):
-            crossed, arrived, _ = walk(machine, entry.via, entry.labels, (self._watchers, start))
+            crossed, arrived, _ = walk(machine, *entry.group[0], (self._watchers, start))
             for end in crossed:
                 policy = link_policy(end)
                 if policy != EVERYTHING and traffic & ~policy:
@@ -135,5 +135,5 @@ def walk(
                 return Walk(crossed, machine if whole else None)
         if not isinstance(entry, Swap):
             return Walk(crossed, None)
-        via = entry.via
-        stack.append(entry.label)
+        via, labels = entry.group[0]
+        stack += labels

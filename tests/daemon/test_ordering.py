@@ -6,7 +6,7 @@ from bestqosd.daemon.ordering import HOLD_S, Ordering
 from bestqosd.protocol.fib import Action, Changes, NextHop, Push, Steering, Swap
 
 VIA = NextHop(2, "fe80::1", bytes(6))
-PUSH, SWAP = Push(VIA, (16,), 1496), Swap(VIA, 16)
+PUSH, SWAP = Push.to(VIA, (16,), 1496), Swap.to(VIA, 16)
 A, B = (1, "10.0.1.0/24"), (1, "10.0.2.0/24")
 
 

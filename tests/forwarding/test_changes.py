@@ -23,7 +23,7 @@ def test_no_packet_is_lost_at_any_step_of_a_change(network):
     with never_interrupted(network):
         network.a.apply(routes={(DIRECT, prefix): network.push("a", DETOUR) for prefix in far})
         network.c.apply(labels={40: Action.POP})
-        network.b.apply(labels={B_TO["c"]: Swap(network.hop("b", "c"), 40)})
+        network.b.apply(labels={B_TO["c"]: Swap.to(network.hop("b", "c"), 40)})
         moved = {(DIRECT, prefix): None for prefix in far} | {
             (9, prefix): network.push("a", RELAY) for prefix in far
         }
@@ -89,7 +89,10 @@ def test_a_tables_rule_stays_until_it_is_neither_named_nor_filled(node, backend)
 
 def test_refused_entries_are_counted_logged_once_and_installed_later(node, backend, caplog):
     dataplane = node.open(backend)
-    changes = {"labels": {20: Swap(hop(77), 30)}, "routes": {(1, "10.0.0.0/8"): Push(hop(77), (30,), 1400)}}
+    changes = {
+        "labels": {20: Swap.to(hop(77), 30)},
+        "routes": {(1, "10.0.0.0/8"): Push.to(hop(77), (30,), 1400)},
+    }
     with caplog.at_level(logging.WARNING):
         node.apply(**changes, inputs=frozenset({77}))
         failed, logged = dataplane.failed, len(caplog.records)
@@ -102,7 +105,7 @@ def test_refused_entries_are_counted_logged_once_and_installed_later(node, backe
     node.ip("link add late index 77 up type veth peer late-end", "link set late-end up")
     node.settle()
     assert node.repair() >= 3
-    assert (dataplane.failed, dataplane.entry(20)) == (0, Swap(hop(77), 30))
+    assert (dataplane.failed, dataplane.entry(20)) == (0, Swap.to(hop(77), 30))
     node.ip("link delete late")
     node.repair()
     node.apply(labels={20: None}, routes={(1, "10.0.0.0/8"): None}, inputs=frozenset())
@@ -113,7 +116,8 @@ def test_a_refused_replacement_does_not_leave_the_old_entry(node, backend):
     dataplane = node.open(backend)
     for ifindex in (node.index("one"), 77):
         node.apply(
-            labels={20: Swap(hop(ifindex), 30)}, routes={(1, "fd09::/64"): Push(hop(ifindex), (30,), 1400)}
+            labels={20: Swap.to(hop(ifindex), 30)},
+            routes={(1, "fd09::/64"): Push.to(hop(ifindex), (30,), 1400)},
         )
     assert dataplane.entry(20) is None
     assert [route["type"] for route in node.ip_json("-6 route show table 2130001")] == ["prohibit"]
@@ -144,7 +148,7 @@ def test_sources_may_come_late_and_go_early(network):
 
 def test_a_change_made_during_a_long_repair_is_neither_delayed_nor_undone(node, backend):
     dataplane = node.open(backend)
-    push = Push(hop(node.index("one")), (30,), 1400)
+    push = Push.to(hop(node.index("one")), (30,), 1400)
     prefixes = [f"10.{n >> 8}.{n & 255}.0/24" for n in range(800)]
     node.apply(routes={(1, prefix): push for prefix in prefixes})
     node.ip(f"route delete {prefixes[-1]} table 2130001 metric 1")

@@ -151,7 +151,7 @@ def test_unused_gateways_are_freed(node):
     for _ in range(2):
         node.open("ebpf")
         for label in range(16, 66):
-            node.apply(routes={(1, "10.0.0.0/8"): Push(via, (label,), 1400)})
+            node.apply(routes={(1, "10.0.0.0/8"): Push.to(via, (label,), 1400)})
         node.apply(sweep=True)
         assert node.repair() == node.repair() == 0
         (route, _) = node.ip_json("route show table 2130001")

@@ -32,9 +32,9 @@ asyncio.run(main())
 
 def fill(node):
     via = NextHop(node.index("one"), "fe80::9", bytes.fromhex("02aa00000909"))
-    routes = {(1, "10.0.0.0/8"): Push(via, (30,), 1400), (2, "fd00::/8"): Push(via, (30, 31), 1400)}
+    routes = {(1, "10.0.0.0/8"): Push.to(via, (30,), 1400), (2, "fd00::/8"): Push.to(via, (30, 31), 1400)}
     node.apply(
-        labels={20: Swap(via, 30), 21: Action.POP},
+        labels={20: Swap.to(via, 30), 21: Action.POP},
         routes=routes | {(2, "::/0"): Action.REFUSE, (2, "0.0.0.0/0"): Action.THROW},
         steering=steering(1, 2, [3]),
         inputs=frozenset({node.index("one"), node.index("two")}),

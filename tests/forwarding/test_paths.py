@@ -75,7 +75,7 @@ def test_tshark_decodes_the_frames(steady, tmp_path):
 
 def test_entries_are_read_back(steady):
     entry = steady.b.dataplane.entry
-    assert entry(B_TO["c"]) == Swap(steady.hop("b", "c"), POP["c"])
+    assert entry(B_TO["c"]) == Swap.to(steady.hop("b", "c"), POP["c"])
     assert entry(POP["b"]) is Action.POP
     assert [entry(label) for label in (99, LAST_LABEL, -1, 2**40)] == [None] * 4
 
@@ -125,7 +125,7 @@ def test_a_default_route_of_ours_does_not_catch_link_local_packets(network):
 def test_the_highest_label_and_a_relay_that_is_the_egress_work(network):
     network.c.apply(labels={LAST_LABEL: Action.POP})
     for labels in ((LAST_LABEL,), (LAST_LABEL, POP["c"])):
-        push = Push(network.hop("a", "c"), labels, 1400)
+        push = Push.to(network.hop("a", "c"), labels, 1400)
         network.a.apply(routes={(DIRECT, prefix): push for prefix in PREFIXES["c"]})
         for family in (V4, V6):
             with Flow(network, "left", "right", family) as flow:
@@ -142,10 +142,10 @@ def test_a_firewall_sees_popped_packets_come_from_the_internal_pair(network):
 
 def test_a_popped_packet_can_be_pushed_again_and_brings_no_redirect(network):
     to_b, to_c = (
-        Push(network.hop("a", "b"), (POP["b"],), 1496),
-        Push(network.hop("b", "c"), (POP["c"],), 1496),
+        Push.to(network.hop("a", "b"), (POP["b"],), 1496),
+        Push.to(network.hop("b", "c"), (POP["c"],), 1496),
     )
-    back = Push(network.hop("b", "a"), (POP["a"],), 1496)
+    back = Push.to(network.hop("b", "a"), (POP["a"],), 1496)
     network.a.apply(routes={(DIRECT, prefix): to_b for prefix in PREFIXES["c"]})
     network.b.apply(
         routes={
@@ -160,8 +160,8 @@ def test_a_popped_packet_can_be_pushed_again_and_brings_no_redirect(network):
 
 
 def test_a_loop_ends(network):
-    network.a.apply(labels={50: Swap(network.hop("a", "b"), B_TO["c"])})
-    network.b.apply(labels={B_TO["c"]: Swap(network.hop("b", "a"), 50)})
+    network.a.apply(labels={50: Swap.to(network.hop("a", "b"), B_TO["c"])})
+    network.b.apply(labels={B_TO["c"]: Swap.to(network.hop("b", "a"), 50)})
     with Flow(network, "a", "c", V6, mark=mark(DETOUR)) as flow, Tap(network.b, "to-a") as tap:
         assert flow.is_lost()
         eventually(

@@ -91,17 +91,17 @@ class Triangle:
     def push(self, router, table):
         far = "c" if router == "a" else "a"
         if table == DIRECT:
-            return Push(self.hop(router, far), (POP[far],), 1496)
+            return Push.to(self.hop(router, far), (POP[far],), 1496)
         if table == DETOUR:
-            return Push(self.hop(router, "b"), (B_TO[far],), 1496)
-        return Push(self.hop(router, "b"), (POP["b"], B_TO[far]), 1492)
+            return Push.to(self.hop(router, "b"), (B_TO[far],), 1496)
+        return Push.to(self.hop(router, "b"), (POP["b"], B_TO[far]), 1492)
 
     def wanted(self, router):
         """The router's whole state, as arguments for `Changes`."""
         labels = {POP[router]: Action.POP}
         routes = {}
         if router == "b":
-            labels |= {B_TO[end]: Swap(self.hop("b", end), POP[end]) for end in "ac"}
+            labels |= {B_TO[end]: Swap.to(self.hop("b", end), POP[end]) for end in "ac"}
         else:
             far = PREFIXES["c" if router == "a" else "a"]
             routes = {(n, prefix): self.push(router, n) for n in (DIRECT, DETOUR, RELAY) for prefix in far}

@@ -53,12 +53,12 @@ def assert_as_offline(network, links, bound_ms, assignments):
                 flow = Flow(network, source, destination, "video", tags)
                 weights = [link_weight(near) for near in flow.crossed]
                 found = sum(one.delay_us for one in weights), sum(one.cost for one in weights)
-                if len(assignments) > 1 and len(flow.entry.labels) == 1 and found[1] <= expected.weight.cost:
+                if len(assignments) > 1 and len(flow.labels) == 1 and found[1] <= expected.weight.cost:
                     # The source holds routes for other tags too, and one of them is as cheap as any relay.
                     assert found[0] <= bound_ms * 1000
                     continue
                 assert found == (expected.weight.delay_us, expected.weight.cost), (source, destination, tags)
-                assert len(flow.entry.labels) == len(expected.segments)
+                assert len(flow.labels) == len(expected.segments)
                 relayed += expected.relay is not None
     return relayed
 
@@ -113,7 +113,7 @@ def test_unanswered_probes_are_repeated_ever_less_often_while_traffic_takes_leas
     assert sum(time < 5 for time in probes) >= 4 and sum(time > 30 for time in probes) == 3
     probes.lost = False
     network.run(10.1)
-    assert (flow.path, len(flow.entry.labels)) == ("abce", 2)
+    assert (flow.path, len(flow.labels)) == ("abce", 2)
     probes.lost = True
     network.run(LEASE_S - 11)
     assert flow.path == "abce"

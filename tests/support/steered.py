@@ -54,12 +54,17 @@ class Flow:
         raise AssertionError(f"nothing steers {self._kind}")
 
     @property
+    def labels(self):
+        (member,) = self.entry.group
+        return member.labels
+
+    @property
     def crossed(self):
         """The near end of each link that a packet sent now crosses, or None if it does not arrive."""
         entry = self.entry
         if not isinstance(entry, Push):
             return None
-        crossed, arrived, _ = walk(self._source, entry.via, entry.labels)
+        crossed, arrived, _ = walk(self._source, *entry.group[0])
         return crossed if arrived is self._destination else None
 
     @property
