@@ -8,8 +8,8 @@ from pathlib import Path
 
 from bestqosd.cli.output import print_table
 from bestqosd.errors import BestqosError
+from bestqosd.lab.design.sources import read_blueprint
 from bestqosd.lab.lifecycle import bring_up
-from bestqosd.lab.sources import read_blueprint
 from tests.support.labs import AF41, EF, Lab
 
 TOPOLOGY = Path("containerlab/two-path/two-path.clab.yml")

@@ -5,14 +5,14 @@ others need Scapy: the kernel copies the first packets of a flow to an unprivile
 pins the worker's verdict to the flow by connection mark. Packets never wait for it, which is why tags,
 being policy, may use header tests alone.
 
-Only `layers`, `probes`, `inspection` and `worker` import Scapy, and the daemon imports none of them.
+Only `worker` imports Scapy, and the daemon imports none of the modules there that do.
 """
 
-from bestqosd.classifier.checking import check_rule, rule_problems
+from bestqosd.classifier.language.parser import parse_rule
+from bestqosd.classifier.language.policy import ClassRule, Policy, TagRule
+from bestqosd.classifier.language.rules import Rule
 from bestqosd.classifier.live import Classifier
-from bestqosd.classifier.parser import parse_rule
-from bestqosd.classifier.policy import ClassRule, Policy, TagRule
-from bestqosd.classifier.rules import Rule
+from bestqosd.classifier.worker.checking import check_rule, rule_problems
 
 __all__ = [
     "ClassRule",

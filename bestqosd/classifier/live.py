@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections.abc import Mapping
 
-from bestqosd.classifier import conntrack, marks, netlink
-from bestqosd.classifier.policy import Policy
-from bestqosd.classifier.ruleset import (
+from bestqosd.classifier.language.policy import Policy
+from bestqosd.classifier.nft import conntrack, marks, netlink
+from bestqosd.classifier.nft.ruleset import (
     RATE_LIMITED,
     Ruleset,
     build_ruleset,
@@ -14,9 +14,9 @@ from bestqosd.classifier.ruleset import (
     identifier,
     slot_counter,
 )
-from bestqosd.classifier.steering import build_steering
-from bestqosd.classifier.supervisor import Supervisor
-from bestqosd.classifier.table import Table
+from bestqosd.classifier.nft.steering import build_steering
+from bestqosd.classifier.nft.table import Table
+from bestqosd.classifier.worker.supervisor import Supervisor
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.fib import MAX_SLOTS, Steering
 

@@ -10,7 +10,7 @@ import typer
 from bestqosd.cli.output import JsonFlag, print_json, print_table, warn
 
 if TYPE_CHECKING:
-    from bestqosd.classifier.replay import Outcome
+    from bestqosd.classifier.replay.router import Outcome
 
 
 def classify(
@@ -19,8 +19,8 @@ def classify(
     as_json: JsonFlag = False,
 ) -> None:
     """Show the class and the tags that a router would give each packet of a capture."""
-    from bestqosd.classifier.capture import read_capture
-    from bestqosd.classifier.replay import replay
+    from bestqosd.classifier.replay.capture import read_capture
+    from bestqosd.classifier.replay.router import replay
     from bestqosd.config import load_policy
 
     policy = load_policy(config)
@@ -55,7 +55,7 @@ def _entry(outcome: "Outcome") -> dict[str, object]:
 
 
 def _flow(outcome: "Outcome") -> list[str]:
-    from bestqosd.classifier.headers import PORTED, protocol_name
+    from bestqosd.classifier.language.headers import PORTED, protocol_name
 
     flow = outcome.flow
     if flow is None:

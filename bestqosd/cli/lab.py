@@ -60,8 +60,8 @@ def up(
     as_json: JsonFlag = False,
 ) -> None:
     """Build a lab, and return once it has converged and forwards."""
+    from bestqosd.lab.design.sources import read_blueprint
     from bestqosd.lab.lifecycle import bring_up
-    from bestqosd.lab.sources import read_blueprint
 
     blueprint = read_blueprint(topology, name=name, policy=policy, dataplane=dataplane and dataplane.value)
     try:
@@ -134,8 +134,8 @@ def execute(
     command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
 ) -> None:
     """Run a command in a router or host. In a router, `bestqos` finds that router's daemon."""
-    from bestqosd.lab.prerequisites import require_machine
     from bestqosd.lab.running import RunningLab
+    from bestqosd.lab.system.prerequisites import require_machine
 
     running = RunningLab.open(lab)
     require_machine("ip")
@@ -210,8 +210,8 @@ def generate(
     force: Annotated[bool, typer.Option("--force", help="Overwrite an earlier lab's files.")] = False,
 ) -> None:
     """Write a containerlab topology with each router's configuration."""
+    from bestqosd.lab.design.sources import read_design
     from bestqosd.lab.generate import generate as write
-    from bestqosd.lab.sources import read_design
 
     blueprint = read_design(topology, name=name, policy=policy, dataplane=dataplane and dataplane.value)
     written = write(blueprint, output, impair=not no_impair, force=force)

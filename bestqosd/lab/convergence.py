@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from bestqosd.config.document import read_document
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Document, End, Node
-from bestqosd.lab.namespaces import entered
-from bestqosd.lab.processes import last_words
 from bestqosd.lab.running import RunningLab
+from bestqosd.lab.system.namespaces import entered
+from bestqosd.lab.system.processes import last_words
 from bestqosd.routing.expression import parse_policy
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.units import quoted

@@ -8,11 +8,11 @@ import yaml
 
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Cable, Document, End, Node
-from bestqosd.lab.design import KEY_FILE
+from bestqosd.lab.design.toml_text import toml_text
+from bestqosd.lab.design.topologies import KEY_FILE
 from bestqosd.lab.lifecycle import write_key
 from bestqosd.lab.places import Places
-from bestqosd.lab.toml_text import toml_text
-from bestqosd.lab.wiring import ROUTER_SYSCTLS, queue_frames
+from bestqosd.lab.wiring.closet import ROUTER_SYSCTLS, queue_frames
 from bestqosd.topology.containerlab import ROLE_LABEL
 
 IMAGE = "bestqosd:latest"

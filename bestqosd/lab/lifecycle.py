@@ -13,16 +13,16 @@ from pathlib import Path
 from types import FrameType
 
 from bestqosd.errors import BestqosError
-from bestqosd.lab import wiring
 from bestqosd.lab.blueprint import Blueprint, Mount, Node
 from bestqosd.lab.convergence import check_forwarding, wait_until_converged
-from bestqosd.lab.design import KEY_FILE
-from bestqosd.lab.namespaces import NETNS_DIRECTORY, run_batch_here
+from bestqosd.lab.design.toml_text import toml_text
+from bestqosd.lab.design.topologies import KEY_FILE
 from bestqosd.lab.places import LABS_DIRECTORY, Places
-from bestqosd.lab.prerequisites import require_machine, require_memory
-from bestqosd.lab.processes import end_inhabitants, last_words
 from bestqosd.lab.running import RunningLab
-from bestqosd.lab.toml_text import toml_text
+from bestqosd.lab.system.namespaces import NETNS_DIRECTORY, run_batch_here
+from bestqosd.lab.system.prerequisites import require_machine, require_memory
+from bestqosd.lab.system.processes import end_inhabitants, last_words
+from bestqosd.lab.wiring import closet
 from bestqosd.units import quoted
 
 _COMMAND_TIMEOUT_S = 60
@@ -122,11 +122,11 @@ def _build(places: Places, blueprint: Blueprint, impair: bool) -> RunningLab:
     key = secrets.token_hex(32)
     for router in blueprint.routers:
         _furnish(places, router, key)
-    lab = RunningLab(blueprint, wiring.build(places, blueprint, impair))
+    lab = RunningLab(blueprint, closet.build(places, blueprint, impair))
     for node in blueprint.nodes.values():
         for line in node.commands:
             _run_exec_line(lab, node, line)
-        node.address, node.address6 = wiring.read_addresses(places.netns(node))
+        node.address, node.address6 = closet.read_addresses(places.netns(node))
     lab.save()
     return lab
 

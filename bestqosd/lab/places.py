@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Node
-from bestqosd.lab.namespaces import NETNS_DIRECTORY
+from bestqosd.lab.system.namespaces import NETNS_DIRECTORY
 from bestqosd.units import quoted
 
 LABS_DIRECTORY = Path("/run/bestqos-lab")

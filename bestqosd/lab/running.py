@@ -15,10 +15,10 @@ import msgspec
 
 from bestqosd import control
 from bestqosd.errors import BestqosError
-from bestqosd.lab import wiring
 from bestqosd.lab.blueprint import Blueprint, Cable, CableState, Mount, Node, outside_path
 from bestqosd.lab.places import Places
-from bestqosd.lab.processes import end_process, last_words, launch, living_pid
+from bestqosd.lab.system.processes import end_process, last_words, launch, living_pid
+from bestqosd.lab.wiring import closet
 from bestqosd.units import format_duration, quoted
 
 MAX_DELAY_US = 60_000_000
@@ -28,7 +28,7 @@ _START_TIMEOUT_S = 60
 @dataclass
 class RunningLab:
     blueprint: Blueprint
-    impairment: wiring.Impairment
+    impairment: closet.Impairment
 
     @classmethod
     def open(cls, name: str) -> "RunningLab":
@@ -81,7 +81,7 @@ class RunningLab:
         if node.bound_config:
             # A container would have the default place for the socket and the state to itself.
             mounts.append(Mount(str(self.places.home(node)), str(control.DEFAULT_SOCKET.parent)))
-        binder = [sys.executable, "-P", "-m", "bestqosd.lab.mounts", str(self.places.scratch)]
+        binder = [sys.executable, "-P", "-m", "bestqosd.lab.system.mounts", str(self.places.scratch)]
         binder.append(json.dumps([astuple(mount) for mount in mounts]))
         return ["ip", "netns", "exec", self.places.netns(node), *(binder if mounts else ()), *arguments]
 
@@ -121,7 +121,7 @@ class RunningLab:
 
     def set_link(self, a: str, b: str, state: CableState, interface: str | None = None) -> None:
         def change(number: int, cable: Cable) -> None:
-            wiring.set_state(self.places, self.impairment, number, cable, state)
+            closet.set_state(self.places, self.impairment, number, cable, state)
 
         self._change_cables(a, b, interface, change)
 
@@ -132,7 +132,7 @@ class RunningLab:
             if self.impairment == "none":
                 raise BestqosError(f"lab {self.blueprint.name} emulates no delay: it has --no-impair")
             cable.a.delay_us = cable.b.delay_us = delay_us
-            wiring.apply_delays(self.places, self.impairment, number, cable)
+            closet.apply_delays(self.places, self.impairment, number, cable)
 
         if delay_us > MAX_DELAY_US:
             raise BestqosError(f"a link's delay can be at most {format_duration(MAX_DELAY_US)}")

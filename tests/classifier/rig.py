@@ -12,7 +12,8 @@ import socket
 import subprocess
 from pathlib import Path
 
-from bestqosd.classifier import ClassRule, Policy, TagRule, netlink, parse_rule
+from bestqosd.classifier import ClassRule, Policy, TagRule, parse_rule
+from bestqosd.classifier.nft import netlink
 from bestqosd.protocol.fib import MARK_MASK, MARK_SHIFT, Steering
 from tests.support.settling import wait_until_settled
 

@@ -14,7 +14,7 @@ from scapy.layers.ppp import PPP, PPPoE
 from scapy.utils import PcapWriter, wrpcap, wrpcapng
 from typer.testing import CliRunner
 
-from bestqosd.classifier.capture import read_capture
+from bestqosd.classifier.replay.capture import read_capture
 from bestqosd.cli.classify import classify
 from bestqosd.errors import BestqosError
 from tests.classifier.applications import client_hello

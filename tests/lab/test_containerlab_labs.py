@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
+from bestqosd.lab.design.sources import read_design
 from bestqosd.lab.generate import generate
-from bestqosd.lab.sources import read_design
 from tests.support.labs import AF41, EF, Lab
 from tests.support.machine import ROOT, require_root, require_tools
 from tests.support.waiting import eventually

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from bestqosd.lab.delay_line import port_name
-from bestqosd.lab.namespaces import entered
+from bestqosd.lab.system.namespaces import entered
+from bestqosd.lab.wiring.delay_line import port_name
 
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
 _HEADER = struct.Struct("!8sIq")

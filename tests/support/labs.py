@@ -22,15 +22,15 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bestqosd import control
-from bestqosd.lab import wiring
 from bestqosd.lab.blueprint import Blueprint, Cable, End
 from bestqosd.lab.convergence import wait_until_converged
+from bestqosd.lab.design.sources import read_blueprint
+from bestqosd.lab.design.toml_text import toml_text
 from bestqosd.lab.lifecycle import bring_up, take_down
-from bestqosd.lab.namespaces import entered
 from bestqosd.lab.places import Places
 from bestqosd.lab.running import RunningLab
-from bestqosd.lab.sources import read_blueprint
-from bestqosd.lab.toml_text import toml_text
+from bestqosd.lab.system.namespaces import entered
+from bestqosd.lab.wiring import closet
 from bestqosd.units import parse_duration_us
 from tests.support.flows import Capture, Stream, trace_datagram
 from tests.support.waiting import eventually
@@ -227,7 +227,7 @@ def bare_cable(impair, delays_us=(5000, 15000), bandwidth_kbps=20_000):
     places.directory.mkdir(parents=True)
     lab = Lab(RunningLab(blueprint, "none"))
     try:
-        lab.running.impairment = wiring.build(places, blueprint, impair)
+        lab.running.impairment = closet.build(places, blueprint, impair)
         lab.running.save()
         lab.running.router = lab.running.node
         eventually(lambda: lab.ping("a", "b", count=1, wait_s=0.5))

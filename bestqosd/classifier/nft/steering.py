@@ -1,0 +1,52 @@
+"""The part of the table that follows the routes: map elements, and a small chain for each routing table."""
+
+from collections.abc import Mapping
+
+from bestqosd.classifier.language.policy import ClassRule, Policy
+from bestqosd.classifier.nft import marks
+from bestqosd.classifier.nft.ruleset import Ruleset, assignments, guarding, identifier
+from bestqosd.protocol.fib import MAX_SLOTS, Steering
+from bestqosd.protocol.settings import DEFAULT_CLASS
+
+
+def build_steering(policy: Policy, steering: Steering, maps: Mapping[str, str]) -> Ruleset:
+    """Fill `maps`. An element cannot set part of a mark, so it leads to a chain that does."""
+    moves = _slot_moves(steering)
+    part = Ruleset()
+    tables = {steering.unmarked}
+    for entry in policy.classes:
+        elements = part.elements[identifier("tables", entry.name)] = []
+        for assignment in assignments(policy):
+            for slot in sorted({0, *moves.values()}) if entry.deflect else [0]:
+                table = _table(steering, entry, assignment, slot)
+                tables.add(table)
+                elements.append(
+                    f"{marks.TAGS.pack(assignment) | marks.STEP.pack(slot):#x} : goto table_{table}"
+                )
+    part.elements["unmarked"] = [f"ipv{version} : goto table_{steering.unmarked}" for version in (4, 6)]
+    part.chains = {f"table_{table}": [marks.TABLE.assign(table)] for table in sorted(tables)}
+    if "guarded" in maps:
+        part.elements["guarded"] = [f"{marks.TABLE.pack(n):#x} : goto guarded_{n}" for n in sorted(tables)]
+        part.chains |= {f"guarded_{n}": guarding(n) for n in sorted(tables)}
+    for direction, bits in marks.SLOTS.items():
+        if f"slots_{direction}" in maps:
+            part.elements[f"slots_{direction}"] = [
+                f"{bits.pack(held):#x} : goto slot_{slot}_{direction}" for held, slot in moves.items()
+            ]
+    return part
+
+
+def _slot_moves(steering: Steering) -> dict[int, int]:
+    """The slot that a flow takes, by the one in its connection mark; a new flow has 0 there."""
+    live = {slot for _, _, slot in steering.tables} - {0}
+    twins = {held: steering.merged.get(held, held) for held in range(MAX_SLOTS + 1)}
+    return {held: twin if twin in live else steering.slot for held, twin in twins.items()}
+
+
+def _table(steering: Steering, entry: ClassRule, assignment: int, slot: int) -> int:
+    """Untracked packets have slot 0. Amid a reload, the steering may lack a class, a slot or a tag."""
+    for name in (entry.name, DEFAULT_CLASS):
+        for candidate in (slot or steering.slot, steering.slot, 0):
+            if (name, assignment, candidate) in steering.tables:
+                return steering.tables[name, assignment, candidate]
+    return steering.unmarked

@@ -1,0 +1,213 @@
+"""Keeps the classifier's nftables table in the kernel: writes it through `nft` and watches it by netlink."""
+
+import asyncio
+import errno
+import os
+import re
+import shutil
+import socket
+from collections.abc import Collection
+
+from bestqosd.classifier.nft import commands, netlink
+from bestqosd.classifier.nft.commands import NAME, TABLE
+from bestqosd.classifier.nft.ruleset import Ruleset
+from bestqosd.errors import BestqosError
+
+_ADD = f"add table {TABLE}"
+_REMOVE = [_ADD, f"delete table {TABLE}"]
+_INET = 1
+_GET_CHAIN, _GET_RULE, _GET_SET, _NEW_GENERATION, _GET_GENERATION, _GET_OBJECT = (
+    netlink.NFTABLES | kind for kind in (4, 7, 10, 15, 16, 19)
+)
+_TABLE_NAME = 1
+_CHAIN_NAME = 3
+_RULE_CHAIN = 2
+_SET_NAME, _SET_FLAGS = 2, 3
+_OBJECT_NAME, _OBJECT_TYPE, _OBJECT_DATA = 2, 3, 4
+_COUNTER, _COUNTER_BYTES, _COUNTER_PACKETS = 1, 1, 2
+_ANONYMOUS = 1
+_ADD_MEMBERSHIP, _NFTABLES_GROUP = 1, 7
+_EVENT_BUFFER_BYTES = 1 << 20
+_NFT_TIMEOUT_S = 120
+
+
+class Table:
+    def __init__(self) -> None:
+        """Check what is needed, and change nothing."""
+        nft = shutil.which("nft", path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
+        if nft is None:
+            raise BestqosError("the nft command is missing; install the nftables package")
+        self._nft = nft
+        self._chains: set[str] = set()
+        self._staged: set[str] = set()
+        """Chains for sets of ranges whose ruleset was refused. The next attempt takes their names."""
+        self._elements: dict[str, list[str]] = {}
+        self._damaged = False
+        try:
+            self._requests = netlink.open_socket()
+            try:
+                self._generation()
+            except OSError:
+                self._requests.close()
+                raise
+            self._events = netlink.open_socket(_EVENT_BUFFER_BYTES)
+            self._events.setsockopt(netlink.SOL_NETLINK, _ADD_MEMBERSHIP, _NFTABLES_GROUP)
+        except PermissionError:
+            raise BestqosError("classifying packets needs root, or the CAP_NET_ADMIN capability") from None
+        except OSError as error:
+            raise BestqosError(
+                f"this kernel has no nftables ({error.strerror}); try modprobe nf_tables"
+            ) from None
+
+    def close(self) -> None:
+        self._requests.close()
+        self._events.close()
+
+    def has_rules(self) -> bool:
+        """Sets of ranges do not count: a process that died while writing may have left only those."""
+        chains = (netlink.text(item[_RULE_CHAIN]) for item in self._dump(_GET_RULE))
+        return any(not name.startswith(commands.RANGES) for name in chains)
+
+    async def news(self) -> None:
+        """Wait until there has been a transaction, on any table, that `is_damaged` has not yet seen."""
+        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_reader(self._events, readable.set)
+        try:
+            await readable.wait()
+        finally:
+            loop.remove_reader(self._events)
+
+    def is_damaged(self) -> bool:
+        """Whether the table may differ from what was last written. When nothing happened, one system call."""
+        self._damaged |= self._transactions() != 0
+        return self._damaged
+
+    async def replace(self, ruleset: Ruleset, steering: Ruleset) -> None:
+        """Rewrite the table in place, which keeps its hooks and its counters. Packets see one change."""
+        self.is_damaged()
+        present = self._chain_names()
+        chains, ranges = commands.set_ranges_apart(ruleset.chains | steering.chains, present - self._staged)
+        self._staged.update(ranges)
+        content = [
+            *commands.declare(ruleset),
+            *commands.add_chains(chains),
+            *commands.fill(steering.elements),
+        ]
+        try:
+            if ahead := ranges | commands.new_targets(steering, self._set_names(), present):
+                reused = present & ranges.keys()
+                await self._commit([_ADD, *commands.flush("chain", reused), *commands.add_chains(ahead)])
+            await self._commit([_ADD, *self._clearing(ruleset, chains, ranges), *content])
+        except BestqosError:
+            # Something there has one of our names and another shape, or cannot be deleted by name.
+            await self._commit([*_REMOVE, _ADD, *commands.add_chains(ranges), *content])
+        self._chains, self._staged, self._elements = set(steering.chains), set(), steering.elements
+
+    async def steer(self, steering: Ruleset) -> None:
+        """Refill the maps that differ."""
+        changed = {name: items for name, items in steering.elements.items() if items != self._elements[name]}
+        if not changed:
+            return
+        if ahead := commands.new_targets(steering, changed, self._chains):
+            await self._commit(commands.add_chains(ahead))
+            self._chains.update(ahead)
+        damaged = self._damaged
+        await self._commit([*commands.flush("map", changed), *commands.fill(changed)])
+        self._damaged |= damaged
+        self._elements = steering.elements
+
+    async def remove(self) -> None:
+        await self._commit(_REMOVE)
+
+    def counters(self) -> dict[str, tuple[int, int]]:
+        """Packets and bytes, by the counter's name."""
+        found = {}
+        for item in self._dump(_GET_OBJECT):
+            if int.from_bytes(item[_OBJECT_TYPE]) == _COUNTER:
+                data = netlink.attributes(item[_OBJECT_DATA])
+                counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
+                found[netlink.text(item[_OBJECT_NAME])] = counts
+        return found
+
+    def _chain_names(self) -> set[str]:
+        return {netlink.text(item[_CHAIN_NAME]) for item in self._dump(_GET_CHAIN)}
+
+    def _set_names(self) -> set[str]:
+        return {
+            netlink.text(item[_SET_NAME])
+            for item in self._dump(_GET_SET)
+            if not int.from_bytes(item.get(_SET_FLAGS, b"")) & _ANONYMOUS
+        }
+
+    def _clearing(self, ruleset: Ruleset, wanted: Collection[str], finished: Collection[str]) -> list[str]:
+        """Commands that empty all but the `finished` chains, and delete what will not be declared again."""
+        sets, chains = self._set_names(), self._chain_names().difference(finished)
+        stale = [
+            *(("set", name) for name in sets - {*ruleset.maps, *ruleset.sets}),
+            *(("chain", name) for name in chains.difference(wanted)),
+            *(("counter", name) for name in set(self.counters()) - set(ruleset.counters)),
+        ]
+        if not all(re.fullmatch(r"\w+", name, re.ASCII) for _, name in stale):
+            raise BestqosError("the table holds something that nft cannot name")
+        return [
+            *commands.flush("chain", chains),
+            *commands.flush("map", sets & set(ruleset.maps)),
+            *(f"delete {kind} {TABLE} {name}" for kind, name in stale),
+        ]
+
+    def _dump(self, kind: int) -> list[dict[int, bytes]]:
+        ours = netlink.attribute(_TABLE_NAME, NAME.encode() + b"\0")
+        try:
+            items = list(netlink.exchange(self._requests, kind, _INET, ours, dump=True))
+        except FileNotFoundError:
+            return []
+        return [item for item in items if netlink.text(item[_TABLE_NAME]) == NAME]
+
+    def _generation(self) -> int:
+        (reply,) = netlink.exchange(self._requests, _GET_GENERATION, 0)
+        return int.from_bytes(reply[1])
+
+    def _transactions(self) -> int | None:
+        """How many transactions have touched the table since the last call; None if events were lost."""
+        count, touched, lost = 0, False, False
+        while True:
+            try:
+                datagram = self._events.recv(netlink.RECEIVE_BYTES, socket.MSG_DONTWAIT)
+            except BlockingIOError:
+                return None if lost else count + touched
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                lost = True
+                continue
+            for kind, family, data in netlink.messages(datagram):
+                if kind == _NEW_GENERATION:
+                    count, touched = count + touched, False
+                elif family == _INET and not touched:
+                    touched = netlink.text(netlink.attributes(data).get(_TABLE_NAME, b"")) == NAME
+
+    async def _commit(self, lines: list[str]) -> None:
+        before = self._generation()
+        self._damaged = True
+        await self._run("\n".join(lines) + "\n")
+        transactions = self._transactions()
+        alone = self._generation() == before + 1
+        self._damaged = not alone if transactions is None else transactions > 1
+
+    async def _run(self, script: str) -> None:
+        pipe = asyncio.subprocess.PIPE
+        try:
+            process = await asyncio.create_subprocess_exec(self._nft, "-f", "-", stdin=pipe, stderr=pipe)
+        except OSError as error:
+            raise BestqosError(f"cannot run {self._nft}: {error.strerror}") from None
+        try:
+            _, errors = await asyncio.wait_for(process.communicate(script.encode()), _NFT_TIMEOUT_S)
+        except TimeoutError:
+            raise BestqosError(f"nft did not finish within {_NFT_TIMEOUT_S} s") from None
+        finally:
+            if process.returncode is None:
+                process.kill()
+                await process.wait()
+        if process.returncode:
+            cause = " in: ".join(line[:200] for line in errors.decode(errors="replace").splitlines()[:2])
+            raise BestqosError(f"nftables refused the classifier's table: {cause.rpartition('Error: ')[2]}")

@@ -1,0 +1,1 @@
+"""Classifies the packets of a capture file, with no kernel and no daemon."""

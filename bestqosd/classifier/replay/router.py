@@ -1,0 +1,170 @@
+"""Classifies recorded packets as a router would if they all arrived on an edge interface."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from bestqosd.classifier.language.headers import ECHO_REPLIES, TCP, Flow, Headers, read_headers
+from bestqosd.classifier.language.policy import Policy
+from bestqosd.classifier.language.rules import HeaderTest, Node, holds, reads_protocol, without_transport
+from bestqosd.classifier.nft import marks
+from bestqosd.classifier.nft.ruleset import BARE_SEGMENT_BYTES, OPAQUE_HEADERS, wants_bare_segments
+from bestqosd.classifier.replay.capture import Frame
+from bestqosd.classifier.replay.reassembly import Reassembler
+from bestqosd.protocol.settings import DEFAULT_CLASS
+
+if TYPE_CHECKING:
+    from bestqosd.classifier.worker.inspection import Inspector
+
+_SYN, _PUSH, _ACK = 0x02, 0x08, 0x10
+_UNANSWERED_S, _ANSWERED_S, _TCP_S = 30.0, 120.0, 432_000.0
+"""How long Linux remembers an idle connection, by default."""
+
+
+class Outcome(NamedTuple):
+    flow: Flow | None = None
+    class_name: str | None = None
+    """None for what a router leaves alone."""
+    tags: tuple[str, ...] = ()
+    note: str = ""
+
+
+@dataclass(slots=True)
+class _Tracked:
+    opener: Flow
+    seen_s: float
+    answered: bool = False
+    copies: int = 0
+    verdict: int = 0
+
+
+def replay(frames: Iterable[Frame], policy: Policy) -> list[Outcome]:
+    """An outcome for each frame. A verdict takes no time here, so it covers the packet that prompts it."""
+    router, reassembler = _Router(policy), Reassembler()
+    outcomes: list[Outcome] = []
+    reassembles = policy.needs_conntrack
+    for position, frame in enumerate(frames):
+        packet = read_headers(frame.packet)
+        if packet is None:
+            outcomes.append(Outcome(note="not IP"))
+        elif _stays_on_link(packet):
+            outcomes.append(Outcome(packet.flow, note="link-local or multicast"))
+        else:
+            outcomes.append(router.classify(frame.time_s, packet))
+            if (
+                reassembles
+                and packet.fragment
+                and (joined := reassembler.add(position, frame.time_s, packet))
+            ):
+                outcome = router.classify(frame.time_s, joined[0])
+                for fragment in joined[1]:
+                    outcomes[fragment] = outcome
+    return outcomes
+
+
+def _stays_on_link(packet: Headers) -> bool:
+    to = packet.destination
+    if packet.version == 4:
+        return to[0] >> 4 == 14 or to[:2] == b"\xa9\xfe" or to == b"\xff" * 4
+    is_discovery = (
+        packet.protocol == 58 and packet.data[7] == 255 and 133 <= int.from_bytes(packet.transport[:1]) <= 137
+    )
+    return (
+        to[0] == 0xFF
+        or is_discovery
+        or any(int.from_bytes(end[:2]) >> 6 == 0x3FA for end in (to, packet.source))
+    )
+
+
+def _matches(node: Node, packet: Headers, *, hopeful: bool = False) -> bool:
+    return holds(
+        node, lambda test: packet.passes(test) if isinstance(test, HeaderTest) else None, unknown=hopeful
+    )
+
+
+class _Router:
+    def __init__(self, policy: Policy) -> None:
+        self._classes = list(enumerate(policy.class_rules.items(), 1))
+        self._tags = {tag.name: tag.rule.root for tag in policy.tags if tag.rule}
+        self._wants_bare_segments = wants_bare_segments(policy)
+        self._connections: dict[Flow, _Tracked] = {}
+        self._inspector: Inspector | None = None
+        if policy.needs_worker:
+            from bestqosd.classifier.worker import inspection
+
+            deep = [(number, rule) for number, (_, rule) in self._classes if rule.needs_worker]
+            self._inspector = inspection.Inspector(deep)
+
+    def classify(self, time_s: float, packet: Headers) -> Outcome:
+        verdict = self._verdict(time_s, packet)
+        names = (
+            name for n, (name, rule) in self._classes if _matches(rule.root, packet, hopeful=n == verdict)
+        )
+        class_name = next(names, DEFAULT_CLASS)
+        if packet.fragment and self._is_undecided(packet):
+            note = "a fragment whose tags are unknown, so it takes only links that admit everything"
+            return Outcome(packet.flow, class_name, note=note)
+        return Outcome(
+            packet.flow,
+            class_name,
+            tuple(name for name, root in self._tags.items() if _matches(root, packet)),
+        )
+
+    def _is_undecided(self, packet: Headers) -> bool:
+        assert packet.fragment
+        roots = self._tags.values()
+        if packet.version == 6 and packet.fragment.next_header in OPAQUE_HEADERS:
+            return any(reads_protocol(root) for root in roots)
+        return any(
+            _matches(without_transport(root, hopeful=True), packet)
+            and not _matches(without_transport(root, hopeful=False), packet)
+            for root in roots
+        )
+
+    def _verdict(self, time_s: float, packet: Headers) -> int:
+        if not self._inspector or packet.fragment or _is_icmp_error(packet):
+            return 0
+        tracked = self._track(time_s, packet)
+        if tracked.copies < marks.COPIES.top and self._is_copied(packet):
+            verdict = self._inspector.inspect(packet, first=tracked.copies == 0)
+            tracked.copies += 1
+            tracked.verdict = tracked.verdict if verdict is None else verdict
+        return tracked.verdict
+
+    def _track(self, time_s: float, packet: Headers) -> _Tracked:
+        flow = packet.flow
+        key = min(flow, flow.reverse())
+        tracked = self._connections.get(key)
+        idle_s = (
+            _TCP_S
+            if packet.protocol == TCP
+            else _ANSWERED_S
+            if tracked and tracked.answered
+            else _UNANSWERED_S
+        )
+        opens = packet.protocol == TCP and _tcp_flags(packet) & (_SYN | _ACK) == _SYN
+        if not tracked or opens or time_s - tracked.seen_s > idle_s:
+            tracked = self._connections[key] = _Tracked(flow, time_s)
+        tracked.seen_s = time_s
+        tracked.answered |= flow != tracked.opener
+        return tracked
+
+    def _is_copied(self, packet: Headers) -> bool:
+        is_bare = (
+            packet.protocol == TCP and not _tcp_flags(packet) & _PUSH and packet.length <= BARE_SEGMENT_BYTES
+        )
+        if is_bare and not self._wants_bare_segments:
+            return False
+        for _, (_, rule) in self._classes:
+            if _matches(rule.root, packet, hopeful=True):
+                return not _matches(rule.root, packet)
+        return False
+
+
+def _tcp_flags(packet: Headers) -> int:
+    return int.from_bytes(packet.transport[13:14])
+
+
+def _is_icmp_error(packet: Headers) -> bool:
+    echoes = ECHO_REPLIES.get(packet.protocol or 0)
+    return echoes is not None and int.from_bytes(packet.transport[:1]) not in (*echoes, *echoes.values())

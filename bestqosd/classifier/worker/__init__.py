@@ -1,0 +1,1 @@
+"""The unprivileged process that runs Scapy, and the daemon's end of it (`supervisor`, `checking`)."""

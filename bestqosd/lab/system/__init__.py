@@ -1,0 +1,1 @@
+"""Namespaces, mounts and processes, as Linux offers them."""

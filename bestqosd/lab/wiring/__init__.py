@@ -1,0 +1,1 @@
+"""The cables between a lab's namespaces, and their delay."""

@@ -1,0 +1,184 @@
+"""Namespaces and cables, and what is done to a cable to slow, cut or unplug it.
+
+A router shapes what it sends, as a real port does, so its counters and queue show its load. Delay and
+faults are applied in the wiring closet, where a router can neither see nor undo them.
+"""
+
+import json
+import os
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Literal
+
+from bestqosd.errors import BestqosError
+from bestqosd.lab.blueprint import Blueprint, Cable, CableState, End, Node
+from bestqosd.lab.places import Places
+from bestqosd.lab.system.namespaces import disable_offloads, run_batch, run_batch_here, set_sysctls
+from bestqosd.lab.system.processes import last_words, launch, living_pid
+from bestqosd.lab.wiring import delay_line
+from bestqosd.lab.wiring.delay_line import port_name
+
+Impairment = Literal["none", "netem", "delay-line"]
+
+ROUTER_SYSCTLS = {
+    "net.ipv4.ip_forward": 1,
+    "net.ipv4.conf.all.rp_filter": 0,
+    "net.ipv4.conf.default.rp_filter": 0,
+    "net.ipv6.conf.all.disable_ipv6": 0,
+    "net.ipv6.conf.all.forwarding": 1,
+}
+_HOST_SYSCTLS = {"net.ipv6.conf.all.disable_ipv6": 0}
+_NO_DAD = {"net.ipv6.conf.all.accept_dad": 0, "net.ipv6.conf.default.accept_dad": 0}
+
+# The kernel reports a lost carrier at once only on a veth whose ifindex differs from its peer's.
+_FIRST_INDEX = 100_000
+_QUEUE_S = 0.025
+_MIN_QUEUE_FRAMES, _MAX_QUEUE_FRAMES = 50, 5000
+_BURST_S = 0.002
+
+
+def build(places: Places, blueprint: Blueprint, impair: bool) -> Impairment:
+    netns = {name: places.netns(node) for name, node in blueprint.nodes.items()}
+    run_batch_here("ip", (f"netns add {name}" for name in (places.closet, *netns.values())))
+    set_sysctls(places.closet, {"net.ipv6.conf.default.disable_ipv6": 1})
+    for node in blueprint.nodes.values():
+        set_sysctls(netns[node.name], _NO_DAD | (_HOST_SYSCTLS if node.is_host else ROUTER_SYSCTLS))
+    run_batch(places.closet, "ip", _veth_commands(blueprint, netns))
+    impairment: Impairment = "none"
+    if impair and blueprint.cables:
+        impairment = "netem" if _has_netem(places) else "delay-line"
+    _join_ports(places, blueprint, impairment)
+    ends: dict[str, list[tuple[End, Cable]]] = defaultdict(list)
+    for cable in (*blueprint.cables, *blueprint.access):
+        ends[cable.a.node].append((cable.a, cable))
+        ends[cable.b.node].append((cable.b, cable))
+    for node in blueprint.nodes.values():
+        _fit_out(netns[node.name], node, ends[node.name], impair)
+    return impairment
+
+
+def set_state(places: Places, impairment: Impairment, number: int, cable: Cable, state: CableState) -> None:
+    before, cable.state = cable.state, state
+    if "cut" in (before, state) and state != before:
+        # An unplugged port is closed before it is mended, and cut before it is opened.
+        if state == "down":
+            _set_ports(places, number, "down")
+        run_batch(places.closet, "tc", _port_queues(impairment, number, cable))
+    _set_ports(places, number, "down" if state == "down" else "up")
+
+
+def apply_delays(places: Places, impairment: Impairment, number: int, cable: Cable) -> None:
+    if impairment == "netem":
+        run_batch(places.closet, "tc", _port_queues(impairment, number, cable))
+    else:
+        delay_line.set_delay(places.delay_table, 2 * number, cable.a.delay_us)
+        delay_line.set_delay(places.delay_table, 2 * number + 1, cable.b.delay_us)
+
+
+def queue_frames(bandwidth_kbps: int, mtu: int) -> int:
+    return min(max(_MIN_QUEUE_FRAMES, int(bandwidth_kbps * 125 * _QUEUE_S / mtu)), _MAX_QUEUE_FRAMES)
+
+
+def read_addresses(netns: str) -> tuple[str | None, str | None]:
+    """A node's first global address of each family; those on the loopback come first."""
+    found = [
+        address
+        for interface in json.loads(run_batch(netns, "ip", ["address show"]))
+        for address in interface["addr_info"]
+        if address.get("scope") == "global"
+    ]
+
+    def first(family: str) -> str | None:
+        return next((address["local"] for address in found if address["family"] == family), None)
+
+    return first("inet"), first("inet6")
+
+
+def _veth_commands(blueprint: Blueprint, netns: dict[str, str]) -> Iterator[str]:
+    def plug(end: End, cable: Cable) -> str:
+        return f"name {end.interface} netns {netns[end.node]} mtu {cable.mtu}"
+
+    for number, cable in enumerate(blueprint.cables):
+        for port, end in enumerate((cable.a, cable.b), 2 * number):
+            own = f"name {port_name(port)} index {_FIRST_INDEX + port} mtu 65535 up"
+            yield f"link add {own} type veth peer {plug(end, cable)}"
+    for index, cable in enumerate(blueprint.access, _FIRST_INDEX + 2 * len(blueprint.cables)):
+        yield f"link add {plug(cable.b, cable)} index {index} type veth peer {plug(cable.a, cable)}"
+
+
+def _has_netem(places: Places) -> bool:
+    try:
+        run_batch(places.closet, "tc", ["qdisc add dev lo root netem", "qdisc delete dev lo root"])
+    except BestqosError:
+        return False
+    return True
+
+
+def _join_ports(places: Places, blueprint: Blueprint, impairment: Impairment) -> None:
+    if impairment == "delay-line":
+        _start_delay_line(places, [end.delay_us for cable in blueprint.cables for end in (cable.a, cable.b)])
+        return
+    lines = []
+    for port in range(2 * len(blueprint.cables)):
+        lines += [
+            f"qdisc add dev {port_name(port)} ingress",
+            f"filter add dev {port_name(port)} ingress protocol all u32 match u32 0 0 "
+            f"action mirred egress redirect dev {port_name(port ^ 1)}",
+        ]
+    if impairment == "netem":
+        for number, cable in enumerate(blueprint.cables):
+            lines += _port_queues(impairment, number, cable)
+    run_batch(places.closet, "tc", lines)
+
+
+def _start_delay_line(places: Places, delays_us: list[int]) -> None:
+    delay_line.create_table(places.delay_table, delays_us)
+    log, pid_file = places.delay_table.with_suffix(".log"), places.delay_table.with_suffix(".pid")
+    module = [sys.executable, "-P", "-m", delay_line.__name__, str(places.delay_table)]
+    launch(["ip", "netns", "exec", places.closet, *module], os.environ, log, pid_file)
+    while delay_line.READY not in log.read_text():
+        if living_pid(pid_file) is None:
+            raise BestqosError(f"the delay line did not start: {last_words(log)}")
+        time.sleep(0.01)
+
+
+def _port_queues(impairment: Impairment, number: int, cable: Cable) -> Iterator[str]:
+    for port, sender in enumerate((cable.b, cable.a), 2 * number):
+        if impairment == "netem":
+            loss = 100 if cable.state == "cut" else 0
+            queue = f"netem limit 100000 delay {sender.delay_us}us loss {loss}%"
+        else:
+            queue = f"pfifo limit {0 if cable.state == 'cut' else 1000}"
+        yield f"qdisc replace dev {port_name(port)} root handle 1: {queue}"
+
+
+def _set_ports(places: Places, number: int, state: str) -> None:
+    run_batch(places.closet, "ip", (f"link set {port_name(2 * number + side)} {state}" for side in (0, 1)))
+
+
+def _fit_out(netns: str, node: Node, ends: list[tuple[End, Cable]], impair: bool) -> None:
+    core = [(end, cable.mtu) for end, cable in ends if end.bandwidth_kbps is not None]
+    disable_offloads(netns, (end.interface for end, _ in core))
+    if impair:
+        run_batch(netns, "tc", (line for end, mtu in core for line in _shaper(end, mtu)))
+    interfaces = ("lo", *(end.interface for end, _ in ends))
+    run_batch(netns, "ip", (*(f"link set dev {name} up" for name in interfaces), *node.addressing))
+    set_sysctls(netns, node.sysctls)
+
+
+def _shaper(end: End, mtu: int) -> list[str]:
+    """Link-local packets, which are the routing protocol and neighbour discovery, skip the data's queue."""
+    assert end.bandwidth_kbps is not None
+    bits, device = end.bandwidth_kbps * 1000, f"dev {end.interface}"
+    burst = max(2 * (mtu + 14), int(bits / 8 * _BURST_S))
+    ceiling = f"ceil {bits}bit burst {burst} cburst {burst} quantum {mtu + 14}"
+    return [
+        f"qdisc add {device} root handle 1: htb default 3",
+        f"class add {device} parent 1: classid 1:1 htb rate {bits}bit {ceiling}",
+        f"class add {device} parent 1:1 classid 1:2 htb prio 0 rate {bits // 10}bit {ceiling}",
+        f"class add {device} parent 1:1 classid 1:3 htb prio 1 rate {bits - bits // 10}bit {ceiling}",
+        f"qdisc add {device} parent 1:3 pfifo limit {queue_frames(end.bandwidth_kbps, mtu)}",
+        f"filter add {device} parent 1: protocol ipv6 u32 match ip6 src fe80::/10 flowid 1:2",
+    ]

@@ -1,0 +1,80 @@
+"""Link delay for kernels without netem: one process in the wiring closet carries every cable's frames.
+
+Usage: python -m bestqosd.lab.wiring.delay_line TABLE
+
+The table is a file with one delay for each port. The process maps it, so a change needs no message.
+"""
+
+import mmap
+import os
+import resource
+import signal
+import socket
+import struct
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+READY = "carrying frames"
+
+_DELAY_NS = struct.Struct("q")
+_ETH_P_ALL = 3
+_SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
+_BUFFER_BYTES = 8 << 20
+
+
+def port_name(port: int) -> str:
+    """Ports 2n and 2n + 1 face ends a and b of cable n."""
+    return f"port{port}"
+
+
+def create_table(table: Path, delays_us: list[int]) -> None:
+    table.write_bytes(b"".join(_DELAY_NS.pack(delay_us * 1000) for delay_us in delays_us))
+
+
+def set_delay(table: Path, port: int, delay_us: int) -> None:
+    with table.open("r+b") as file, mmap.mmap(file.fileno(), 0) as memory, memoryview(memory) as view:
+        # One aligned store, so that the reader never sees half of a value.
+        view.cast("q")[port] = delay_us * 1000
+
+
+def _open_port(port: int) -> socket.socket:
+    packets = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
+    packets.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+    for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
+        try:
+            packets.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_BYTES)
+        except PermissionError:
+            packets.setsockopt(socket.SOL_SOCKET, plain, _BUFFER_BYTES)
+    packets.bind((port_name(port), _ETH_P_ALL))
+    return packets
+
+
+def main() -> None:
+    from bestqosd.lab._delay_line import ffi, lib
+
+    with open(sys.argv[1], "r+b") as file:
+        delays = mmap.mmap(file.fileno(), 0)
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    sockets = [_open_port(port) for port in range(len(delays) // _DELAY_NS.size)]
+    stop, wake = os.pipe2(os.O_NONBLOCK)
+    signal.set_wakeup_fd(wake)
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    # A cable must not wait for the processor behind the routers that it connects.
+    with suppress(PermissionError):
+        os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
+    print(READY, flush=True)
+    descriptors = [packets.fileno() for packets in sockets]
+    error = lib.delay_line_run(len(sockets), descriptors, ffi.from_buffer("int64_t[]", delays), stop)
+    # Closing a packet socket waits for an RCU grace period; closed together, they share one.
+    with ThreadPoolExecutor(128) as pool:
+        pool.map(socket.socket.close, sockets)
+    sys.exit(os.strerror(error) if error else 0)
+
+
+if __name__ == "__main__":
+    main()
