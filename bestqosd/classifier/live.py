@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import defaultdict
 from collections.abc import Mapping
 
 from bestqosd.classifier.language.policy import Policy
@@ -15,7 +16,7 @@ from bestqosd.classifier.nft.ruleset import (
     slot_counter,
 )
 from bestqosd.classifier.nft.steering import build_steering
-from bestqosd.classifier.nft.table import Table
+from bestqosd.classifier.nft.table import Counts, Table
 from bestqosd.classifier.worker.supervisor import Supervisor
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.fib import MAX_SLOTS, Steering
@@ -34,14 +35,15 @@ class Classifier:
         self._numbers: dict[str, int] = {}
         self._ruleset = Ruleset()
         self._steering = Ruleset()
-        self._stopgap: tuple[Policy, Steering] | None = None
+        self._fallback: tuple[Policy, Steering] | None = None
+        """What `repair` writes if nothing has been applied yet."""
 
     async def start(self) -> None:
         """Check for nftables and the privilege to use it. This changes nothing in the kernel."""
         self._table = self._table or Table()
 
     async def guard(self, policy: Policy) -> bool:
-        """Enforce the link policies before there are routes, unless a table is there. Returns if it wrote."""
+        """Enforce the link policies before there are routes, unless a table is there. True if it wrote."""
         assert self._table
         if not guarded_links(policy) or self._table.has_rules():
             return False
@@ -51,17 +53,17 @@ class Classifier:
     async def stand_by(self, policy: Policy, unmarked: int) -> None:
         """Until there is a steering, replace a lost table with one that sends everything to `unmarked`.
 
-        Leaving packets without a mark would not do: the router's own would then pass for untagged.
+        With no table, the router's own packets would get no mark, and be routed as if they had no tags.
         """
         assert self._table
-        stopgap = (policy, Steering({}, unmarked, unmarked))
-        if stopgap != self._stopgap:
-            self._stopgap = stopgap
+        fallback = (policy, Steering({}, unmarked, unmarked))
+        if fallback != self._fallback:
+            self._fallback = fallback
             if self._policy or not self._table.has_rules():
-                await self.apply(*stopgap)
+                await self.apply(*fallback)
 
     async def apply(self, policy: Policy, steering: Steering) -> None:
-        """Packets see one change, or none. If it fails, they go as before and `repair` retries."""
+        """Change the table atomically. If that fails, packets go as before and `repair` retries."""
         async with self._lock:
             await self.start()
             assert self._table
@@ -69,11 +71,11 @@ class Classifier:
             await self._build(policy, steering)
             if not rewrite and not self._table.is_damaged():
                 try:
-                    return await self._table.steer(self._steering)
+                    await self._table.steer(self._steering)
+                    return
                 except BestqosError as error:
                     _log.info("rewriting the classifier's table: %s", error)
             await self._rewrite(self._table, policy)
-            return None
 
     async def _build(self, policy: Policy, steering: Steering) -> None:
         numbers, ruleset = self._numbers, self._ruleset
@@ -87,9 +89,9 @@ class Classifier:
         """Return when something else has touched the table. Cancel this before `close`."""
         assert self._table
         while True:
-            await self._table.news()
+            await self._table.wait_for_transaction()
             async with self._lock:
-                if self._table.is_damaged() and (self._policy or self._stopgap):
+                if self._table.is_damaged() and (self._policy or self._fallback):
                     return
 
     async def repair(self) -> int:
@@ -97,8 +99,8 @@ class Classifier:
         async with self._lock:
             if not self._table or not self._table.is_damaged():
                 return 0
-            if not self._policy and self._stopgap:
-                await self._build(*self._stopgap)
+            if not self._policy and self._fallback:
+                await self._build(*self._fallback)
             if not self._policy:
                 return 0
             await self._rewrite(self._table, self._policy)
@@ -111,19 +113,19 @@ class Classifier:
             [(self._numbers[name], rule.text) for name, rule in rules if rule.needs_worker]
         )
 
-    async def counters(self) -> dict[str, tuple[int, int]]:
+    async def counters(self) -> dict[str, Counts]:
         """Packets and bytes of each class, from edge interfaces and from the router itself."""
         found = self._counters()
         classes = self._policy.classes if self._policy else ()
-        return {entry.name: found.get(identifier("class", entry.name), (0, 0)) for entry in classes}
+        return {entry.name: found[identifier("class", entry.name)] for entry in classes}
 
     async def slot_packets(self) -> dict[int, int]:
         """Running totals: a slot whose total stands still has no active flow."""
         found = self._counters()
-        return {slot: found.get(slot_counter(slot), (0, 0))[0] for slot in range(1, MAX_SLOTS + 1)}
+        return {slot: found[slot_counter(slot)].packets for slot in range(1, MAX_SLOTS + 1)}
 
-    def _counters(self) -> dict[str, tuple[int, int]]:
-        return self._table.counters() if self._table else {}
+    def _counters(self) -> defaultdict[str, Counts]:
+        return self._table.counters() if self._table else defaultdict(Counts)
 
     @property
     def flows_reason(self) -> str | None:
@@ -148,14 +150,14 @@ class Classifier:
 
     @property
     def stats(self) -> Mapping[str, int]:
-        limited = self._counters().get(RATE_LIMITED, (0, 0))[0]
+        limited = self._counters()[RATE_LIMITED].packets
         return {f"worker_{name}": n for name, n in {**self._worker.counts, "rate_limited": limited}.items()}
 
     async def close(self, remove: bool) -> None:
-        """Stop the worker. A table that is not removed goes on classifying by headers and pins."""
+        """Stop the worker. A table that stays goes on classifying by headers and earlier verdicts."""
         async with self._lock:
             await self._worker.configure([])
-            table, self._table, self._policy, self._stopgap = self._table, None, None, None
+            table, self._table, self._policy, self._fallback = self._table, None, None, None
             if table:
                 try:
                     if remove:

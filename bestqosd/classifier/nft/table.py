@@ -6,7 +6,9 @@ import os
 import re
 import shutil
 import socket
+from collections import defaultdict
 from collections.abc import Collection
+from typing import NamedTuple
 
 from bestqosd.classifier.nft import commands, netlink
 from bestqosd.classifier.nft.commands import NAME, TABLE
@@ -29,6 +31,11 @@ _ANONYMOUS = 1
 _ADD_MEMBERSHIP, _NFTABLES_GROUP = 1, 7
 _EVENT_BUFFER_BYTES = 1 << 20
 _NFT_TIMEOUT_S = 120
+
+
+class Counts(NamedTuple):
+    packets: int = 0
+    bytes: int = 0
 
 
 class Table:
@@ -68,7 +75,7 @@ class Table:
         chains = (netlink.text(item[_RULE_CHAIN]) for item in self._dump(_GET_RULE))
         return any(not name.startswith(commands.RANGES) for name in chains)
 
-    async def news(self) -> None:
+    async def wait_for_transaction(self) -> None:
         """Wait until there has been a transaction, on any table, that `is_damaged` has not yet seen."""
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
         loop.add_reader(self._events, readable.set)
@@ -84,7 +91,7 @@ class Table:
 
     async def replace(self, ruleset: Ruleset, steering: Ruleset) -> None:
         """Rewrite the table in place, which keeps its hooks and its counters. Packets see one change."""
-        self.is_damaged()
+        self.is_damaged()  # Reads the events so far, or they would count as damage to the new table.
         present = self._chain_names()
         chains, ranges = commands.set_ranges_apart(ruleset.chains | steering.chains, present - self._staged)
         self._staged.update(ranges)
@@ -104,29 +111,28 @@ class Table:
         self._chains, self._staged, self._elements = set(steering.chains), set(), steering.elements
 
     async def steer(self, steering: Ruleset) -> None:
-        """Refill the maps that differ."""
+        """Refill the maps that differ, in a table that is not damaged."""
         changed = {name: items for name, items in steering.elements.items() if items != self._elements[name]}
         if not changed:
             return
-        if ahead := commands.new_targets(steering, changed, self._chains):
-            await self._commit(commands.add_chains(ahead))
-            self._chains.update(ahead)
-        damaged = self._damaged
-        await self._commit([*commands.flush("map", changed), *commands.fill(changed)])
-        self._damaged |= damaged
+        ahead = commands.new_targets(steering, changed, self._chains)
+        await self._commit(
+            commands.add_chains(ahead), commands.flush("map", changed) + commands.fill(changed)
+        )
+        self._chains.update(ahead)
         self._elements = steering.elements
 
     async def remove(self) -> None:
         await self._commit(_REMOVE)
 
-    def counters(self) -> dict[str, tuple[int, int]]:
-        """Packets and bytes, by the counter's name."""
-        found = {}
+    def counters(self) -> defaultdict[str, Counts]:
+        """By name. A counter that is not there reads as zero."""
+        found = defaultdict[str, Counts](Counts)
         for item in self._dump(_GET_OBJECT):
             if int.from_bytes(item[_OBJECT_TYPE]) == _COUNTER:
                 data = netlink.attributes(item[_OBJECT_DATA])
                 counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
-                found[netlink.text(item[_OBJECT_NAME])] = counts
+                found[netlink.text(item[_OBJECT_NAME])] = Counts(*counts)
         return found
 
     def _chain_names(self) -> set[str]:
@@ -186,13 +192,16 @@ class Table:
                 elif family == _INET and not touched:
                     touched = netlink.text(netlink.attributes(data).get(_TABLE_NAME, b"")) == NAME
 
-    async def _commit(self, lines: list[str]) -> None:
+    async def _commit(self, *scripts: list[str]) -> None:
+        """One transaction for each script. A failure, or anyone else's transaction among them, is damage."""
+        ours = [lines for lines in scripts if lines]
         before = self._generation()
         self._damaged = True
-        await self._run("\n".join(lines) + "\n")
+        for lines in ours:
+            await self._run("\n".join(lines) + "\n")
         transactions = self._transactions()
-        alone = self._generation() == before + 1
-        self._damaged = not alone if transactions is None else transactions > 1
+        alone = self._generation() == before + len(ours)
+        self._damaged = not alone if transactions is None else transactions > len(ours)
 
     async def _run(self, script: str) -> None:
         pipe = asyncio.subprocess.PIPE
