@@ -1,4 +1,4 @@
-/* The label switch's maps, which bestqosd/forwarding/program.py mirrors, and the helpers it calls. */
+/* The label switch's maps, which bestqosd/forwarding/ebpf/program.py mirrors, and the helpers it calls. */
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -26,7 +26,7 @@
 
 #define GATEWAY_PREFIX 0x0200
 
-/* As in bestqosd/forwarding/links.py. The internal pair has one queue more, which skips GRO. */
+/* As in bestqosd/forwarding/shared/links.py. The internal pair has one queue more, which skips GRO. */
 #define GRO_QUEUES 16
 
 struct key {

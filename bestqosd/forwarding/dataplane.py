@@ -9,15 +9,15 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
-from bestqosd.forwarding.backend import Backend, Namespace
-from bestqosd.forwarding.kernel import has_label_routes
-from bestqosd.forwarding.ledger import Ledger
-from bestqosd.forwarding.links import usable_sources
-from bestqosd.forwarding.notes import Subject
-from bestqosd.forwarding.routes import Routes, batches
-from bestqosd.forwarding.rules import Rules
-from bestqosd.forwarding.sysctls import ALL
-from bestqosd.forwarding.watch import Watch
+from bestqosd.forwarding.kernel.backend import has_label_routes
+from bestqosd.forwarding.shared.backend import Backend, Namespace
+from bestqosd.forwarding.shared.damage import Watch
+from bestqosd.forwarding.shared.links import usable_sources
+from bestqosd.forwarding.shared.originals import Subject
+from bestqosd.forwarding.shared.reconciler import Ledger
+from bestqosd.forwarding.shared.routes import Routes, batches
+from bestqosd.forwarding.shared.rules import Rules
+from bestqosd.forwarding.shared.sysctls import ALL
 from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push, RouteEntry, RouteKey
 
 log = logging.getLogger(__name__)

@@ -6,14 +6,14 @@ from contextlib import ExitStack, closing
 from typing import Any, Literal
 
 from bestqosd.errors import BestqosError
-from bestqosd.forwarding.backend import Backend, Namespace
 from bestqosd.forwarding.dataplane import Dataplane
-from bestqosd.forwarding.ebpf import EbpfBackend
-from bestqosd.forwarding.kernel import KernelBackend, LabelStore
-from bestqosd.forwarding.ledger import Ledger
+from bestqosd.forwarding.ebpf.backend import EbpfBackend
+from bestqosd.forwarding.ebpf.program import LABEL_MAP, EntryStore, Program, find_generations
+from bestqosd.forwarding.kernel.backend import KernelBackend, LabelStore
 from bestqosd.forwarding.netlink import Netlink
-from bestqosd.forwarding.program import LABEL_MAP, EntryStore, Program, find_generations
 from bestqosd.forwarding.requirements import common_lack, ebpf_lack, has_mpls, kernel_lack
+from bestqosd.forwarding.shared.backend import Backend, Namespace
+from bestqosd.forwarding.shared.reconciler import Ledger
 
 Choice = Literal["auto", "kernel", "ebpf"]
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETRULE
 
-from bestqosd.forwarding import sysctls
+from bestqosd.forwarding.ebpf.program import OBJECT_FILE, Program
 from bestqosd.forwarding.names import ROUTE_PROTOCOL, TABLE_BASE
 from bestqosd.forwarding.netlink import Netlink, dump_all, number
-from bestqosd.forwarding.program import OBJECT_FILE, Program
-from bestqosd.forwarding.routes import MPLS_ENCAPSULATION, RTA_TABLE, RTMSG
-from bestqosd.forwarding.rules import FAMILIES, RULE_HEADER
+from bestqosd.forwarding.shared import sysctls
+from bestqosd.forwarding.shared.routes import MPLS_ENCAPSULATION, RTA_TABLE, RTMSG
+from bestqosd.forwarding.shared.rules import FAMILIES, RULE_HEADER
 
 _LOAD_MODULES = (
     "run `modprobe -a mpls_router mpls_iptunnel mpls_gso` on the host "

@@ -11,7 +11,7 @@ from tests.forwarding.traffic import FAMILIES
 from tests.forwarding.triangle import Triangle
 from tests.support.machine import require_root, require_tools
 
-collect_ignore = [] if has_mpls() else ["mpls"]
+collect_ignore = [] if has_mpls() else ["kernel"]
 BACKENDS = os.environ.get("BESTQOS_TEST_BACKENDS", "ebpf kernel" if has_mpls() else "ebpf").split()
 
 

@@ -3,7 +3,8 @@
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from bestqosd.forwarding import libbpf, netlink
+from bestqosd.forwarding import netlink
+from bestqosd.forwarding.ebpf import libbpf
 from tests.forwarding.traffic import Flow
 from tests.forwarding.triangle import V4, V6
 

@@ -16,8 +16,8 @@ SUITE = [
     "test_changes",
     "test_repair",
     "test_lifecycle",
-    "mpls/test_mixed",
-    "mpls/test_daemons",
+    "kernel/test_mixed",
+    "kernel/test_daemons",
 ]
 
 

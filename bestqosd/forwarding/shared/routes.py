@@ -17,7 +17,6 @@ from typing import NamedTuple, TypeVar
 
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
 
-from bestqosd.forwarding.ledger import Ledger, Store, write_batch
 from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL, TABLE_BASE
 from bestqosd.forwarding.netlink import (
     REPLACE,
@@ -29,6 +28,7 @@ from bestqosd.forwarding.netlink import (
     number,
     number_in,
 )
+from bestqosd.forwarding.shared.reconciler import Ledger, Store, write_batch
 from bestqosd.protocol.fib import MAX_TABLES, Action, Push, RouteEntry, RouteKey
 
 V = TypeVar("V")

@@ -7,15 +7,15 @@ import struct
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from bestqosd.forwarding import libbpf
-from bestqosd.forwarding.backend import Namespace, only_member
-from bestqosd.forwarding.filters import ETH_P_ALL, ETH_P_MPLS, Attachable, FilterStore
-from bestqosd.forwarding.ledger import Store
+from bestqosd.forwarding.ebpf import libbpf
+from bestqosd.forwarding.shared.backend import Namespace, only_member
+from bestqosd.forwarding.shared.filters import ETH_P_ALL, ETH_P_MPLS, Attachable, FilterStore
+from bestqosd.forwarding.shared.reconciler import Store
 from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
 
 log = logging.getLogger(__name__)
 
-OBJECT_FILE = Path(__file__).with_name("switch.o")
+OBJECT_FILE = Path(__file__).parents[1] / "switch.o"
 LABEL_MAP, PUSH_MAP, COUNTER_MAP = "bq_labels", "bq_pushes", "bq_counters"
 COUNTERS = (
     "pushed",

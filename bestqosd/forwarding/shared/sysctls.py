@@ -6,7 +6,7 @@ import socket
 from collections import Counter
 from contextlib import suppress
 
-from bestqosd.forwarding.notes import Notes, Subject
+from bestqosd.forwarding.shared.originals import Notes, Subject
 
 log = logging.getLogger(__name__)
 

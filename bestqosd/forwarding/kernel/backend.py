@@ -10,10 +10,7 @@ from pyroute2.common import AF_MPLS
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
-from bestqosd.forwarding.backend import Backend, Namespace, only_member
-from bestqosd.forwarding.ebpf import GatewayStore
-from bestqosd.forwarding.ledger import Ledger, Store, write_batch
-from bestqosd.forwarding.links import BARE_IP
+from bestqosd.forwarding.ebpf.backend import GatewayStore
 from bestqosd.forwarding.names import ROUTE_PROTOCOL
 from bestqosd.forwarding.netlink import (
     CREATE,
@@ -27,8 +24,11 @@ from bestqosd.forwarding.netlink import (
     encode,
     number,
 )
-from bestqosd.forwarding.notes import Subject
-from bestqosd.forwarding.routes import RTA_DST, RTA_OIF, RTA_VIA, RTMSG, UNICAST, Target
+from bestqosd.forwarding.shared.backend import Backend, Namespace, only_member
+from bestqosd.forwarding.shared.links import BARE_IP
+from bestqosd.forwarding.shared.originals import Subject
+from bestqosd.forwarding.shared.reconciler import Ledger, Store, write_batch
+from bestqosd.forwarding.shared.routes import RTA_DST, RTA_OIF, RTA_VIA, RTMSG, UNICAST, Target
 from bestqosd.protocol.fib import LAST_LABEL, Action, LabelEntry, NextHop, Push, Swap
 
 _RTA_NEWDST, _RTA_TTL_PROPAGATE = 19, 26

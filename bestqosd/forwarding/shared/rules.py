@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from pyroute2.netlink.rtnl import RTM_DELRULE, RTM_GETRULE, RTM_NEWRULE
 
-from bestqosd.forwarding.ledger import Ledger, Store, write_batch
 from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL, RULE_PRIORITY, TABLE_BASE
 from bestqosd.forwarding.netlink import CREATE, Netlink, attribute, attributes, dump, number, number_in
+from bestqosd.forwarding.shared.reconciler import Ledger, Store, write_batch
 from bestqosd.protocol.fib import MARK_MASK, MARK_SHIFT, Steering
 
 FAMILIES = (socket.AF_INET, socket.AF_INET6)

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from bestqosd.errors import BestqosError
-from bestqosd.forwarding import libbpf, program
+from bestqosd.forwarding.ebpf import libbpf, program
 from bestqosd.forwarding.names import PUSH_INTERFACE, PUSH_PEER
 from bestqosd.forwarding.requirements import has_mpls
 from bestqosd.protocol.fib import NextHop, Push

@@ -15,7 +15,6 @@ from pyroute2.netlink.rtnl import (
     RTM_NEWTFILTER,
 )
 
-from bestqosd.forwarding.ledger import Store
 from bestqosd.forwarding.names import FILTER_NAME, FILTER_PRIORITY
 from bestqosd.forwarding.netlink import (
     CREATE,
@@ -27,7 +26,8 @@ from bestqosd.forwarding.netlink import (
     number,
     number_in,
 )
-from bestqosd.forwarding.notes import Notes, Subject
+from bestqosd.forwarding.shared.originals import Notes, Subject
+from bestqosd.forwarding.shared.reconciler import Store
 
 ETH_P_ALL, ETH_P_MPLS = 0x0003, 0x8847
 

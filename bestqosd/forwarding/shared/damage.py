@@ -8,7 +8,7 @@ from pyroute2.netlink import rtnl
 
 from bestqosd.forwarding.names import KERNEL_TABLES
 from bestqosd.forwarding.netlink import attributes, number_in, open_socket, split
-from bestqosd.forwarding.routes import RTA_TABLE, RTMSG
+from bestqosd.forwarding.shared.routes import RTA_TABLE, RTMSG
 
 _GROUPS = (
     rtnl.RTMGRP_LINK

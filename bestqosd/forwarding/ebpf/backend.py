@@ -14,14 +14,14 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH
 from pyroute2.netlink.rtnl.ndmsg import NUD_PERMANENT
 
-from bestqosd.forwarding.backend import Backend, Namespace
-from bestqosd.forwarding.filters import Hook
-from bestqosd.forwarding.ledger import Ledger, Store, write_batch
-from bestqosd.forwarding.links import ETHERNET
+from bestqosd.forwarding.ebpf.program import LABEL_MAP, PUSH_MAP, EntryStore, Program
 from bestqosd.forwarding.netlink import REPLACE, Request, attribute, attributes, dump, number
-from bestqosd.forwarding.notes import Subject
-from bestqosd.forwarding.program import LABEL_MAP, PUSH_MAP, EntryStore, Program
-from bestqosd.forwarding.routes import Target
+from bestqosd.forwarding.shared.backend import Backend, Namespace
+from bestqosd.forwarding.shared.filters import Hook
+from bestqosd.forwarding.shared.links import ETHERNET
+from bestqosd.forwarding.shared.originals import Subject
+from bestqosd.forwarding.shared.reconciler import Ledger, Store, write_batch
+from bestqosd.forwarding.shared.routes import Target
 from bestqosd.protocol.fib import LabelEntry, Push
 
 _ADDRESS_PREFIX = bytes.fromhex("fe80").ljust(12, b"\0")

@@ -8,7 +8,7 @@ import struct
 from enum import IntEnum
 
 from bestqosd.forwarding.netlink import Netlink
-from bestqosd.forwarding.routes import FloorStore, Key
+from bestqosd.forwarding.shared.routes import FloorStore, Key
 from bestqosd.protocol.fib import Action
 
 _NOTE = struct.Struct(">4sIii")

@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from bestqosd.forwarding.filters import FilterStore
-from bestqosd.forwarding.ledger import Ledger
-from bestqosd.forwarding.links import InternalPair, MacAddresses
 from bestqosd.forwarding.netlink import Netlink
-from bestqosd.forwarding.notes import Notes
-from bestqosd.forwarding.routes import Target
-from bestqosd.forwarding.sysctls import Sysctls
+from bestqosd.forwarding.shared.filters import FilterStore
+from bestqosd.forwarding.shared.links import InternalPair, MacAddresses
+from bestqosd.forwarding.shared.originals import Notes
+from bestqosd.forwarding.shared.reconciler import Ledger
+from bestqosd.forwarding.shared.routes import Target
+from bestqosd.forwarding.shared.sysctls import Sysctls
 from bestqosd.protocol.fib import Group, LabelEntry, Member, Push
 
 

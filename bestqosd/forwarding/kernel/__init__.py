@@ -1,0 +1,1 @@
+"""The backend that uses Linux's own MPLS routes."""
