@@ -2,8 +2,8 @@
 
 A rule is parsed into a tree of tests. Tests on headers compile to nftables and run on every packet. The
 others need Scapy: the kernel copies the first packets of a flow to an unprivileged worker, and the daemon
-pins the worker's verdict to the flow by connection mark. Packets never wait for it, which is why tags,
-being policy, may use header tests alone.
+pins the worker's verdict to the flow by connection mark. Packets never wait for a verdict. So tags, which
+decide the links that even a flow's first packet may cross, can use header tests alone.
 
 Only `worker` imports Scapy, and the daemon imports none of the modules there that do.
 """

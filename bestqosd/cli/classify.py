@@ -1,16 +1,12 @@
 """`bestqos classify`: try a configuration's classes and tags on a capture."""
 
 from collections import Counter
-from ipaddress import ip_address
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from bestqosd.cli.output import JsonFlag, print_json, print_table, warn
-
-if TYPE_CHECKING:
-    from bestqosd.classifier.replay.router import Outcome
 
 
 def classify(
@@ -26,43 +22,19 @@ def classify(
     policy = load_policy(config)
     outcomes = replay(read_capture(capture, warn), policy)
     if as_json:
-        print_json({"packets": [_entry(outcome) for outcome in outcomes]})
+        packets = [
+            {"class": one.class_name, "tags": list(one.tags), **({"note": one.note} if one.note else {})}
+            for one in outcomes
+        ]
+        print_json({"packets": packets})
         return
     # A capture has far more packets than anyone would read, so people get a row for each flow.
-    counts, first = Counter(outcomes), {}
-    for number, outcome in reversed(list(enumerate(outcomes, 1))):
-        first[outcome] = number
-    rows = [
-        [
-            first[outcome],
-            count,
-            *_flow(outcome),
-            outcome.class_name or "-",
-            ", ".join(outcome.tags),
-            outcome.note,
-        ]
-        for outcome, count in counts.items()
-    ]
+    counts, rows = Counter(outcomes), []
+    for number, one in enumerate(outcomes, 1):
+        if count := counts.pop(one, 0):
+            flow = one.flow.describe() if one.flow else ["", "", ""]
+            rows.append([number, count, *flow, one.class_name or "-", ", ".join(one.tags), one.note])
     print_table(["First", "Packets", "Protocol", "Source", "Destination", "Class", "Tags", "Note"], rows)
     totals = Counter(outcome.class_name for outcome in outcomes)
     print()
     print_table(["Class", "Packets"], [[entry.name, totals[entry.name]] for entry in policy.classes])
-
-
-def _entry(outcome: "Outcome") -> dict[str, object]:
-    note = {"note": outcome.note} if outcome.note else {}
-    return {"class": outcome.class_name, "tags": list(outcome.tags), **note}
-
-
-def _flow(outcome: "Outcome") -> list[str]:
-    from bestqosd.classifier.language.headers import PORTED, protocol_name
-
-    flow = outcome.flow
-    if flow is None:
-        return ["", "", ""]
-    cells = [protocol_name(flow.protocol)]
-    for packed, port in ((flow.source, flow.source_port), (flow.destination, flow.destination_port)):
-        address = ip_address(packed)
-        host = f"[{address}]" if address.version == 6 else str(address)
-        cells.append(f"{host}:{port}" if flow.protocol in PORTED and port else str(address))
-    return cells

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from bestqosd.classifier import ClassRule, Policy, Rule, TagRule, check_rule, parse_rule, rule_problems
+from bestqosd.classifier import ClassRule, Policy, Rule, TagRule, parse_rule, rule_problems
 from bestqosd.config.document import Table, suggestion
 from bestqosd.protocol.settings import DEFAULT_CLASS, MAX_CLASSES, MAX_ID_BYTES, ClassSettings
 from bestqosd.routing.choice import Requirement
@@ -65,10 +65,10 @@ def read_policy(document: Table, classes: Sequence[ClassSettings]) -> Policy:
     tables = {table.text("name"): table for table in document.tables("class", MAX_CLASSES)}
     rules = {name: rule for name, table in tables.items() if (rule := _read_rule(table))}
     with document.blaming("class"):
-        rule_problems(rules.values())  # asks Scapy about them all at once, and remembers
-    for name, rule in rules.items():
-        with tables[name].blaming("match"):
-            check_rule(rule)
+        problems = rule_problems(rules.values())
+    for name, problem in zip(rules, problems, strict=True):
+        if problem:
+            raise tables[name].error("match", problem)
     return Policy(
         tuple(ClassRule(entry.name, rules.get(entry.name), entry.deflect) for entry in classes), tuple(tags)
     )

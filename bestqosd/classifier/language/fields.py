@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from bestqosd.classifier.language.rules import Addresses, Case, Field, HeaderTest, Numbers, Span, Value
+from bestqosd.classifier.language.rules import Addresses, Case, Field, HeaderTest, Numbers, Range, Value
 from bestqosd.errors import BestqosError
 
 ORDERINGS = ("<", "<=", ">", ">=")
@@ -65,18 +65,17 @@ _TCP_FLAGS = "FSRPAUEC"
 
 class _Known(NamedTuple):
     places: tuple[Case, ...]
-    words: Mapping[str, int] = {}
+    """Where the field lies, for each version of IP that has it."""
+    words: Mapping[str, int] | None = None
+    """Names for its values."""
 
 
 def _ip(v4: Field | None, v6: Field | None, words: Mapping[str, int] | None = None) -> _Known:
-    places = tuple(Case(version, None, field) for version, field in ((4, v4), (6, v6)) if field)
-    return _Known(places, words or {})
+    return _Known(tuple(Case(version, None, field) for version, field in ((4, v4), (6, v6)) if field), words)
 
 
-def _transport(
-    layer: str, nft: str, offset: int, bits: int, words: Mapping[str, int] | None = None
-) -> _Known:
-    return _Known((LAYERS[layer]._replace(field=Field(nft, bits, "th", offset)),), words or {})
+def _transport(layer: str, nft: str, offset: int, bits: int, words: dict[str, int] | None = None) -> _Known:
+    return _Known((LAYERS[layer]._replace(field=Field(nft, bits, "th", offset)),), words)
 
 
 LAYERS = {
@@ -92,7 +91,7 @@ _IPV6_HEADER_BYTES = 40
 
 
 # IPv6's traffic class straddles two bytes, and some nft releases mangle ranges of such fields. Those are
-# spelt as whole bytes under a mask; see `matching`.
+# spelt as whole bytes under a mask; see `nft.matching`.
 _IP_FIELDS = {
     "version": _ip(Field("@nh", 4), Field("@nh", 4)),
     "src": _ip(Field("ip saddr", 32, "nh", 96), Field("ip6 saddr", 128, "nh", 64)),
@@ -142,7 +141,7 @@ def suggestion(word: str, candidates: Iterable[str]) -> str:
 
 
 def header_test(name: str, operator: str, values: tuple[Value, ...]) -> HeaderTest:
-    """Turn a comparison on one of FIELDS into the spans of values that pass it."""
+    """Turn a comparison on one of FIELDS into the ranges of values that pass it."""
     known = FIELDS[name]
     is_address = name.endswith((".src", ".dst"))
     if (operator in TEXT_OPERATORS and (name, operator) != ("TCP.flags", "contains")) or (
@@ -153,23 +152,24 @@ def header_test(name: str, operator: str, values: tuple[Value, ...]) -> HeaderTe
     cases = []
     for place in known.places:
         assert place.field is not None
+        # IP.len is the whole packet's length, and IPv6's length field leaves the header out.
         extra = _IPV6_HEADER_BYTES if place.field == _PAYLOAD_LENGTH and name.endswith(".len") else 0
         top = (1 << place.field.bits) - 1
         if is_address:
-            spans = _address_spans(name, place.version, values)
+            ranges = _address_ranges(name, place.version, values)
         else:
-            spans = [_number_span(name, value, top) for value in values]
+            ranges = [_number_range(name, value, top) for value in values]
         if operator == "contains":
-            spans = [(n, n) for n in range(top + 1) if any(n & flags == flags for flags, _ in spans)]
-        passing = _passing(operator, [(first - extra, last - extra) for first, last in spans], top)
+            ranges = [(n, n) for n in range(top + 1) if any(n & flags == flags for flags, _ in ranges)]
+        passing = _passing(operator, [(first - extra, last - extra) for first, last in ranges], top)
         if passing:
-            cases.append(place._replace(spans=passing))
+            cases.append(place._replace(ranges=passing))
     return HeaderTest(tuple(cases))
 
 
-def _address_spans(name: str, version: int | None, values: tuple[Value, ...]) -> list[Span]:
+def _address_ranges(name: str, version: int | None, values: tuple[Value, ...]) -> list[Range]:
     versions = {place.version for place in FIELDS[name].places}
-    spans = []
+    ranges = []
     for value in values:
         if not isinstance(value, Addresses):
             shown = value if isinstance(value, str) else value.first
@@ -177,22 +177,27 @@ def _address_spans(name: str, version: int | None, values: tuple[Value, ...]) ->
         if value.first.version not in versions:
             raise BestqosError(f"{name} cannot be {value.first}; IP{name[4:]} takes both families")
         if value.first.version == version:
-            spans.append((int(value.first), int(value.last)))
-    return spans
+            ranges.append((int(value.first), int(value.last)))
+    return ranges
 
 
-def _number_span(name: str, value: Value, top: int) -> Span:
+def _number_range(name: str, value: Value, top: int) -> Range:
+    if not isinstance(value, str):
+        return checked_numbers(name, value, top)
+    start, dots, end = value.partition("..")
+    first, last = _named_number(name, start), _named_number(name, end if dots else start)
+    if first > last:
+        raise BestqosError(f"the range {value} runs backwards")
+    return first, last
+
+
+def checked_numbers(name: str, value: Numbers | Addresses, top: int | None) -> Numbers:
+    """Refuse a value that a numeric field cannot hold. `top` is its largest value, where that is known."""
     if isinstance(value, Addresses):
         raise BestqosError(f"{name} takes a number, not the address {value.first}")
-    if isinstance(value, Numbers):
-        if value.last > top:
-            raise BestqosError(f"{name} goes up to {top}, so it cannot be {value.last}")
-        return value
-    first, dots, last = value.partition("..")
-    span = _named_number(name, first), _named_number(name, last if dots else first)
-    if span[0] > span[1]:
-        raise BestqosError(f"the range {value} runs backwards")
-    return span
+    if top is not None and value.last > top:
+        raise BestqosError(f"{name} goes up to {top}, so it cannot be {value.last}")
+    return value
 
 
 def _named_number(name: str, word: str) -> int:
@@ -200,25 +205,25 @@ def _named_number(name: str, word: str) -> int:
         if not set(word) <= set(_TCP_FLAGS):
             raise BestqosError(f"TCP.flags takes letters from {_TCP_FLAGS}, not {word!r}")
         return sum(1 << _TCP_FLAGS.index(letter) for letter in set(word))
-    words = FIELDS[name].words
+    words = FIELDS[name].words or {}
     if word.lower() not in words:
         hint = suggestion(word, [known.upper() if words is _DSCP else known for known in words])
         raise BestqosError(f"{name} takes a number{' or a known name' if words else ''}, not {word!r}{hint}")
     return words[word.lower()]
 
 
-def _passing(operator: str, spans: list[Span], top: int) -> tuple[Span, ...]:
+def _passing(operator: str, ranges: list[Range], top: int) -> tuple[Range, ...]:
     if operator in ORDERINGS:
-        first, last = spans[0]
-        spans = [{"<": (0, first - 1), "<=": (0, last), ">": (last + 1, top), ">=": (first, top)}[operator]]
-    merged: list[Span] = []
-    for first, last in sorted((max(first, 0), last) for first, last in spans):
+        first, last = ranges[0]
+        ranges = [{"<": (0, first - 1), "<=": (0, last), ">": (last + 1, top), ">=": (first, top)}[operator]]
+    merged: list[Numbers] = []
+    for first, last in sorted((max(first, 0), last) for first, last in ranges):
         if first > last:
             continue
-        if merged and first <= merged[-1][1] + 1:
-            merged[-1] = merged[-1][0], max(last, merged[-1][1])
+        if merged and first <= merged[-1].last + 1:
+            merged[-1] = Numbers(merged[-1].first, max(last, merged[-1].last))
         else:
-            merged.append((first, last))
+            merged.append(Numbers(first, last))
     if operator != "not in":
         return tuple(merged)
     starts = [0, *(last + 1 for _, last in merged)]

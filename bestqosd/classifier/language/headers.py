@@ -1,16 +1,20 @@
 """Reads an IP packet's headers as the kernel does, and answers header tests without Scapy."""
 
 from dataclasses import dataclass
+from ipaddress import ip_address
 from typing import NamedTuple
 
-from bestqosd.classifier.language.rules import Case, HeaderTest
+from bestqosd.classifier.language.rules import Case, HeaderTest, Test
 
 TCP, UDP = 6, 17
 PORTED = frozenset({TCP, UDP, 33, 132, 136})
+"""The protocols whose header starts with two ports."""
 ECHO_REPLIES = {1: {8: 0}, 58: {128: 129}}
 """By protocol, the type that answers each type of request."""
+OPAQUE_HEADERS = (0, 43, 44, 51, 60)
+"""An IPv6 fragment that starts with one of these does not say what its protocol is."""
 
-_FRAGMENT, _AH = 44, 51
+_FRAGMENT = 44
 _EXTENSIONS = (0, 43, _FRAGMENT, 60)
 _PROTOCOL_NAMES = {1: "icmp", 6: "tcp", 17: "udp", 47: "gre", 50: "esp", 58: "icmpv6", 132: "sctp"}
 
@@ -35,6 +39,15 @@ class Flow(NamedTuple):
             ports = self.source_port, {request: reply, reply: request}.get(kind, kind) << 8 | code
         return Flow(self.protocol, self.destination, self.source, *ports)
 
+    def describe(self) -> list[str]:
+        """The protocol, the source and the destination, as people write them."""
+        words = [protocol_name(self.protocol)]
+        for packed, port in ((self.source, self.source_port), (self.destination, self.destination_port)):
+            address = ip_address(packed)
+            host = f"[{address}]" if address.version == 6 else str(address)
+            words.append(f"{host}:{port}" if self.protocol in PORTED and port else str(address))
+        return words
+
 
 class Fragment(NamedTuple):
     identity: bytes
@@ -42,8 +55,8 @@ class Fragment(NamedTuple):
     more: bool
     next_header: int
     payload_at: int
-    named_at: int
-    """Where an IPv6 packet says that a fragment header follows."""
+    next_header_at: int
+    """The offset of the byte that reassembly sets to `next_header`."""
 
 
 @dataclass(frozen=True)
@@ -87,8 +100,9 @@ class Headers:
             ports = int.from_bytes(segment[4:6]), int.from_bytes(segment[:2])
         return Flow(self.protocol or 0, self.source, self.destination, *ports)
 
-    def passes(self, test: HeaderTest) -> bool:
-        return any(self._fits(case) for case in test.cases)
+    def passes(self, test: Test) -> bool | None:
+        """None for a Scapy test, which the headers cannot answer."""
+        return any(self._fits(case) for case in test.cases) if isinstance(test, HeaderTest) else None
 
     def _fits(self, case: Case) -> bool:
         if case.version not in (None, self.version) or case.protocol not in (None, self.protocol):
@@ -102,7 +116,7 @@ class Headers:
             if len(header) * 8 < end:
                 return False
             value = int.from_bytes(header[: (end + 7) // 8]) >> -end % 8 & (1 << case.field.bits) - 1
-        return value is not None and any(first <= value <= last for first, last in case.spans)
+        return value is not None and any(first <= value <= last for first, last in case.ranges)
 
 
 def read_headers(data: bytes) -> Headers | None:
@@ -124,18 +138,16 @@ def _ipv4(data: bytes) -> Headers:
 def _ipv6(data: bytes) -> Headers:
     length = 40 + (int.from_bytes(data[4:6]) or len(data) - 40)
     data = data[:length]
-    named_at, start, fragment = 6, 40, None
-    while (kind := data[named_at]) in _EXTENSIONS:
+    next_header_at, start, fragment = 6, 40, None
+    while (kind := data[next_header_at]) in _EXTENSIONS:
         if len(data) < start + (8 if kind == _FRAGMENT else 2):
             return Headers(data, 6, length, None, None, fragment)
         size = (data[start + 1] + 1) * 8
         if kind == _FRAGMENT:
             size, flags, inner = 8, int.from_bytes(data[start + 2 : start + 4]), data[start]
-            identity = data[start + 4 : start + 8]
-            fragment = fragment or Fragment(identity, flags & ~7, bool(flags & 1), inner, start + 8, named_at)
-            if flags & ~7:
-                return Headers(
-                    data, 6, length, None if inner in (*_EXTENSIONS, _AH) else inner, None, fragment
-                )
-        named_at, start = start, start + size
+            identity, offset, more = data[start + 4 : start + 8], flags & ~7, bool(flags & 1)
+            fragment = fragment or Fragment(identity, offset, more, inner, start + 8, next_header_at)
+            if offset:
+                return Headers(data, 6, length, None if inner in OPAQUE_HEADERS else inner, None, fragment)
+        next_header_at, start = start, start + size
     return Headers(data, 6, length, kind, start, fragment)

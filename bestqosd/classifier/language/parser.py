@@ -85,7 +85,7 @@ class _Parser:
         self._tokens = tokens[::-1]
 
     def rule(self) -> Node:
-        node = self._either(0)
+        node = self._disjunction(0)
         if self._tokens[-1].kind != "end":
             self._expected("'and', 'or' or the end of the rule")
         return node
@@ -103,13 +103,13 @@ class _Parser:
             f"expected {what} at character {token.position + 1}, not {token.text[:40]!r}{hint}"
         )
 
-    def _either(self, depth: int) -> Node:
-        operands = [self._both(depth)]
+    def _disjunction(self, depth: int) -> Node:
+        operands = [self._conjunction(depth)]
         while self._take("or"):
-            operands.append(self._both(depth))
+            operands.append(self._conjunction(depth))
         return operands[0] if len(operands) == 1 else Or(tuple(operands))
 
-    def _both(self, depth: int) -> Node:
+    def _conjunction(self, depth: int) -> Node:
         operands = [self._operand(depth)]
         while self._take("and"):
             operands.append(self._operand(depth))
@@ -121,7 +121,7 @@ class _Parser:
         if self._take("not"):
             return Not(self._operand(depth + 1))
         if self._take("("):
-            node = self._either(depth + 1)
+            node = self._disjunction(depth + 1)
             if not self._take(")"):
                 self._expected("')'")
             return node

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
-Span = tuple[int, int]
-"""Both ends are included."""
+Range = tuple[int, int]
+"""The first value and the last, both included."""
 
 
 class Addresses(NamedTuple):
@@ -38,7 +38,7 @@ class Case(NamedTuple):
     version: int | None = None
     protocol: int | None = None
     field: Field | None = None
-    spans: tuple[Span, ...] = ()
+    ranges: tuple[Range, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,6 @@ class Rule:
     text: str
     root: Node
 
-    def __str__(self) -> str:
-        return self.text
-
     @property
     def scapy_tests(self) -> tuple[ScapyTest, ...]:
         return tuple(test for test in tests_of(self.root) if isinstance(test, ScapyTest))
@@ -110,30 +107,30 @@ def tests_of(node: Node) -> Iterator[Test]:
         yield node
 
 
-def holds(node: Node, answer: Callable[[Test], bool | None], *, unknown: bool = False) -> bool:
-    """Evaluate a tree. A test answered with None counts against it, or for it if `unknown` is true."""
+def holds(node: Node, answer: Callable[[Test], bool | None], *, optimistic: bool = False) -> bool:
+    """Evaluate a tree. A test answered with None counts against it, or for it if `optimistic`."""
     if isinstance(node, Not):
-        return not holds(node.operand, answer, unknown=not unknown)
+        return not holds(node.operand, answer, optimistic=not optimistic)
     if isinstance(node, And | Or):
         combine = all if isinstance(node, And) else any
-        return combine(holds(operand, answer, unknown=unknown) for operand in node.operands)
+        return combine(holds(operand, answer, optimistic=optimistic) for operand in node.operands)
     result = answer(node)
-    return unknown if result is None else result
+    return optimistic if result is None else result
 
 
-def without_worker(node: Node, *, hopeful: bool) -> Node:
-    """What the headers say: the packets that may match if `hopeful`, or else those that must."""
+def without_worker(node: Node, *, optimistic: bool) -> Node:
+    """The tree without its Scapy tests: packets that may match if `optimistic`, or else those that must."""
 
     def assume(test: Test, passes: bool) -> Node:
         if isinstance(test, HeaderTest):
             return test
         return ALWAYS if passes else NEVER
 
-    return _substitute(node, assume, hopeful)
+    return _substitute(node, assume, optimistic)
 
 
-def without_transport(node: Node, *, hopeful: bool) -> Node:
-    """The same for a fragment, whose protocol is known but whose ports and flags are not."""
+def without_transport(node: Node, *, optimistic: bool) -> Node:
+    """As `without_worker`, for a fragment, whose protocol is known but whose ports and flags are not."""
 
     def assume(test: Test, passes: bool) -> Node:
         if not isinstance(test, HeaderTest) or not any(reads_transport(case) for case in test.cases):
@@ -142,7 +139,7 @@ def without_transport(node: Node, *, hopeful: bool) -> Node:
             HeaderTest(tuple(Case(case.version, case.protocol) for case in test.cases)) if passes else NEVER
         )
 
-    return _substitute(node, assume, hopeful)
+    return _substitute(node, assume, optimistic)
 
 
 def reads_transport(case: Case) -> bool:
@@ -155,6 +152,7 @@ def reads_protocol(node: Node) -> bool:
 
 
 def _substitute(node: Node, assume: Callable[[Test, bool], Node], passes: bool) -> Node:
+    """Replace each test by what `assume` makes of it, and simplify. Under a `not`, `passes` is inverted."""
     if isinstance(node, Not):
         inner = _substitute(node.operand, assume, not passes)
         return NEVER if inner == ALWAYS else ALWAYS if inner == NEVER else Not(inner)

@@ -1,4 +1,4 @@
-"""How the classifier spends its sixteen bits of the packet mark and of the connection mark."""
+"""What the classifier keeps in its sixteen bits of the packet mark and of the connection mark."""
 
 import zlib
 from collections.abc import Mapping
@@ -45,17 +45,17 @@ class Bits(NamedTuple):
 
 
 TABLE = Bits("meta", 0, 16)
-"""What is left in the packet mark. Until then the same bits hold the working values below."""
+"""The routing table, once a packet is classified. Until then these bits hold the working values below."""
 FORBIDDEN = TABLE.top
 """In the place of a table: a guard has found that the packet may not leave."""
 TAGS = Bits("meta", 0, 8)
 UNDECIDED = Bits("meta", 8, 1)
-"""A fragment whose tags depend on what it does not carry."""
+"""A fragment whose tags depend on headers that it does not carry."""
 TAGGING = Bits("meta", 0, 9)
 STEP = Bits("meta", 9, 6)
 """How far the evaluation of a rule has come, and after the last rule the flow's slot."""
 STEERING = Bits("meta", 0, 15)
-HEADLESS = Bits("meta", 15, 1)
+LATER_FRAGMENT = Bits("meta", 15, 1)
 """A fragment after the first. The kernel would read its payload as if it were ports."""
 
 SLOTS = {"original": Bits("ct", 0, 3), "reply": Bits("ct", 3, 3)}
@@ -64,6 +64,7 @@ PINNED = Bits("ct", 12, 1)
 """CLASS is the worker's verdict. Otherwise it only records the class that the headers gave."""
 VERDICT = Bits("ct", 6, 7)
 COPIES = Bits("ct", 13, 3)
+"""How many of the connection's packets the worker has been sent."""
 CONNECTION = Bits("ct", 0, 16)
 
 
@@ -76,7 +77,7 @@ def class_numbers(policy: Policy, previous: Mapping[str, int]) -> dict[str, int]
     """The number by which connection marks name each class.
 
     Marks outlive reloads and restarts, so a number follows the class's name and not its place in the file.
-    With every number taken, the default class goes without: it is never a verdict.
+    If the numbers run out, the default class gets none: the worker never pins a flow to it.
     """
     names = [entry.name for entry in policy.classes][: CLASS.top]
     numbers = {name: previous[name] for name in names if name in previous}

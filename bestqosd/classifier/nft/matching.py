@@ -12,16 +12,17 @@ from bestqosd.classifier.language.rules import (
     Node,
     Not,
     Or,
-    Span,
+    Range,
     reads_transport,
 )
-from bestqosd.classifier.nft.marks import HEADLESS, STEP
+from bestqosd.classifier.nft.marks import LATER_FRAGMENT, STEP
 
 _MAX_PRODUCT = 16
 _FAILED, _PASSED = 0, 1
 _SET_OF_RANGES = re.compile(r"\{[^}]*-")
 
 Term = tuple[Case, ...]
+"""Cases that must all hold, and so fit in one statement."""
 
 
 class RangeLookup(str):
@@ -93,15 +94,15 @@ def _is_possible(term: Term) -> bool:
     return len({case.version for case in term} - {None}) <= 1 and _protocols(term) != ()
 
 
-def _protocols(term: Term) -> tuple[Span, ...] | None:
+def _protocols(term: Term) -> tuple[Range, ...] | None:
     """The transports that a term admits, as one test: nft refuses a statement that names two."""
     wanted = [((case.protocol, case.protocol),) for case in term if case.protocol is not None]
-    listed = [case.spans for case in term if case.field and case.field.base == "protocol"]
+    listed = [case.ranges for case in term if case.field and case.field.base == "protocol"]
     if not wanted and not listed:
         return None
-    common: tuple[Span, ...] = ((0, 255),)
-    for spans in [*wanted, *listed]:
-        overlaps = ((max(a[0], b[0]), min(a[1], b[1])) for a, b in product(common, spans))
+    common: tuple[Range, ...] = ((0, 255),)
+    for ranges in [*wanted, *listed]:
+        overlaps = ((max(a, c), min(b, d)) for (a, b), (c, d) in product(common, ranges))
         common = tuple((first, last) for first, last in overlaps if first <= last)
     return common
 
@@ -112,14 +113,14 @@ def _matches(terms: list[Term]) -> list[str]:
 
 def _conditions(term: Term) -> list[str]:
     parts = [f"meta nfproto ipv{version}" for version in {case.version for case in term} - {None}]
-    parts += [_comparison(case.field, case.spans) for case in term if case.field and case.field.base == "nh"]
+    parts += [_comparison(case.field, case.ranges) for case in term if case.field and case.field.base == "nh"]
     if protocols := _protocols(term):
         parts.append(_comparison(Field("meta l4proto", 8), protocols))
-    transport = [_comparison(case.field, case.spans) for case in term if case.field and reads_transport(case)]
-    return [*parts, HEADLESS.equals(0), *transport] if transport else parts
+    transport = [_comparison(one.field, one.ranges) for one in term if one.field and reads_transport(one)]
+    return [*parts, LATER_FRAGMENT.equals(0), *transport] if transport else parts
 
 
-def _comparison(field: Field, spans: tuple[Span, ...]) -> str:
+def _comparison(field: Field, ranges: tuple[Range, ...]) -> str:
     key, shift = field.nft, 0
     if key.startswith("@"):
         start, end = field.offset_bits // 8 * 8, field.offset_bits + field.bits
@@ -133,5 +134,5 @@ def _comparison(field: Field, spans: tuple[Span, ...]) -> str:
             return str(IPv4Address(value) if field.bits == 32 else IPv6Address(value))
         return str(value << shift)
 
-    items = [spell(first) if first == last else f"{spell(first)}-{spell(last)}" for first, last in spans]
+    items = [spell(first) if first == last else f"{spell(first)}-{spell(last)}" for first, last in ranges]
     return f"{key} == {items[0]}" if len(items) == 1 else f"{key} == {{ {', '.join(items)} }}"

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from bestqosd.classifier.language.headers import OPAQUE_HEADERS
 from bestqosd.classifier.language.policy import ClassRule, Policy
 from bestqosd.classifier.language.rules import reads_protocol, without_transport, without_worker
 from bestqosd.classifier.nft import marks
@@ -15,15 +16,13 @@ from bestqosd.protocol.wire import PORT
 
 LOG_GROUP = 48727
 FIRST_COPY = "first"
-"""The log prefix of a connection's first copy, which tells the worker that a tuple has been reused."""
+"""The log prefix of a connection's first copy. The worker then forgets any older one with that 5-tuple."""
 COPIES_PER_S = 1000
 SOURCE_COPIES_PER_S = 200
 MAX_SOURCES = 4096
 RATE_LIMITED = "rate_limited"
 BARE_SEGMENT_BYTES = 100
 """A TCP packet no longer than this, and not pushed, is taken to carry no data."""
-OPAQUE_HEADERS = (0, 43, 44, 51, 60)
-"""An IPv6 fragment that starts with one of these does not say what its protocol is."""
 
 _MULTICAST = ["ip daddr 224.0.0.0/4 return", "ip6 daddr ff00::/8 return"]
 _ON_LINK = [
@@ -39,7 +38,7 @@ _MARK_MAP = "type mark : verdict;"
 _MAX_INTERFACE_BYTES = 15
 _BEFORE_MANGLE = -160
 _AFTER_DNAT = -90
-"""So after a firewall's mangle chains too, which often set the whole mark and would wipe our bits."""
+"""Also after a firewall's mangle chains, which often set the whole mark and would wipe our bits."""
 
 
 @dataclass
@@ -88,7 +87,7 @@ def build_ruleset(policy: Policy, numbers: Mapping[str, int]) -> Ruleset:
     if policy.needs_worker:
         _add_copying(ruleset, policy)
     if policy.needs_conntrack:
-        _spare_protocol(ruleset)
+        _leave_protocol_untracked(ruleset)
     return ruleset
 
 
@@ -108,9 +107,8 @@ def _interfaces(names: Iterable[str]) -> str:
 def _prepare(policy: Policy) -> list[str]:
     steps = [marks.TABLE.assign(0)]
     if policy.class_rules or policy.tag_rules:
-        steps += [
-            f"{later} != 0 {marks.HEADLESS.assign(1)}" for later in ("ip frag-off & 0x1fff", "frag frag-off")
-        ]
+        offsets = ("ip frag-off & 0x1fff", "frag frag-off")
+        steps += [f"{offset} != 0 {marks.LATER_FRAGMENT.assign(1)}" for offset in offsets]
     return [*steps, "jump set_tags"] if policy.tag_rules else steps
 
 
@@ -128,8 +126,8 @@ def _add_entry(ruleset: Ruleset, policy: Policy) -> None:
     ruleset.hooks["sending"] = f"type route hook output priority {_AFTER_DNAT};"
 
 
-def _spare_protocol(ruleset: Ruleset) -> None:
-    """A full connection table drops what it cannot track, and that must never be a hello."""
+def _leave_protocol_untracked(ruleset: Ruleset) -> None:
+    """A full connection table drops packets that it cannot track, and lost hellos would end adjacencies."""
     for hook in ("prerouting", "output"):
         ruleset.hooks[f"untracked_{hook}"] = f"type filter hook {hook} priority -300;"
         ruleset.chains[f"untracked_{hook}"] = [f"ip6 saddr fe80::/10 udp dport {PORT} notrack"]
@@ -148,7 +146,8 @@ def _add_tags(ruleset: Ruleset, policy: Policy) -> None:
     for tag_id, rule in policy.tag_rules.items():
         bit = marks.Bits("meta", tag_id, 1)
         whole += statements(rule.root, bit.assign(1))
-        certain, possible = (without_transport(rule.root, hopeful=hopeful) for hopeful in (False, True))
+        certain = without_transport(rule.root, optimistic=False)
+        possible = without_transport(rule.root, optimistic=True)
         fragment += statements(certain, bit.assign(1))
         if possible != certain:
             fragment += statements(possible, undecided, bit.equals(0))
@@ -167,13 +166,13 @@ def _add_classes(ruleset: Ruleset, policy: Policy, numbers: Mapping[str, int]) -
             from_edge.append(f"goto {counted}")
             from_elsewhere.append(f"goto {steered}")
         else:
-            certain = without_worker(entry.rule.root, hopeful=False)
+            certain = without_worker(entry.rule.root, optimistic=False)
             from_edge += statements(certain, f"goto {counted}")
             from_elsewhere += statements(certain, f"goto {steered}")
             if entry.rule.needs_worker:
                 pinned = marks.VERDICT.equals(marks.verdict_for(numbers[entry.name]))
                 from_edge += statements(
-                    without_worker(entry.rule.root, hopeful=True), f"goto {counted}", pinned
+                    without_worker(entry.rule.root, optimistic=True), f"goto {counted}", pinned
                 )
         record = _recording(numbers[entry.name]) if policy.needs_conntrack and entry.name in numbers else []
         ruleset.chains[counted] = [f'counter name "{counted}"', *record, *_lookup(entry, pin=entry.deflect)]
@@ -193,7 +192,7 @@ def _recording(number: int) -> list[str]:
 
 
 def _lookup(entry: ClassRule, *, pin: bool) -> list[str]:
-    """If neither map answers, the working values in the mark must not be taken for a table."""
+    """Choose the table. If neither map has one, clear the mark, or its working values would pass for one."""
     return [
         marks.STEP.assign(0) + (" jump pin_slot" if pin else ""),
         f"{marks.STEERING.key} vmap @{identifier('tables', entry.name)}",
@@ -229,11 +228,12 @@ def _add_copying(ruleset: Ruleset, policy: Policy) -> None:
     while not rules[-1].needs_worker:
         rules.pop()
     for rule in rules:
-        inspect += statements(without_worker(rule.root, hopeful=False), "return")
+        inspect += statements(without_worker(rule.root, optimistic=False), "return")
         if rule.needs_worker:
-            inspect += statements(without_worker(rule.root, hopeful=True), "goto copy_packet")
+            inspect += statements(without_worker(rule.root, optimistic=True), "goto copy_packet")
 
-    # A server's router must see the request too, or the download would never get its class.
+    # Copy what comes out of the core as well. The request names the application, so a server's router must
+    # see it, or the download would never get its class.
     delivered = [*_ON_LINK, *uninteresting, f"{_UNINSPECTED} goto copy_packet"]
     ruleset.chains["receiving"] = ["meta iif 1 return", *delivered]
     ruleset.hooks["receiving"] = "type filter hook input priority 10;"
@@ -261,9 +261,10 @@ def _add_copying(ruleset: Ruleset, policy: Policy) -> None:
 
 
 def _add_guards(ruleset: Ruleset, policy: Policy) -> None:
-    """The mark now holds a table, which many assignments may share, so the tags are worked out again.
+    """Refuse packets that are about to leave by a link whose policy forbids their tags.
 
-    That needs the same bits. A chain for each table, which `steering` adds, puts them back afterwards.
+    By now the mark holds a table, which many assignments may share, so the tags are worked out again. That
+    overwrites the table's bits. A chain for each table, which `steering` adds, puts them back afterwards.
     """
     admitted = guarded_links(policy)
     if not admitted:

@@ -10,7 +10,7 @@ from bestqosd.protocol.settings import DEFAULT_CLASS
 
 
 def build_steering(policy: Policy, steering: Steering, maps: Mapping[str, str]) -> Ruleset:
-    """Fill `maps`. An element cannot set part of a mark, so it leads to a chain that does."""
+    """The elements of `maps`. An element cannot set part of a mark, so it leads to a chain that does."""
     moves = _slot_moves(steering)
     part = Ruleset()
     tables = {steering.unmarked}
@@ -39,12 +39,12 @@ def build_steering(policy: Policy, steering: Steering, maps: Mapping[str, str]) 
 def _slot_moves(steering: Steering) -> dict[int, int]:
     """The slot that a flow takes, by the one in its connection mark; a new flow has 0 there."""
     live = {slot for _, _, slot in steering.tables} - {0}
-    twins = {held: steering.merged.get(held, held) for held in range(MAX_SLOTS + 1)}
-    return {held: twin if twin in live else steering.slot for held, twin in twins.items()}
+    merged = {held: steering.merged.get(held, held) for held in range(MAX_SLOTS + 1)}
+    return {held: slot if slot in live else steering.slot for held, slot in merged.items()}
 
 
 def _table(steering: Steering, entry: ClassRule, assignment: int, slot: int) -> int:
-    """Untracked packets have slot 0. Amid a reload, the steering may lack a class, a slot or a tag."""
+    """Untracked packets have slot 0. During a reload, the steering may lack a class, a slot or a tag."""
     for name in (entry.name, DEFAULT_CLASS):
         for candidate in (slot or steering.slot, steering.slot, 0):
             if (name, assignment, candidate) in steering.tables:

@@ -1,6 +1,7 @@
 """Reads the IP packets of a pcap or pcapng file.
 
-Scapy's readers end silently at a cut, and pass on the piece of a packet before it as if it were whole.
+Scapy's readers are not used: on a truncated file they stop silently, and pass on the last, partial packet
+as if it were whole.
 """
 
 import gzip
@@ -45,11 +46,12 @@ class _Damage(Exception):
 
 
 _Record = tuple[float, int, bytes]
+"""A frame's time in seconds, its link type and its bytes."""
 _CUT = "is cut short"
 
 
 def read_capture(path: Path, warn: Callable[[str], None]) -> Iterator[Frame]:
-    """Every frame up to the end, or up to the damage, with a warning."""
+    """Every frame. A damaged file is read as far as the damage, with a warning."""
     count, unknown = 0, set()
     try:
         with path.open("rb") as file:

@@ -45,7 +45,7 @@ def _joined(pieces: dict[int, Headers]) -> Headers | None:
     header = bytearray(first.data[: first.fragment.payload_at - (0 if first.version == 4 else 8)])
     if len(header) + len(payload) > _MAX_BYTES:
         return None
-    header[first.fragment.named_at] = first.fragment.next_header
+    header[first.fragment.next_header_at] = first.fragment.next_header
     if first.version == 4:
         header[2:4], header[6:8] = (len(header) + len(payload)).to_bytes(2), bytes(2)
     else:

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from bestqosd.classifier.language.headers import ECHO_REPLIES, TCP, Flow, Headers, read_headers
+from bestqosd.classifier.language.headers import (
+    ECHO_REPLIES,
+    OPAQUE_HEADERS,
+    TCP,
+    Flow,
+    Headers,
+    read_headers,
+)
 from bestqosd.classifier.language.policy import Policy
-from bestqosd.classifier.language.rules import HeaderTest, Node, holds, reads_protocol, without_transport
+from bestqosd.classifier.language.rules import holds, reads_protocol, without_transport
 from bestqosd.classifier.nft import marks
-from bestqosd.classifier.nft.ruleset import BARE_SEGMENT_BYTES, OPAQUE_HEADERS, wants_bare_segments
+from bestqosd.classifier.nft.ruleset import BARE_SEGMENT_BYTES, wants_bare_segments
 from bestqosd.classifier.replay.capture import Frame
 from bestqosd.classifier.replay.reassembly import Reassembler
 from bestqosd.protocol.settings import DEFAULT_CLASS
-
-if TYPE_CHECKING:
-    from bestqosd.classifier.worker.inspection import Inspector
 
 _SYN, _PUSH, _ACK = 0x02, 0x08, 0x10
 _UNANSWERED_S, _ANSWERED_S, _TCP_S = 30.0, 120.0, 432_000.0
@@ -51,13 +55,11 @@ def replay(frames: Iterable[Frame], policy: Policy) -> list[Outcome]:
             outcomes.append(Outcome(packet.flow, note="link-local or multicast"))
         else:
             outcomes.append(router.classify(frame.time_s, packet))
-            if (
-                reassembles
-                and packet.fragment
-                and (joined := reassembler.add(position, frame.time_s, packet))
-            ):
-                outcome = router.classify(frame.time_s, joined[0])
-                for fragment in joined[1]:
+            joined = reassembles and packet.fragment and reassembler.add(position, frame.time_s, packet)
+            if joined:
+                whole, fragments = joined
+                outcome = router.classify(frame.time_s, whole)
+                for fragment in fragments:
                     outcomes[fragment] = outcome
     return outcomes
 
@@ -76,39 +78,32 @@ def _stays_on_link(packet: Headers) -> bool:
     )
 
 
-def _matches(node: Node, packet: Headers, *, hopeful: bool = False) -> bool:
-    return holds(
-        node, lambda test: packet.passes(test) if isinstance(test, HeaderTest) else None, unknown=hopeful
-    )
-
-
 class _Router:
     def __init__(self, policy: Policy) -> None:
-        self._classes = list(enumerate(policy.class_rules.items(), 1))
+        self._rules = policy.class_rules
         self._tags = {tag.name: tag.rule.root for tag in policy.tags if tag.rule}
         self._wants_bare_segments = wants_bare_segments(policy)
         self._connections: dict[Flow, _Tracked] = {}
-        self._inspector: Inspector | None = None
+        self._inspector = None
         if policy.needs_worker:
-            from bestqosd.classifier.worker import inspection
+            from bestqosd.classifier.worker.inspection import Inspector  # Loads Scapy, which is slow.
 
-            deep = [(number, rule) for number, (_, rule) in self._classes if rule.needs_worker]
-            self._inspector = inspection.Inspector(deep)
+            numbered = enumerate(self._rules.values(), 1)
+            self._inspector = Inspector([(number, rule) for number, rule in numbered if rule.needs_worker])
 
     def classify(self, time_s: float, packet: Headers) -> Outcome:
         verdict = self._verdict(time_s, packet)
         names = (
-            name for n, (name, rule) in self._classes if _matches(rule.root, packet, hopeful=n == verdict)
+            name
+            for number, (name, rule) in enumerate(self._rules.items(), 1)
+            if holds(rule.root, packet.passes, optimistic=number == verdict)
         )
         class_name = next(names, DEFAULT_CLASS)
         if packet.fragment and self._is_undecided(packet):
             note = "a fragment whose tags are unknown, so it takes only links that admit everything"
             return Outcome(packet.flow, class_name, note=note)
-        return Outcome(
-            packet.flow,
-            class_name,
-            tuple(name for name, root in self._tags.items() if _matches(root, packet)),
-        )
+        tags = tuple(name for name, root in self._tags.items() if holds(root, packet.passes))
+        return Outcome(packet.flow, class_name, tags)
 
     def _is_undecided(self, packet: Headers) -> bool:
         assert packet.fragment
@@ -116,8 +111,8 @@ class _Router:
         if packet.version == 6 and packet.fragment.next_header in OPAQUE_HEADERS:
             return any(reads_protocol(root) for root in roots)
         return any(
-            _matches(without_transport(root, hopeful=True), packet)
-            and not _matches(without_transport(root, hopeful=False), packet)
+            holds(without_transport(root, optimistic=True), packet.passes)
+            and not holds(without_transport(root, optimistic=False), packet.passes)
             for root in roots
         )
 
@@ -135,13 +130,8 @@ class _Router:
         flow = packet.flow
         key = min(flow, flow.reverse())
         tracked = self._connections.get(key)
-        idle_s = (
-            _TCP_S
-            if packet.protocol == TCP
-            else _ANSWERED_S
-            if tracked and tracked.answered
-            else _UNANSWERED_S
-        )
+        other_s = _ANSWERED_S if tracked and tracked.answered else _UNANSWERED_S
+        idle_s = _TCP_S if packet.protocol == TCP else other_s
         opens = packet.protocol == TCP and _tcp_flags(packet) & (_SYN | _ACK) == _SYN
         if not tracked or opens or time_s - tracked.seen_s > idle_s:
             tracked = self._connections[key] = _Tracked(flow, time_s)
@@ -150,14 +140,12 @@ class _Router:
         return tracked
 
     def _is_copied(self, packet: Headers) -> bool:
-        is_bare = (
-            packet.protocol == TCP and not _tcp_flags(packet) & _PUSH and packet.length <= BARE_SEGMENT_BYTES
-        )
-        if is_bare and not self._wants_bare_segments:
+        is_small_tcp = packet.protocol == TCP and packet.length <= BARE_SEGMENT_BYTES
+        if is_small_tcp and not _tcp_flags(packet) & _PUSH and not self._wants_bare_segments:
             return False
-        for _, (_, rule) in self._classes:
-            if _matches(rule.root, packet, hopeful=True):
-                return not _matches(rule.root, packet)
+        for rule in self._rules.values():
+            if holds(rule.root, packet.passes, optimistic=True):
+                return not holds(rule.root, packet.passes)
         return False
 
 

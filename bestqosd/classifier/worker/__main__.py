@@ -19,7 +19,7 @@ from bestqosd.classifier.language.parser import parse_rule
 from bestqosd.classifier.nft.copies import read_copies
 from bestqosd.classifier.worker import channel
 from bestqosd.classifier.worker.inspection import Inspector
-from bestqosd.classifier.worker.scapy_tests import Probe
+from bestqosd.classifier.worker.scapy_tests import Matcher
 from bestqosd.errors import BestqosError
 
 _MAX_MEMORY_BYTES = 1 << 30
@@ -38,7 +38,7 @@ def check() -> None:
 def _problem(text: str) -> str | None:
     try:
         for test in parse_rule(text).scapy_tests:
-            Probe(test)
+            Matcher(test)
     except BestqosError as error:
         return str(error)
     return None
@@ -68,7 +68,7 @@ def serve() -> None:
 
 
 def _give_up_privileges() -> None:
-    """After the imports, which another user may not be able to read, and before the first packet."""
+    """Call this before the first packet, but after the imports, whose files `nobody` may not read."""
     if os.geteuid() == 0:
         try:
             nobody = pwd.getpwnam("nobody")

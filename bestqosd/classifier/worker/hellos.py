@@ -9,7 +9,7 @@ _MAX_RECORD_BYTES = 1 << 14
 _SEQUENCE_SPACE = 1 << 32
 
 
-def opening(segments: Mapping[int, bytes]) -> bytes | None:
+def from_start(segments: Mapping[int, bytes]) -> bytes | None:
     """The unbroken bytes from the start of a hello, if these segments, by sequence number, hold one."""
     for start, first in segments.items():
         if first[:2] == _HANDSHAKE[: len(first)] and first[5:6] in (b"", _CLIENT_HELLO, _SERVER_HELLO):

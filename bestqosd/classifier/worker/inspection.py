@@ -16,7 +16,7 @@ from bestqosd.classifier.language.headers import TCP, UDP, Flow, Headers
 from bestqosd.classifier.language.rules import HeaderTest, Rule, Test, holds
 from bestqosd.classifier.worker import hellos
 from bestqosd.classifier.worker.layers import TLS_MODULES, base_layers, find_layer
-from bestqosd.classifier.worker.scapy_tests import Probe, every_layer
+from bestqosd.classifier.worker.scapy_tests import Matcher, every_layer
 
 MAX_CONNECTIONS = 16_384
 MAX_HELD_BYTES = 8 << 20
@@ -31,8 +31,8 @@ _FIRST_USER_PORT = 1024
 @dataclass(slots=True)
 class _Connection:
     facts: int = 0
-    """One bit for each probe that some packet has passed."""
-    has_spoken: bool = False
+    """One bit for each Scapy test that some packet has passed."""
+    has_data: bool = False
     """Until some data has been read, a test that has not passed is unknown rather than false."""
     verdicts: list[int | None] = field(default_factory=lambda: [None, None])
     """By direction, the position of the first rule that matches."""
@@ -43,11 +43,12 @@ class _Connection:
 class Inspector:
     def __init__(self, rules: Sequence[tuple[int, Rule]]) -> None:
         """Take the number and the rule of each class that needs the worker, in order of matching."""
-        self._rules = rules
+        self._numbers = [number for number, _ in rules]
+        self._roots = [rule.root for _, rule in rules]
         tests = dict.fromkeys(test for _, rule in rules for test in rule.scapy_tests)
-        self._probes = [Probe(test) for test in tests]
+        self._matchers = [Matcher(test) for test in tests]
         self._bits = {test: 1 << position for position, test in enumerate(tests)}
-        modules = {probe.layer.__module__ for probe in self._probes}
+        modules = {matcher.layer.__module__ for matcher in self._matchers}
         self._tls = find_layer("TLS") if any(module.startswith(TLS_MODULES) for module in modules) else None
         self._rtp = find_layer("RTP") if "scapy.layers.rtp" in modules else None
         self._http = find_layer("HTTP") if "scapy.layers.http" in modules else None
@@ -81,7 +82,7 @@ class Inspector:
 
     def _verdict(self, connection: _Connection) -> int:
         positions = [position for position in connection.verdicts if position is not None]
-        return self._rules[min(positions)][0] if positions else 0
+        return self._numbers[min(positions)] if positions else 0
 
     def _learn(self, connection: _Connection, direction: int, packet: Headers) -> None:
         hello = None
@@ -90,11 +91,11 @@ class Inspector:
             sequence = int.from_bytes(packet.transport[4:8])
             self._held_bytes += len(packet.payload) - len(segments.get(sequence, b""))
             segments[sequence] = packet.payload
-            if stream := hellos.opening(segments):
+            if stream := hellos.from_start(segments):
                 if not (hello := hellos.whole_hello(stream)):
                     return
                 self._release(connection, direction)
-        connection.has_spoken |= bool(packet.payload) or packet.protocol != TCP
+        connection.has_data |= bool(packet.payload) or packet.protocol != TCP
         layers: list[Packet] = []
         # Scapy raises all manner of errors on malformed packets. Those keep the layers read so far.
         with contextlib.suppress(Exception):
@@ -105,34 +106,27 @@ class Inspector:
             layers += every_layer(base_layers()[packet.version](data))
             if isinstance(layers[-1], Raw) and layers[-1].load == packet.payload:
                 layers += every_layer(self._recognize(packet))
-        for position, probe in enumerate(self._probes):
-            connection.facts |= probe.passes(layers) << position
+        for position, matcher in enumerate(self._matchers):
+            connection.facts |= matcher.passes(layers) << position
 
     def _recognize(self, packet: Headers) -> object:
-        """Scapy goes by port, and these protocols are found on any."""
-        data, flow = packet.payload, packet.flow
+        """Recognise HTTP and RTP by content. Scapy goes by well-known ports, and these are found on any."""
+        data, lowest_port = packet.payload, min(packet.flow.source_port, packet.flow.destination_port)
         if self._http and packet.protocol == TCP and _HTTP.match(data):
             return self._http(data)
-        if (
-            self._rtp
-            and packet.protocol == UDP
-            and min(flow.source_port, flow.destination_port) >= _FIRST_USER_PORT
-        ):
+        if self._rtp and packet.protocol == UDP and lowest_port >= _FIRST_USER_PORT:
             is_rtp = len(data) >= _RTP_HEADER_BYTES and data[0] >> 6 == 2 and data[1] not in _RTCP_TYPES
             return self._rtp(data) if is_rtp else None
         return None
 
     def _first_match(self, connection: _Connection, packet: Headers) -> int | None:
-        def by_headers(test: Test) -> bool | None:
-            return packet.passes(test) if isinstance(test, HeaderTest) else None
-
         def by_facts(test: Test) -> bool | None:
             if isinstance(test, HeaderTest):
                 return packet.passes(test)
-            return True if connection.facts & self._bits[test] else False if connection.has_spoken else None
+            return True if connection.facts & self._bits[test] else False if connection.has_data else None
 
-        # What the headers alone decide is the kernel's to decide again for each packet, and is not pinned.
-        for position, (_, rule) in enumerate(self._rules):
-            if holds(rule.root, by_facts) and not holds(rule.root, by_headers):
+        # A rule that the headers alone satisfy is not pinned, since the kernel tests it on every packet.
+        for position, root in enumerate(self._roots):
+            if holds(root, by_facts) and not holds(root, packet.passes):
                 return position
         return None

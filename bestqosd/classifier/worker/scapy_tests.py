@@ -8,7 +8,7 @@ from typing import Any
 from scapy import fields as scapy_fields
 from scapy.packet import Packet
 
-from bestqosd.classifier.language.fields import ORDERINGS, TEXT_OPERATORS, suggestion
+from bestqosd.classifier.language.fields import ORDERINGS, TEXT_OPERATORS, checked_numbers, suggestion
 from bestqosd.classifier.language.parser import read_number
 from bestqosd.classifier.language.rules import Addresses, Numbers, ScapyTest, Value
 from bestqosd.classifier.worker.layers import find_field, find_layer
@@ -19,8 +19,8 @@ _HOST_FIELDS = {"servername", "servernames", "Host"}
 _INTEGER_FORMATS = "bBhHiIlLqQ"
 
 
-class Probe:
-    """One test, with its names and words looked up. Making one is what checks a rule."""
+class Matcher:
+    """One test, with its names looked up in Scapy. A layer, field or value that Scapy lacks raises."""
 
     def __init__(self, test: ScapyTest) -> None:
         self._operator = test.operator
@@ -62,16 +62,15 @@ class Probe:
                 end = wanted.first if self._operator in ("<", ">=") else wanted.last
                 return bool(_COMPARISONS[self._operator](int(found), end))
             return wanted.first <= int(found) <= wanted.last
-        if isinstance(found, int):  # In a list that only its own field knows to hold numbers.
+        if isinstance(found, int):  # Scapy did not declare the field numeric, so the value stayed text.
             return isinstance(wanted, str) and read_number(wanted) == found
         if isinstance(wanted, Addresses):
             try:
                 address = ip_address(found.decode())
             except ValueError:
                 return False
-            return address.version == wanted.first.version and int(wanted.first) <= int(address) <= int(
-                wanted.last
-            )
+            first, last = wanted
+            return address.version == first.version and int(first) <= int(address) <= int(last)
         return self._matches_text(found, wanted.encode(errors="surrogateescape"))
 
     def _matches_text(self, found: bytes, text: bytes) -> bool:
@@ -88,7 +87,7 @@ class Probe:
 
 
 def _holds_numbers(field: Any) -> bool:
-    """Scapy has no mark for this, and a field that never sets its format claims to be a short."""
+    """Scapy has no flag for this, and the format alone misleads: its default is a 16-bit integer."""
     if not isinstance(field, scapy_fields.Field):
         return False
     if hasattr(field, "remain") or field.islist or isinstance(field.default, bytes | str | list):
@@ -97,14 +96,10 @@ def _holds_numbers(field: Any) -> bool:
 
 
 def _number(name: str, field: Any, value: Value) -> Numbers:
-    if isinstance(value, Addresses):
-        raise BestqosError(f"{name} takes a number, not the address {value.first}")
-    if isinstance(value, str):
-        value = _named_number(name, field, value)
-    bits = abs(getattr(field, "size", 0)) or int(field.sz * 8)
-    if value.last >> bits and type(field).__module__ == scapy_fields.__name__:
-        raise BestqosError(f"{name} goes up to {(1 << bits) - 1}, so it cannot be {value.last}")
-    return value
+    # Only the field types of Scapy's core can be trusted to state their width.
+    is_plain = type(field).__module__ == scapy_fields.__name__
+    top = (1 << (abs(getattr(field, "size", 0)) or int(field.sz * 8))) - 1 if is_plain else None
+    return checked_numbers(name, _named_number(name, field, value) if isinstance(value, str) else value, top)
 
 
 def _named_number(name: str, field: Any, word: str) -> Numbers:

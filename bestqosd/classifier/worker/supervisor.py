@@ -105,7 +105,7 @@ class Supervisor:
                 await _stop(process, ended)
 
     async def _listen(self, stream: DatagramStream, marks: socket.socket, pid: int) -> str:
-        """The worker reads hostile packets, so what it says is checked like them."""
+        """The worker parses hostile packets and could be subverted, so its messages are checked too."""
         numbers = {0, *(number for number, _ in self._rules)}
         while True:
             try:
@@ -130,8 +130,8 @@ class Supervisor:
             conntrack.pin(marks, flow, class_number)
             self._counts["verdicts"] += 1
         except FileNotFoundError:
-            # A connection can be found only once its first packet has left, and the copy was made before.
-            # One whose destination was translated before the copy can be found only by its replies.
+            # The kernel lists a connection only once its first packet has left, which is after the copy.
+            # The retry names the reply direction, which also matches a connection that passed through DNAT.
             if retry:
                 later = asyncio.get_running_loop().call_later
                 self._retries[flow.reverse()] = later(

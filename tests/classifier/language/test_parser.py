@@ -9,7 +9,7 @@ from bestqosd.classifier.language.headers import read_headers
 from bestqosd.classifier.language.rules import holds
 from bestqosd.classifier.nft.marks import class_numbers
 from bestqosd.classifier.nft.ruleset import build_ruleset
-from bestqosd.classifier.worker.scapy_tests import Probe
+from bestqosd.classifier.worker.scapy_tests import Matcher
 from bestqosd.errors import BestqosError
 from tests.classifier.generated import random_rule
 from tests.classifier.rig import policy_of
@@ -147,7 +147,7 @@ def test_a_damaged_rule_is_refused_or_compiles():
             build_ruleset(policy, {"c": 1})
             for test in policy.class_rules["c"].scapy_tests:
                 if test.layer in ("DNSQR", "DNSRR", "RTP"):
-                    Probe(test)
+                    Matcher(test)
             accepted += 1
         except BestqosError:
             pass
