@@ -63,7 +63,7 @@ def up(
     from bestqosd.lab.design.sources import read_blueprint
     from bestqosd.lab.lifecycle import bring_up
 
-    blueprint = read_blueprint(topology, name=name, policy=policy, dataplane=dataplane and dataplane.value)
+    blueprint = read_blueprint(topology, name=name, policy=policy, dataplane=dataplane)
     try:
         with _progress() as progress:
             lab = bring_up(blueprint, impair=not no_impair, progress=progress)
@@ -210,10 +210,10 @@ def generate(
     force: Annotated[bool, typer.Option("--force", help="Overwrite an earlier lab's files.")] = False,
 ) -> None:
     """Write a containerlab topology with each router's configuration."""
-    from bestqosd.lab.design.sources import read_design
+    from bestqosd.lab.design.sources import read_blueprint
     from bestqosd.lab.generate import generate as write
 
-    blueprint = read_design(topology, name=name, policy=policy, dataplane=dataplane and dataplane.value)
+    blueprint = read_blueprint(topology, name=name, policy=policy, dataplane=dataplane, links_only=True)
     written = write(blueprint, output, impair=not no_impair, force=force)
     for note in blueprint.notes:
         warn(note)

@@ -1,4 +1,4 @@
-"""What a lab consists of, before and after it is built."""
+"""What a lab consists of. Labs that are up are saved by these field names, so the names must stay."""
 
 import re
 from collections.abc import Collection
@@ -62,6 +62,10 @@ class Cable:
     state: CableState = "up"
 
     @property
+    def ends(self) -> tuple[End, End]:
+        return self.a, self.b
+
+    @property
     def directions(self) -> tuple[tuple[End, End], tuple[End, End]]:
         return (self.a, self.b), (self.b, self.a)
 
@@ -81,13 +85,12 @@ class Blueprint:
     def routers(self) -> list[Node]:
         return [node for node in self.nodes.values() if not node.is_host]
 
+    def ends_at(self, node: str) -> list[tuple[End, Cable]]:
+        return [(end, cable) for cable in self.cables + self.access for end in cable.ends if end.node == node]
+
     def hosts_of(self, router: str) -> list[Node]:
-        return [
-            self.nodes[far.node]
-            for cable in self.access
-            for near, far in cable.directions
-            if near.node == router
-        ]
+        directions = (pair for cable in self.access for pair in cable.directions)
+        return [self.nodes[far.node] for near, far in directions if near.node == router]
 
     def add_node(self, name: str, *, is_host: bool = False) -> Node:
         taken = {node.slug.lower() for node in self.nodes.values()}
@@ -96,7 +99,7 @@ class Blueprint:
 
 
 def slug(name: str) -> str:
-    """Fit for a file, a namespace and a containerlab node."""
+    """A form of the name that is safe for a file, a namespace and a containerlab node."""
     return re.sub(r"[^A-Za-z0-9_-]+", "-", name).lstrip("_-")[:MAX_SLUG].rstrip("-") or "node"
 
 

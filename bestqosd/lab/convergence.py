@@ -13,13 +13,13 @@ from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Document, End, Node
 from bestqosd.lab.running import RunningLab
 from bestqosd.lab.system.namespaces import entered
-from bestqosd.lab.system.processes import last_words
+from bestqosd.lab.system.processes import last_log_line
 from bestqosd.routing.expression import parse_policy
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.units import quoted
 
 _POLL_S = 0.1
-_PROBE_TIMEOUT_S = 20
+_DELIVERY_TIMEOUT_S = 20
 
 
 @dataclass
@@ -39,11 +39,11 @@ def wait_until_converged(
     timeout_s: float,
     progress: Callable[[str], None] = lambda _: None,
 ) -> None:
-    """Wait until each of `routers` has its neighbours and routes, and none has changed between two looks."""
+    """Wait until each of `routers` has its neighbours and routes, and none has changed between two polls."""
     deadline = time.monotonic() + timeout_s
-    # News may be on a cable while both of its routers rest.
-    flight_s = max((end.delay_us for cable in lab.blueprint.cables for end in (cable.a, cable.b)), default=0)
-    pause_s = 2 * _POLL_S + (0 if lab.impairment == "none" else 2e-6 * flight_s)
+    # Pause for a round trip on the slowest cable, since an update may be in flight while both ends are idle.
+    slowest_us = max((end.delay_us for cable in lab.blueprint.cables for end in cable.ends), default=0)
+    pause_s = 2 * _POLL_S + (0 if lab.impairment == "none" else 2e-6 * slowest_us)
     expected, before = None, None
     while True:
         statuses = {router.name: _status(lab, router) for router in routers}
@@ -69,7 +69,7 @@ def wait_until_converged(
 def check_forwarding(lab: RunningLab) -> None:
     """Send a datagram of each family from every host to the next that any traffic may reach.
 
-    Only hosts that the lab addressed take part: a file's own commands may have any purpose.
+    Only hosts that the lab addressed take part. A containerlab file may isolate its own on purpose.
     """
     routers = lab.blueprint.routers
     expected = _expect(lab, routers)
@@ -83,13 +83,13 @@ def check_forwarding(lab: RunningLab) -> None:
         for far_router, far_host in sites[position + 1 :] + sites[:position]:
             reach = expected.reach[router.name].get(far_router.name)
             if reach == EVERYTHING and router.name not in expected.refusing:
-                _probe(lab, host, far_host)
+                _check_delivery(lab, host, far_host)
                 break
 
 
 def _status(lab: RunningLab, router: Node) -> Document | None:
     if lab.pid(router) is None:
-        raise BestqosError(f"router {quoted(router.name)} stopped: {last_words(lab.places.log(router))}")
+        raise BestqosError(f"router {quoted(router.name)} stopped: {last_log_line(lab.places.log(router))}")
     return lab.ask_status(router)
 
 
@@ -110,7 +110,7 @@ def _expect(lab: RunningLab, routers: list[Node]) -> _Expectation:
     expected = _Expectation()
     arcs = defaultdict(list)
     for cable in lab.blueprint.cables:
-        policies = [_policy(documents.get(end.node, {}), end) for end in (cable.a, cable.b)]
+        policies = [_policy(documents.get(end.node, {}), end) for end in cable.ends]
         for (near, far), policy in zip(cable.directions, policies, strict=True):
             if cable.state == "up" and None not in policies:
                 expected.neighbors[near.node] += 1
@@ -146,7 +146,7 @@ def _reach(source: str, arcs: dict[str, list[tuple[str, int]]]) -> dict[str, int
     return reach
 
 
-def _probe(lab: RunningLab, source: Node, target: Node) -> None:
+def _check_delivery(lab: RunningLab, source: Node, target: Node) -> None:
     with ExitStack() as stack:
         pairs = {}
         for family, address in ((socket.AF_INET, target.address), (socket.AF_INET6, target.address6)):
@@ -155,10 +155,10 @@ def _probe(lab: RunningLab, source: Node, target: Node) -> None:
             with entered(lab.places.netns(source)):
                 pairs[receiver] = stack.enter_context(socket.socket(family, socket.SOCK_DGRAM))
             receiver.bind((address, 0))
-        deadline = time.monotonic() + _PROBE_TIMEOUT_S
+        deadline = time.monotonic() + _DELIVERY_TIMEOUT_S
         for receiver, sender in pairs.items():
             with suppress(OSError):
-                sender.sendto(b"probe", receiver.getsockname())
+                sender.sendto(b"check", receiver.getsockname())
         for receiver, sender in pairs.items():
             poller = select.poll()
             poller.register(receiver, select.POLLIN)
@@ -169,4 +169,4 @@ def _probe(lab: RunningLab, source: Node, target: Node) -> None:
                         f"{receiver.getsockname()[0]}; `bestqos doctor` says what this machine lacks"
                     )
                 with suppress(OSError):
-                    sender.sendto(b"probe", receiver.getsockname())
+                    sender.sendto(b"check", receiver.getsockname())

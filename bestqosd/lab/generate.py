@@ -9,9 +9,8 @@ import yaml
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Cable, Document, End, Node
 from bestqosd.lab.design.toml_text import toml_text
-from bestqosd.lab.design.topologies import KEY_FILE
 from bestqosd.lab.lifecycle import write_key
-from bestqosd.lab.places import Places
+from bestqosd.lab.places import KEY_FILE, Places
 from bestqosd.lab.wiring.closet import ROUTER_SYSCTLS, queue_frames
 from bestqosd.topology.containerlab import ROLE_LABEL
 
@@ -64,7 +63,7 @@ def generate(blueprint: Blueprint, directory: Path, *, impair: bool = True, forc
 def _document(blueprint: Blueprint, impair: bool) -> Document:
     nodes = {node.slug: _node(node) for node in blueprint.nodes.values()}
     for cable in blueprint.cables if impair else ():
-        for end in (cable.a, cable.b):
+        for end in cable.ends:
             nodes[blueprint.nodes[end.node].slug]["exec"].append(_netem(end, cable.mtu))
     links = [{**_link(blueprint, cable), "vars": _vars(blueprint, cable)} for cable in blueprint.cables]
     links += [_link(blueprint, cable) for cable in blueprint.access]
@@ -94,7 +93,7 @@ def _netem(end: End, mtu: int) -> str:
 
 
 def _link(blueprint: Blueprint, cable: Cable) -> Document:
-    ends = tuple(f"{blueprint.nodes[end.node].slug}:{end.interface}" for end in (cable.a, cable.b))
+    ends = tuple(f"{blueprint.nodes[end.node].slug}:{end.interface}" for end in cable.ends)
     return {"endpoints": ends, "mtu": cable.mtu}
 
 

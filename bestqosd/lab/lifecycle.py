@@ -16,12 +16,11 @@ from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Mount, Node
 from bestqosd.lab.convergence import check_forwarding, wait_until_converged
 from bestqosd.lab.design.toml_text import toml_text
-from bestqosd.lab.design.topologies import KEY_FILE
-from bestqosd.lab.places import LABS_DIRECTORY, Places
+from bestqosd.lab.places import KEY_FILE, LABS_DIRECTORY, Places
 from bestqosd.lab.running import RunningLab
-from bestqosd.lab.system.namespaces import NETNS_DIRECTORY, run_batch_here
+from bestqosd.lab.system.namespaces import NETNS_DIRECTORY, run_batch
 from bestqosd.lab.system.prerequisites import require_machine, require_memory
-from bestqosd.lab.system.processes import end_inhabitants, last_words
+from bestqosd.lab.system.processes import end_processes_in, last_log_line
 from bestqosd.lab.wiring import closet
 from bestqosd.units import quoted
 
@@ -30,7 +29,7 @@ _INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class _Interrupted(BaseException):
-    """Not a BestqosError, which code on the way would take for a daemon that is slow to answer."""
+    """Not a BestqosError, which the wait for convergence would catch and take for a slow daemon."""
 
 
 def bring_up(
@@ -121,7 +120,7 @@ def _build(places: Places, blueprint: Blueprint, impair: bool) -> RunningLab:
     places.scratch.mkdir()
     key = secrets.token_hex(32)
     for router in blueprint.routers:
-        _furnish(places, router, key)
+        _write_router_files(places, router, key)
     lab = RunningLab(blueprint, closet.build(places, blueprint, impair))
     for node in blueprint.nodes.values():
         for line in node.commands:
@@ -131,7 +130,7 @@ def _build(places: Places, blueprint: Blueprint, impair: bool) -> RunningLab:
     return lab
 
 
-def _furnish(places: Places, router: Node, key: str) -> None:
+def _write_router_files(places: Places, router: Node, key: str) -> None:
     home, config = places.home(router), places.written_config(router)
     home.mkdir()
     if router.document is None:
@@ -165,21 +164,22 @@ def _run_exec_line(lab: RunningLab, node: Node, line: str) -> None:
                 f"node {quoted(node.name)}: exec {quoted(line)} did not end within {_COMMAND_TIMEOUT_S} s"
             ) from None
     if failed:
-        # containerlab goes on too, and files rely on it, as in removing a route through eth0.
-        lab.blueprint.notes.append(f"node {quoted(node.name)}: exec {quoted(line)} failed: {last_words(log)}")
+        # containerlab also carries on, and files rely on that, as when they delete a route through eth0.
+        cause = last_log_line(log)
+        lab.blueprint.notes.append(f"node {quoted(node.name)}: exec {quoted(line)} failed: {cause}")
 
 
 def _remove(places: Places) -> None:
     names = places.namespaces()
     with ExitStack() as held:
-        # While a namespace is held open, no new one can take its inode number.
+        # Hold each namespace open, or a new one could reuse its inode number and have its processes ended.
         files = [held.enter_context((NETNS_DIRECTORY / name).open("rb")) for name in names]
         found = [os.fstat(file.fileno()) for file in files]
         identities = {(each.st_dev, each.st_ino) for each in found}
-        end_inhabitants(identities)
+        end_processes_in(identities)
         # The terminal's Ctrl-C must not reach `ip` half way through.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)
         held.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
-        run_batch_here("ip", (f"netns delete {name}" for name in names))
-        end_inhabitants(identities)
+        run_batch(None, "ip", (f"netns delete {name}" for name in names))
+        end_processes_in(identities)
     shutil.rmtree(places.directory)

@@ -14,6 +14,8 @@ from bestqosd.lab.system.namespaces import NETNS_DIRECTORY
 from bestqosd.units import quoted
 
 LABS_DIRECTORY = Path("/run/bestqos-lab")
+KEY_FILE = "lab.key"
+"""Beside each configuration that the lab writes."""
 
 # With a slug of under 30 characters, this keeps a socket's path within the kernel's 107 bytes.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}")

@@ -1,4 +1,4 @@
-"""A lab that has been built: its record, and what can be done to it."""
+"""A lab that has been built: its saved description, and what can be done to it."""
 
 import difflib
 import json
@@ -6,7 +6,8 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from bestqosd import control
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Cable, CableState, Mount, Node, outside_path
 from bestqosd.lab.places import Places
-from bestqosd.lab.system.processes import end_process, last_words, launch, living_pid
+from bestqosd.lab.system.processes import end_process, last_log_line, launch, living_pid
 from bestqosd.lab.wiring import closet
 from bestqosd.units import format_duration, quoted
 
@@ -79,14 +80,14 @@ class RunningLab:
         """The command line that runs `arguments` in the node, as the same process."""
         mounts = list(node.mounts)
         if node.bound_config:
-            # A container would have the default place for the socket and the state to itself.
+            # As in a container, the node gets its own default directory for the socket and the state.
             mounts.append(Mount(str(self.places.home(node)), str(control.DEFAULT_SOCKET.parent)))
         binder = [sys.executable, "-P", "-m", "bestqosd.lab.system.mounts", str(self.places.scratch)]
         binder.append(json.dumps([astuple(mount) for mount in mounts]))
         return ["ip", "netns", "exec", self.places.netns(node), *(binder if mounts else ()), *arguments]
 
     def environment(self, node: Node) -> dict[str, str]:
-        # A lab's daemons are not the service that this process may belong to.
+        # If this process is a systemd service, the lab's daemons must not report to systemd as that service.
         inherited = {k: v for k, v in os.environ.items() if k not in ("NOTIFY_SOCKET", "JOURNAL_STREAM")}
         path = os.pathsep.join((os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)))
         return inherited | node.environment | {"PATH": path, "BESTQOS_SOCKET": str(self.places.socket(node))}
@@ -101,14 +102,14 @@ class RunningLab:
         router = self.router(name)
         log = self.places.log(router)
         with self.places.locked(wait=True):
-            # One that has just been sent a signal may need a moment to go.
+            # A daemon that has just been sent a signal may need a moment to exit.
             if not _within(2, lambda: self.pid(router) is None):
                 raise BestqosError(f"router {quoted(name)} is already running, as process {self.pid(router)}")
             logged = log.stat().st_size
             self.launch(router)
         answered = _within(_START_TIMEOUT_S, lambda: not self.pid(router) or bool(self.ask_status(router)))
         if not answered or not self.pid(router):
-            raise BestqosError(f"router {quoted(name)} did not start: {last_words(log, logged)}")
+            raise BestqosError(f"router {quoted(name)} did not start: {last_log_line(log, logged)}")
 
     def stop(self, name: str, *, kill: bool = False) -> None:
         end_process(self.places.pid_file(self.router(name)), signal.SIGKILL if kill else signal.SIGTERM)
@@ -120,27 +121,25 @@ class RunningLab:
             return None
 
     def set_link(self, a: str, b: str, state: CableState, interface: str | None = None) -> None:
-        def change(number: int, cable: Cable) -> None:
-            closet.set_state(self.places, self.impairment, number, cable, state)
-
-        self._change_cables(a, b, interface, change)
+        with self._changing_cables(a, b, interface) as cables:
+            for number, cable in cables:
+                was, cable.state = cable.state, state
+                closet.apply_state(self.places, self.impairment, number, cable, was)
 
     def set_delay(self, a: str, b: str, delay_us: int, interface: str | None = None) -> None:
         """Change the real delay, both ways. What the routers are configured with stays."""
-
-        def change(number: int, cable: Cable) -> None:
-            if self.impairment == "none":
-                raise BestqosError(f"lab {self.blueprint.name} emulates no delay: it has --no-impair")
-            cable.a.delay_us = cable.b.delay_us = delay_us
-            closet.apply_delays(self.places, self.impairment, number, cable)
-
         if delay_us > MAX_DELAY_US:
             raise BestqosError(f"a link's delay can be at most {format_duration(MAX_DELAY_US)}")
-        self._change_cables(a, b, interface, change)
+        with self._changing_cables(a, b, interface) as cables:
+            if self.impairment == "none":
+                raise BestqosError(f"lab {self.blueprint.name} emulates no delay: it has --no-impair")
+            for number, cable in cables:
+                cable.a.delay_us = cable.b.delay_us = delay_us
+                closet.apply_delays(self.places, self.impairment, number, cable)
 
-    def _change_cables(
-        self, a: str, b: str, interface: str | None, change: Callable[[int, Cable], None]
-    ) -> None:
+    @contextmanager
+    def _changing_cables(self, a: str, b: str, interface: str | None) -> Iterator[list[tuple[int, Cable]]]:
+        """The numbered cables from a to b, read afresh under the lock and saved afterwards."""
         ends = self.router(a).name, self.router(b).name
         with self.places.locked(wait=True):
             self.blueprint = self.open(self.blueprint.name).blueprint
@@ -153,8 +152,7 @@ class RunningLab:
             if not chosen:
                 where = f" on {quoted(interface)}" if interface else ""
                 raise BestqosError(f"{quoted(a)} has no link to {quoted(b)}{where}")
-            for number, cable in chosen:
-                change(number, cable)
+            yield chosen
             self.save()
 
     def status(self) -> dict[str, Any]:

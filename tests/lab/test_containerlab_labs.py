@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from bestqosd.lab.design.sources import read_design
+from bestqosd.lab.design.sources import read_blueprint
 from bestqosd.lab.generate import generate
 from tests.support.labs import AF41, EF, Lab
 from tests.support.machine import ROOT, require_root, require_tools
@@ -110,7 +110,7 @@ def test_backbone():
 
 def test_options_apply_to_a_copy_of_a_bound_configuration(tmp_path):
     (tmp_path / "net.csv").write_text("source,target\nSão Paulo,b\n")
-    topology = generate(read_design(tmp_path / "net.csv"), tmp_path / "lab")
+    topology = generate(read_blueprint(tmp_path / "net.csv"), tmp_path / "lab")
     before = (tmp_path / "lab/configs/b.toml").read_text()
     with Lab.start(topology, '[[class]]\nname = "dns"\nmatch = "UDP.dport == 53"', dataplane="ebpf") as lab:
         assert [each["name"] for each in lab.request("b", "show classes")["classes"]] == ["dns", "default"]

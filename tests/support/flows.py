@@ -14,7 +14,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from bestqosd.lab.system.namespaces import entered
-from bestqosd.lab.wiring.delay_line import port_name
+from bestqosd.lab.wiring.delay_line import jack_name
 
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
 _HEADER = struct.Struct("!8sIq")
@@ -196,7 +196,7 @@ class Capture:
 
     def __init__(self, lab):
         pairs = (pair for cable in lab.running.blueprint.cables for pair in cable.directions)
-        self._ports = {port_name(port): (near.node, far.node) for port, (near, far) in enumerate(pairs)}
+        self._ports = {jack_name(port): (near.node, far.node) for port, (near, far) in enumerate(pairs)}
         self._crossings = []
         with entered(lab.running.places.closet):
             self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))

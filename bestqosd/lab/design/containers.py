@@ -20,7 +20,7 @@ _NETEM = re.compile(r"\s*(?:\S*/)?tc\s.*\bnetem\b")
 _MIN_CORE_MTU = 1280
 
 
-def from_containerlab(lab: containerlab.ContainerLab, topology: Topology, policy: Document) -> Blueprint:
+def from_containerlab(lab: containerlab.ContainerLab, topology: Topology, shared: Document) -> Blueprint:
     reserved: dict[str, set[str]] = {name: set() for name in lab.nodes}
     for end in (end for wire in lab.links for end in (wire.a, wire.b)):
         if not _INTERFACE.fullmatch(end.interface):
@@ -41,7 +41,7 @@ def from_containerlab(lab: containerlab.ContainerLab, topology: Topology, policy
         config = named[1] if named else IMAGE_CONFIG
         if outside_path(_mounts(source), config):
             _adopt(blueprint, router, source)
-            _bind_config(blueprint, router, config, policy)
+            _bind_config(blueprint, router, config, shared)
             continue
         generated.append(router)
         if any(host.commands for host in blueprint.hosts_of(router.name)):
@@ -53,12 +53,12 @@ def from_containerlab(lab: containerlab.ContainerLab, topology: Topology, policy
         if not blueprint.hosts_of(router.name):
             attach_host(blueprint, router)
     if generated:
-        configure(blueprint, topology, policy, generated)
+        configure(blueprint, topology, shared, generated)
     return blueprint
 
 
 def _add_wires(blueprint: Blueprint, lab: containerlab.ContainerLab) -> None:
-    cables = {(end.node, end.interface): cable for cable in blueprint.cables for end in (cable.a, cable.b)}
+    cables = {(end.node, end.interface): cable for cable in blueprint.cables for end in cable.ends}
     for wire in lab.links:
         a, b, mtu = wire.a, wire.b, wire.mtu or DEFAULT_MTU
         if lab.nodes[a.node].is_host or lab.nodes[b.node].is_host:
@@ -97,8 +97,8 @@ def _adopt(blueprint: Blueprint, node: Node, source: containerlab.Node) -> None:
         )
 
 
-def _bind_config(blueprint: Blueprint, router: Node, config: str, policy: Document) -> None:
-    """The daemon reads the very file, unless the user's options or the machine's safety need a copy."""
+def _bind_config(blueprint: Blueprint, router: Node, config: str, shared: Document) -> None:
+    """Use the bound file itself, or a copy if it needs shared settings or would write outside the lab."""
     router.bound_config = config
     path = outside_path(router.mounts, config)
     assert path is not None
@@ -107,8 +107,8 @@ def _bind_config(blueprint: Blueprint, router: Node, config: str, policy: Docume
     moved = [key for key in ("socket", "state") if settings.pop(key, None) is not None]
     if moved:
         blueprint.notes.append(f"{path}: the lab keeps the {' and '.join(moved)} in its own directory")
-    if moved or policy:
-        router.document = overlaid({**document.values, "router": settings}, policy)
+    if moved or shared:
+        router.document = overlaid({**document.values, "router": settings}, shared)
         if document.tables("key", 256):
             router.document["router"].pop("authentication", None)
         else:

@@ -1,4 +1,4 @@
-"""The part of the configuration that all the routers of a lab share."""
+"""The part of the configuration that all the routers of a lab share, which `--policy` names."""
 
 import copy
 from collections.abc import Iterable
@@ -24,15 +24,15 @@ _OWN_SECTIONS = ("interface", "key")
 _OWN_KEYS = ("id", "prefixes", "socket", "state")
 
 
-def read_policy(path: Path | None) -> Document:
-    """A whole configuration serves too: what belongs to one router is left out."""
+def read_shared(path: Path | None) -> Document:
+    """The file may be one router's whole configuration; what belongs to that router alone is left out."""
     if path is None:
         return {}
     document = read_document(path)
     router = document.table("router")
     shared = {key: value for key, value in document.values.items() if key not in _OWN_SECTIONS}
     shared["router"] = {k: v for k, v in router.values.items() if k not in _OWN_KEYS}
-    # The daemons would complain too, but of files that the user never wrote.
+    # Check it now. The daemons' own complaints would name generated files, not the user's.
     router.choice("authentication", "hmac", "none")
     settings = {"id": "lab", "metrics": [metric.word for metric in Metric], **shared["router"]}
     settings["authentication"] = "none"
@@ -41,11 +41,11 @@ def read_policy(path: Path | None) -> Document:
     return shared
 
 
-def with_default_classes(policy: Document) -> tuple[Document, list[str]]:
-    """Also says which classes lose their preference, because the policy rules its metric out."""
-    if "class" in policy:
-        return policy, []
-    in_use = [metric.word for metric in read_metrics(Table(Path(), "", policy).table("router"))]
+def with_default_classes(shared: Document) -> tuple[Document, list[str]]:
+    """Also says which classes lose their preference, because their metric is not in use."""
+    if "class" in shared:
+        return shared, []
+    in_use = [metric.word for metric in read_metrics(Table(Path(), "", shared).table("router"))]
     classes = [
         entry if entry["prefer"] in in_use else {**entry, "prefer": in_use[0]} for entry in _DEFAULT_CLASSES
     ]
@@ -54,12 +54,12 @@ def with_default_classes(policy: Document) -> tuple[Document, list[str]]:
         for entry in _DEFAULT_CLASSES
         if entry not in classes
     ]
-    return {"congestion": _DEFAULT_CONGESTION, **policy, "class": classes}, notes
+    return {"congestion": _DEFAULT_CONGESTION, **shared, "class": classes}, notes
 
 
-def with_tags(policy: Document, names: Iterable[str]) -> tuple[Document, list[str]]:
-    """Give an id to each of `names` that the policy lacks, and say which those were."""
-    tags = list(policy.get("tag", []))
+def with_tags(shared: Document, names: Iterable[str]) -> tuple[Document, list[str]]:
+    """Give an id to each of `names` that `shared` lacks, and say which those were."""
+    tags = list(shared.get("tag", []))
     known = {tag["name"].lower() for tag in tags}
     missing = [name for name in names if name.lower() not in known]
     free = sorted(set(range(MAX_TAGS)) - {tag["id"] for tag in tags})
@@ -68,11 +68,10 @@ def with_tags(policy: Document, names: Iterable[str]) -> tuple[Document, list[st
             f"the links and the policy name {len(tags) + len(missing)} tags, and the limit is {MAX_TAGS}"
         )
     tags += [{"name": name, "id": number} for name, number in zip(missing, free, strict=False)]
-    return ({**policy, "tag": tags} if tags else policy), missing
+    return ({**shared, "tag": tags} if tags else shared), missing
 
 
-def overlaid(document: Document, policy: Document) -> Document:
-    """The policy's [router] keys are added to the document's; its other sections replace theirs."""
-    return copy.deepcopy(
-        {**document, **policy, "router": {**document.get("router", {}), **policy.get("router", {})}}
-    )
+def overlaid(document: Document, shared: Document) -> Document:
+    """Shared [router] keys are added to the document's. Any other shared section replaces the document's."""
+    router = {**document.get("router", {}), **shared.get("router", {})}
+    return copy.deepcopy({**document, **shared, "router": router})

@@ -7,13 +7,11 @@ from typing import NamedTuple
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import MAX_ROUTERS, Blueprint, Cable, Document, End, Node, unique
 from bestqosd.lab.design.shared_config import overlaid, with_default_classes, with_tags
+from bestqosd.lab.places import KEY_FILE
 from bestqosd.routing.notation import format_metric
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import DEFAULT_METRICS, Metric
 from bestqosd.topology.model import Direction, Link, Topology
-
-KEY_FILE = "lab.key"
-"""Beside each configuration that the lab writes."""
 
 
 class _Addresses(NamedTuple):
@@ -22,11 +20,11 @@ class _Addresses(NamedTuple):
     hosts: tuple[str, str]
 
 
-def design(topology: Topology, policy: Document) -> Blueprint:
+def design(topology: Topology, shared: Document) -> Blueprint:
     blueprint = lay_cables(topology, {})
     for router in blueprint.routers:
         attach_host(blueprint, router)
-    configure(blueprint, topology, policy, blueprint.routers)
+    configure(blueprint, topology, shared, blueprint.routers)
     return blueprint
 
 
@@ -55,18 +53,13 @@ def lay_cables(topology: Topology, reserved: Mapping[str, Collection[str]]) -> B
 def attach_host(blueprint: Blueprint, router: Node) -> None:
     name = unique(f"{router.name}-host", {name.lower() for name in blueprint.nodes})
     blueprint.add_node(name, is_host=True)
-    used = {
-        end.interface
-        for cable in (*blueprint.cables, *blueprint.access)
-        for end in (cable.a, cable.b)
-        if end.node == router.name
-    }
+    used = {end.interface for end, _ in blueprint.ends_at(router.name)}
     blueprint.access.append(Cable(End(router.name, _free_interface(used)), End(name, "eth1")))
 
 
-def configure(blueprint: Blueprint, topology: Topology, policy: Document, routers: Collection[Node]) -> None:
+def configure(blueprint: Blueprint, topology: Topology, shared: Document, routers: Collection[Node]) -> None:
     """Write a configuration for each of `routers`, and address those of their hosts that need it."""
-    shared, notes = with_default_classes(policy)
+    shared, notes = with_default_classes(shared)
     blueprint.notes += notes
     shared, unmatched = with_tags(shared, topology.tags)
     if unmatched:
@@ -75,8 +68,8 @@ def configure(blueprint: Blueprint, topology: Topology, policy: Document, router
         )
     interfaces: dict[str, Document] = {name: {} for name in topology.routers}
     for link, cable in zip(topology.links, blueprint.cables, strict=True):
-        for end, direction in zip((cable.a, cable.b), _both_ways(link), strict=True):
-            interfaces[end.node][end.interface] = link_values(direction)
+        for end, direction in zip(cable.ends, _both_ways(link), strict=True):
+            interfaces[end.node][end.interface] = _link_values(direction)
     metrics = _metrics(topology, shared)
     numbers = {name: number for number, name in enumerate(topology.routers, 1)}
     for router in routers:
@@ -92,7 +85,7 @@ def configure(blueprint: Blueprint, topology: Topology, policy: Document, router
     _configure_edges(blueprint, numbers, {router.name for router in routers})
 
 
-def link_values(direction: Direction) -> Document:
+def _link_values(direction: Direction) -> Document:
     """The keys of an [interface] section, which are also those of a containerlab link's `vars`."""
     weight = direction.weight
     values: Document = {
@@ -104,7 +97,7 @@ def link_values(direction: Direction) -> Document:
 
 
 def _configure_edges(blueprint: Blueprint, numbers: Mapping[str, int], routers: Collection[str]) -> None:
-    """A router's first host has the subnet of the router's number, and further ones follow the last."""
+    """A router's first host gets the subnet with the router's number; others get numbers past the last."""
     spare, served = itertools.count(len(numbers) + 1), set()
     for near, far in (pair for cable in blueprint.access for pair in cable.directions):
         router, host = blueprint.nodes[near.node], blueprint.nodes[far.node]
@@ -132,11 +125,11 @@ def _addresses(number: int) -> _Addresses:
     )
 
 
-def _metrics(topology: Topology, policy: Document) -> list[Metric]:
+def _metrics(topology: Topology, shared: Document) -> list[Metric]:
     def wanted(metric: Metric) -> bool:
         return any(direction.weight[metric] for _, _, direction in topology.arcs()) or any(
             f"max_{metric.word}" in entry or entry.get("prefer", "").strip().lower() == metric.word
-            for entry in policy["class"]
+            for entry in shared["class"]
         )
 
     return [metric for metric in Metric if metric in DEFAULT_METRICS or wanted(metric)]

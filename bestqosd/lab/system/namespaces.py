@@ -7,7 +7,7 @@ import socket
 import struct
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from bestqosd.errors import BestqosError
@@ -41,19 +41,14 @@ def _set_namespace(descriptor: int, netns: str) -> None:
         raise BestqosError(f"network namespace {netns}: {os.strerror(ctypes.get_errno())}")
 
 
-def run_batch(netns: str, tool: str, lines: Iterable[str]) -> str:
-    """Run `ip` or `tc` commands in one process; queries answer in JSON."""
-    with entered(netns):
-        return run_batch_here(tool, lines)
-
-
-def run_batch_here(tool: str, lines: Iterable[str]) -> str:
+def run_batch(netns: str | None, tool: str, lines: Iterable[str]) -> str:
+    """Run `ip` or `tc` commands in one process, in `netns` unless that is None. Queries answer in JSON."""
     commands = list(lines)
     if not commands:
         return ""
-    done = subprocess.run(
-        [tool, "-json", "-batch", "-"], input="\n".join(commands) + "\n", capture_output=True, text=True
-    )
+    script = "\n".join(commands) + "\n"
+    with entered(netns) if netns else nullcontext():
+        done = subprocess.run([tool, "-json", "-batch", "-"], input=script, capture_output=True, text=True)
     if done.returncode:
         complaint, _, line = done.stderr.strip().rpartition("Command failed -:")
         command = f" {commands[int(line) - 1]}" if line.isdigit() else ""
@@ -75,7 +70,7 @@ def set_sysctls(netns: str, values: Mapping[str, object]) -> None:
 
 
 def disable_offloads(netns: str, interfaces: Iterable[str]) -> None:
-    """Without checksum offload a veth segments too, so it carries the frames that a wire would."""
+    """Turning checksum offload off turns segmentation offload off too, so frames have a wire's size."""
     with entered(netns), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
         for interface in interfaces:
             setting = (ctypes.c_uint32 * 2)(_ETHTOOL_STXCSUM, 0)

@@ -5,10 +5,10 @@ import select
 import signal
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-_PATIENCE_S = 5.0
+_EXIT_TIMEOUT_S = 5.0
 
 
 def launch(command: list[str], environment: Mapping[str, str], log: Path, pid_file: Path) -> None:
@@ -42,10 +42,10 @@ def end_process(pid_file: Path, first: signal.Signals) -> None:
         _end([pid], lambda pid: living_pid(pid_file) == pid, first)
 
 
-def end_inhabitants(namespaces: Collection[tuple[int, int]]) -> None:
+def end_processes_in(namespaces: Collection[tuple[int, int]]) -> None:
     """End every other process in these network namespaces, given by device and inode."""
 
-    def inhabits(pid: int) -> bool:
+    def is_inside(pid: int) -> bool:
         try:
             found = os.stat(f"/proc/{pid}/ns/net")
         except OSError:
@@ -54,47 +54,44 @@ def end_inhabitants(namespaces: Collection[tuple[int, int]]) -> None:
 
     # A process may fork while it is being ended, so look again until nobody is left.
     for first in (signal.SIGTERM, *[signal.SIGKILL] * 10):
-        pids = [int(name) for name in os.listdir("/proc") if name.isdigit() and inhabits(int(name))]
+        pids = [int(name) for name in os.listdir("/proc") if name.isdigit() and is_inside(int(name))]
         if not pids:
             return
-        _end(pids, inhabits, first)
+        _end(pids, is_inside, first)
 
 
-def last_words(log: Path, offset: int = 0) -> str:
+def last_log_line(log: Path, offset: int = 0) -> str:
     with log.open("rb") as file:
         file.seek(max(offset, log.stat().st_size - 4096))
         lines = file.read().decode(errors="replace").splitlines()
-    # Python draws a frame round the traceback of an exception group.
+    # Strip the box that Python draws round the traceback of an exception group.
     said = (line.lstrip("|+- ").strip() for line in reversed(lines))
     return next(filter(None, said), "it logged nothing")
 
 
 def _end(pids: Sequence[int], is_ours: Callable[[int], bool], first: signal.Signals) -> None:
-    """A pidfd names one process for good, so a check made after opening it holds for the signal."""
-    handles = []
-    try:
+    """Check `is_ours` after opening each pidfd: unlike a process id, that cannot come to mean another."""
+    with ExitStack() as handles:
         waiting = set()
         for pid in pids:
             with suppress(ProcessLookupError):
-                handles.append(os.pidfd_open(pid))
+                handle = os.pidfd_open(pid)
+                handles.callback(os.close, handle)
                 if is_ours(pid):
-                    waiting.add(handles[-1])
+                    waiting.add(handle)
         for number in (first, signal.SIGKILL):
             for handle in waiting:
                 with suppress(ProcessLookupError):
                     signal.pidfd_send_signal(handle, number)
                     signal.pidfd_send_signal(handle, signal.SIGCONT)
             _await_exit(waiting)
-    finally:
-        for handle in handles:
-            os.close(handle)
 
 
 def _await_exit(waiting: set[int]) -> None:
     poller = select.poll()
     for handle in waiting:
         poller.register(handle, select.POLLIN)
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + _EXIT_TIMEOUT_S
     while waiting and (left_s := deadline - time.monotonic()) > 0:
         for handle, _ in poller.poll(left_s * 1000):
             poller.unregister(handle)

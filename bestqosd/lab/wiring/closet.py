@@ -1,6 +1,6 @@
 """Namespaces and cables, and what is done to a cable to slow, cut or unplug it.
 
-A router shapes what it sends, as a real port does, so its counters and queue show its load. Delay and
+A router shapes what it sends, as a real interface does, so its counters and queue show its load. Delay and
 faults are applied in the wiring closet, where a router can neither see nor undo them.
 """
 
@@ -8,17 +8,16 @@ import json
 import os
 import sys
 import time
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Literal
 
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Cable, CableState, End, Node
 from bestqosd.lab.places import Places
-from bestqosd.lab.system.namespaces import disable_offloads, run_batch, run_batch_here, set_sysctls
-from bestqosd.lab.system.processes import last_words, launch, living_pid
+from bestqosd.lab.system.namespaces import disable_offloads, run_batch, set_sysctls
+from bestqosd.lab.system.processes import last_log_line, launch, living_pid
 from bestqosd.lab.wiring import delay_line
-from bestqosd.lab.wiring.delay_line import port_name
+from bestqosd.lab.wiring.delay_line import jack_name
 
 Impairment = Literal["none", "netem", "delay-line"]
 
@@ -41,7 +40,7 @@ _BURST_S = 0.002
 
 def build(places: Places, blueprint: Blueprint, impair: bool) -> Impairment:
     netns = {name: places.netns(node) for name, node in blueprint.nodes.items()}
-    run_batch_here("ip", (f"netns add {name}" for name in (places.closet, *netns.values())))
+    run_batch(None, "ip", (f"netns add {name}" for name in (places.closet, *netns.values())))
     set_sysctls(places.closet, {"net.ipv6.conf.default.disable_ipv6": 1})
     for node in blueprint.nodes.values():
         set_sysctls(netns[node.name], _NO_DAD | (_HOST_SYSCTLS if node.is_host else ROUTER_SYSCTLS))
@@ -49,29 +48,25 @@ def build(places: Places, blueprint: Blueprint, impair: bool) -> Impairment:
     impairment: Impairment = "none"
     if impair and blueprint.cables:
         impairment = "netem" if _has_netem(places) else "delay-line"
-    _join_ports(places, blueprint, impairment)
-    ends: dict[str, list[tuple[End, Cable]]] = defaultdict(list)
-    for cable in (*blueprint.cables, *blueprint.access):
-        ends[cable.a.node].append((cable.a, cable))
-        ends[cable.b.node].append((cable.b, cable))
+    _join_jacks(places, blueprint, impairment)
     for node in blueprint.nodes.values():
-        _fit_out(netns[node.name], node, ends[node.name], impair)
+        _configure_node(netns[node.name], node, blueprint.ends_at(node.name), impair)
     return impairment
 
 
-def set_state(places: Places, impairment: Impairment, number: int, cable: Cable, state: CableState) -> None:
-    before, cable.state = cable.state, state
-    if "cut" in (before, state) and state != before:
-        # An unplugged port is closed before it is mended, and cut before it is opened.
-        if state == "down":
-            _set_ports(places, number, "down")
-        run_batch(places.closet, "tc", _port_queues(impairment, number, cable))
-    _set_ports(places, number, "down" if state == "down" else "up")
+def apply_state(places: Places, impairment: Impairment, number: int, cable: Cable, was: CableState) -> None:
+    if "cut" in (was, cable.state) and cable.state != was:
+        # No frame may slip through between cut and down. So the jacks go down before their queues stop
+        # dropping, and come up only after the queues have started to.
+        if cable.state == "down":
+            _set_jacks(places, number, "down")
+        run_batch(places.closet, "tc", _jack_queues(impairment, number, cable))
+    _set_jacks(places, number, "down" if cable.state == "down" else "up")
 
 
 def apply_delays(places: Places, impairment: Impairment, number: int, cable: Cable) -> None:
     if impairment == "netem":
-        run_batch(places.closet, "tc", _port_queues(impairment, number, cable))
+        run_batch(places.closet, "tc", _jack_queues(impairment, number, cable))
     else:
         delay_line.set_delay(places.delay_table, 2 * number, cable.a.delay_us)
         delay_line.set_delay(places.delay_table, 2 * number + 1, cable.b.delay_us)
@@ -101,8 +96,8 @@ def _veth_commands(blueprint: Blueprint, netns: dict[str, str]) -> Iterator[str]
         return f"name {end.interface} netns {netns[end.node]} mtu {cable.mtu}"
 
     for number, cable in enumerate(blueprint.cables):
-        for port, end in enumerate((cable.a, cable.b), 2 * number):
-            own = f"name {port_name(port)} index {_FIRST_INDEX + port} mtu 65535 up"
+        for jack, end in enumerate(cable.ends, 2 * number):
+            own = f"name {jack_name(jack)} index {_FIRST_INDEX + jack} mtu 65535 up"
             yield f"link add {own} type veth peer {plug(end, cable)}"
     for index, cable in enumerate(blueprint.access, _FIRST_INDEX + 2 * len(blueprint.cables)):
         yield f"link add {plug(cable.b, cable)} index {index} type veth peer {plug(cable.a, cable)}"
@@ -116,20 +111,20 @@ def _has_netem(places: Places) -> bool:
     return True
 
 
-def _join_ports(places: Places, blueprint: Blueprint, impairment: Impairment) -> None:
+def _join_jacks(places: Places, blueprint: Blueprint, impairment: Impairment) -> None:
     if impairment == "delay-line":
-        _start_delay_line(places, [end.delay_us for cable in blueprint.cables for end in (cable.a, cable.b)])
+        _start_delay_line(places, [end.delay_us for cable in blueprint.cables for end in cable.ends])
         return
     lines = []
-    for port in range(2 * len(blueprint.cables)):
+    for jack in range(2 * len(blueprint.cables)):
         lines += [
-            f"qdisc add dev {port_name(port)} ingress",
-            f"filter add dev {port_name(port)} ingress protocol all u32 match u32 0 0 "
-            f"action mirred egress redirect dev {port_name(port ^ 1)}",
+            f"qdisc add dev {jack_name(jack)} ingress",
+            f"filter add dev {jack_name(jack)} ingress protocol all u32 match u32 0 0 "
+            f"action mirred egress redirect dev {jack_name(jack ^ 1)}",
         ]
     if impairment == "netem":
         for number, cable in enumerate(blueprint.cables):
-            lines += _port_queues(impairment, number, cable)
+            lines += _jack_queues(impairment, number, cable)
     run_batch(places.closet, "tc", lines)
 
 
@@ -140,25 +135,25 @@ def _start_delay_line(places: Places, delays_us: list[int]) -> None:
     launch(["ip", "netns", "exec", places.closet, *module], os.environ, log, pid_file)
     while delay_line.READY not in log.read_text():
         if living_pid(pid_file) is None:
-            raise BestqosError(f"the delay line did not start: {last_words(log)}")
+            raise BestqosError(f"the delay line did not start: {last_log_line(log)}")
         time.sleep(0.01)
 
 
-def _port_queues(impairment: Impairment, number: int, cable: Cable) -> Iterator[str]:
-    for port, sender in enumerate((cable.b, cable.a), 2 * number):
+def _jack_queues(impairment: Impairment, number: int, cable: Cable) -> Iterator[str]:
+    for jack, sender in enumerate((cable.b, cable.a), 2 * number):
         if impairment == "netem":
             loss = 100 if cable.state == "cut" else 0
             queue = f"netem limit 100000 delay {sender.delay_us}us loss {loss}%"
         else:
             queue = f"pfifo limit {0 if cable.state == 'cut' else 1000}"
-        yield f"qdisc replace dev {port_name(port)} root handle 1: {queue}"
+        yield f"qdisc replace dev {jack_name(jack)} root handle 1: {queue}"
 
 
-def _set_ports(places: Places, number: int, state: str) -> None:
-    run_batch(places.closet, "ip", (f"link set {port_name(2 * number + side)} {state}" for side in (0, 1)))
+def _set_jacks(places: Places, number: int, state: str) -> None:
+    run_batch(places.closet, "ip", (f"link set {jack_name(2 * number + side)} {state}" for side in (0, 1)))
 
 
-def _fit_out(netns: str, node: Node, ends: list[tuple[End, Cable]], impair: bool) -> None:
+def _configure_node(netns: str, node: Node, ends: list[tuple[End, Cable]], impair: bool) -> None:
     core = [(end, cable.mtu) for end, cable in ends if end.bandwidth_kbps is not None]
     disable_offloads(netns, (end.interface for end, _ in core))
     if impair:

@@ -1,7 +1,7 @@
-/* Carries frames between pairs of packet sockets, holding each for its port's delay.
+/* Carries frames between pairs of packet sockets, holding each for its jack's delay.
  *
- * Ports 2n and 2n+1 are the ends of one cable. A frame is due at its kernel arrival time plus the delay,
- * so a late read adds nothing. Each port is a FIFO: lowering a delay never reorders frames.
+ * Jacks 2n and 2n+1 are the ends of one cable. A frame is due at its kernel arrival time plus the delay,
+ * so a late read adds nothing. Each jack is a FIFO: lowering a delay never reorders frames.
  */
 #include <errno.h>
 #include <stdint.h>
@@ -113,10 +113,10 @@ static void release(int socket, struct queue *queue, int64_t now)
 static int64_t release_all(int count, const int *sockets, struct queue *queues)
 {
     int64_t now = now_ns(CLOCK_MONOTONIC), next = NEVER;
-    for (int port = 0; port < count; port++) {
-        struct queue *queue = &queues[port];
+    for (int jack = 0; jack < count; jack++) {
+        struct queue *queue = &queues[jack];
         if (queue->first && queue->first->due_ns <= now)
-            release(sockets[port ^ 1], queue, now);
+            release(sockets[jack ^ 1], queue, now);
         if (queue->first && queue->first->due_ns < next)
             next = queue->first->due_ns;
     }
@@ -150,11 +150,11 @@ static int carry(int count, const int *sockets, const volatile int64_t *delays_n
         if (ready < 0 && errno != EINTR)
             return errno;
         for (int i = 0; i < ready; i++) {
-            uint32_t port = events[i].data.u32;
-            if (port == STOP_EVENT)
+            uint32_t jack = events[i].data.u32;
+            if (jack == STOP_EVENT)
                 return 0;
-            if (port != TIMER_EVENT)
-                receive(sockets[port], &queues[port], delays_ns[port]);
+            if (jack != TIMER_EVENT)
+                receive(sockets[jack], &queues[jack], delays_ns[jack]);
         }
     }
 }
@@ -166,12 +166,12 @@ static int delay_line_run(int count, const int *sockets, const int64_t *delays_n
     int poller = epoll_create1(EPOLL_CLOEXEC), timer = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
     int failed = !queues || poller < 0 || timer < 0 || watch(poller, timer, TIMER_EVENT) ||
                  watch(poller, stop, STOP_EVENT);
-    for (int port = 0; port < count && !failed; port++)
-        failed = watch(poller, sockets[port], (uint32_t)port);
+    for (int jack = 0; jack < count && !failed; jack++)
+        failed = watch(poller, sockets[jack], (uint32_t)jack);
     int error = failed ? errno : carry(count, sockets, delays_ns, queues, poller, timer);
-    for (int port = 0; queues && port < count; port++)
-        while (queues[port].first)
-            drop_first(&queues[port]);
+    for (int jack = 0; queues && jack < count; jack++)
+        while (queues[jack].first)
+            drop_first(&queues[jack]);
     free(queues);
     close(poller);
     close(timer);

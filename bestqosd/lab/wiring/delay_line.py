@@ -2,7 +2,7 @@
 
 Usage: python -m bestqosd.lab.wiring.delay_line TABLE
 
-The table is a file with one delay for each port. The process maps it, so a change needs no message.
+The table is a file with one delay for each jack. The process maps it, so a change needs no message.
 """
 
 import mmap
@@ -25,22 +25,22 @@ _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
 _BUFFER_BYTES = 8 << 20
 
 
-def port_name(port: int) -> str:
-    """Ports 2n and 2n + 1 face ends a and b of cable n."""
-    return f"port{port}"
+def jack_name(jack: int) -> str:
+    """A jack is an interface in the wiring closet. Jacks 2n and 2n + 1 face ends a and b of cable n."""
+    return f"port{jack}"
 
 
 def create_table(table: Path, delays_us: list[int]) -> None:
     table.write_bytes(b"".join(_DELAY_NS.pack(delay_us * 1000) for delay_us in delays_us))
 
 
-def set_delay(table: Path, port: int, delay_us: int) -> None:
+def set_delay(table: Path, jack: int, delay_us: int) -> None:
     with table.open("r+b") as file, mmap.mmap(file.fileno(), 0) as memory, memoryview(memory) as view:
         # One aligned store, so that the reader never sees half of a value.
-        view.cast("q")[port] = delay_us * 1000
+        view.cast("q")[jack] = delay_us * 1000
 
 
-def _open_port(port: int) -> socket.socket:
+def _open_jack(jack: int) -> socket.socket:
     packets = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
     packets.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
@@ -49,7 +49,7 @@ def _open_port(port: int) -> socket.socket:
             packets.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_BYTES)
         except PermissionError:
             packets.setsockopt(socket.SOL_SOCKET, plain, _BUFFER_BYTES)
-    packets.bind((port_name(port), _ETH_P_ALL))
+    packets.bind((jack_name(jack), _ETH_P_ALL))
     return packets
 
 
@@ -60,7 +60,7 @@ def main() -> None:
         delays = mmap.mmap(file.fileno(), 0)
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    sockets = [_open_port(port) for port in range(len(delays) // _DELAY_NS.size)]
+    sockets = [_open_jack(jack) for jack in range(len(delays) // _DELAY_NS.size)]
     stop, wake = os.pipe2(os.O_NONBLOCK)
     signal.set_wakeup_fd(wake)
     signal.signal(signal.SIGTERM, lambda *_: None)

@@ -4,6 +4,7 @@ import itertools
 import json
 import stat
 import tomllib
+from functools import partial
 
 import jsonschema
 import pytest
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 from bestqosd.config import load_config
 from bestqosd.errors import BestqosError
-from bestqosd.lab.design.sources import read_blueprint, read_design
+from bestqosd.lab.design.sources import read_blueprint
 from bestqosd.lab.design.toml_text import toml_text
 from bestqosd.lab.generate import generate
 from bestqosd.lab.places import Places
@@ -22,6 +23,8 @@ from bestqosd.topology import read_topology
 from tests.support.machine import ROOT, public_data
 
 SHIPPED = sorted((ROOT / "containerlab").glob("*/*.clab.yml"))
+read_design = partial(read_blueprint, links_only=True)
+
 ODD_NAMES = ["<b>x</b>", "San+Jose, CA", "../..", "a b", "a-b", "A/B", "Zürich", "x" * 64, "x" * 63, "no"]
 ONE_WAY = """NODES 3
 label x y

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from bestqosd.lab.system.processes import last_words
+from bestqosd.lab.system.processes import last_log_line
 
 
 @pytest.mark.parametrize(
@@ -19,4 +19,4 @@ from bestqosd.lab.system.processes import last_words
 def test_the_cause_is_quoted(tmp_path, program, said):
     log = tmp_path / "log"
     log.write_bytes(subprocess.run([sys.executable, "-c", program], capture_output=True).stderr)
-    assert last_words(log) == said
+    assert last_log_line(log) == said
