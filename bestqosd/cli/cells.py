@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from bestqosd.cli.output import print_table
-from bestqosd.units import format_bandwidth, format_duration, format_fraction
+from bestqosd.routing.notation import FORMATS
 
 Row = Mapping[str, Any]
 
@@ -16,10 +16,7 @@ def _age(seconds: float) -> str:
 
 
 _FORMS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "delay_us": ("delay", format_duration),
-    "jitter_us": ("jitter", format_duration),
-    "bandwidth_kbps": ("bandwidth", format_bandwidth),
-    "loss_ppm": ("loss", lambda ppm: format_fraction(ppm / 1e6)),
+    **{metric.json_key: (metric.word, form) for metric, form in FORMATS.items()},
     "load": ("load", "{:.0%}".format),
     "uptime_s": ("uptime", _age),
     "path": ("path", " > ".join),

@@ -40,7 +40,7 @@ class Check(NamedTuple):
 
 def doctor(as_json: JsonFlag = False) -> None:
     """Say what this machine lacks and how to get it. Exits with 1 if it cannot be a router."""
-    # Only the thread that leaves the namespace does so, and the new one ends with it.
+    # unshare() moves only the calling thread, and the new namespace ends when that thread does.
     with ThreadPoolExecutor(1) as thread:
         checks = thread.submit(lambda: list(_examine())).result()
     working = {check.name for check in checks if check.ok}
@@ -75,12 +75,8 @@ def _examine() -> Iterator[Check]:
     for tool, package, purpose in _TOOLS:
         lack = None if _find(tool) else (f"{tool} is not installed", f"run `apt-get install {package}`")
         yield _check(f"{tool} command", purpose, lack)
-    lack = (
-        None
-        if isolated
-        else ("making one needs CAP_SYS_ADMIN", "run as root, which also tries more features")
-    )
-    yield _check("network namespaces", _LABS, lack)
+    lack = "making one needs CAP_SYS_ADMIN", "run as root, which also tries more features"
+    yield _check("network namespaces", _LABS, None if isolated else lack)
     if isolated:
         yield from _nftables()
         yield from _link_emulation()
@@ -108,24 +104,19 @@ def _nftables() -> Iterator[Check]:
     for name, purpose, rule, modules in _NFT_FEATURES if _find("nft") else ():
         chain = f"chain trial {{ type filter hook prerouting priority 0; {rule}; }}"
         refusal = _refusal("nft", f"table inet trial {{ {chain}; }}")
-        yield _check(
-            name, purpose, (refusal, f"run `modprobe -a {modules}` on the host") if refusal else None
-        )
+        lack = (refusal, f"run `modprobe -a {modules}` on the host") if refusal else None
+        yield _check(name, purpose, lack)
 
 
 def _link_emulation() -> Iterator[Check]:
     if not _find("tc"):
         return
-    lack = None
-    if _refusal("tc", "qdisc", "replace", "dev", "lo", "root", "htb"):
-        lack = "the kernel has no HTB queue", "run `modprobe sch_htb` on the host, or use --no-impair"
-    elif _refusal("tc", "qdisc", "replace", "dev", "lo", "root", "netem") and not os.path.exists(
-        "/dev/net/tun"
-    ):
-        lack = (
-            "there is neither netem nor /dev/net/tun",
-            "run `modprobe sch_netem` on the host, or use --no-impair",
-        )
+    lack, add_queue = None, ("tc", "qdisc", "replace", "dev", "lo", "root")
+    remedy = "run `modprobe {}` on the host, or use --no-impair"
+    if _refusal(*add_queue, "htb"):
+        lack = "the kernel has no HTB queue", remedy.format("sch_htb")
+    elif _refusal(*add_queue, "netem") and not os.path.exists("/dev/net/tun"):
+        lack = "there is neither netem nor /dev/net/tun", remedy.format("sch_netem")
     yield _check("link emulation", _LABS, lack)
 
 

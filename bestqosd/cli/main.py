@@ -84,5 +84,5 @@ def main() -> None:
 
 
 def _discard_output() -> None:
-    """Python would try again to write it on the way out, and complain."""
+    """Otherwise Python would try to flush the failed output again at exit, and print a second error."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -10,8 +10,8 @@ from bestqosd.routing.traffic import MAX_TAGS, tagged
 
 
 def read_allow(table: Table, tags: Mapping[str, int]) -> int:
-    """A misspelt tag is refused. One that has no [[tag]] yet has no number, so any packet may carry it:
-    the link admits only what the expression admits either way, and there is a warning.
+    """A misspelt tag is refused. A tag that no [[tag]] defines yet gets a warning: any packet might carry
+    it, so the link admits only what the expression admits both with and without it.
     """
     allow = table.typed("allow", str | bool, True)
     text = allow if isinstance(allow, str) else str(allow).lower()

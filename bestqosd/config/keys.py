@@ -62,7 +62,7 @@ def _read_key(table: Table) -> bytes:
 
 
 def _has_directory(text: str) -> bool:
-    """Base64 has slashes too, but what comes before one does not name a directory."""
+    """Tells a path from a pasted key. Base64 has slashes too, but does not start with a real directory."""
     return text.startswith("/") and os.path.isdir("/" + text.split("/")[1])
 
 

@@ -30,7 +30,7 @@ _PROTOCOLS = {
     "rip": (189,),
     "eigrp": (192,),
 }
-_FRR_RANGE = re.compile(r"(?:\s+(?:ge|le)\s+\d{1,3}){1,2}", re.IGNORECASE)
+_FRR_RANGE = re.compile(r"\s+(ge|le)\s+\d{1,3}(?:\s+(?!\1)(?:ge|le)\s+\d{1,3})?", re.IGNORECASE)
 _BIRD_RANGE = re.compile(r"\s*\{\s*(\d{1,3})\s*,\s*(\d{1,3})\s*\}")
 
 
@@ -102,9 +102,8 @@ def parse_range(text: str) -> PrefixRange:
         shortest, longest = length, bits
     elif braces := _BIRD_RANGE.fullmatch(rest):
         shortest, longest = int(braces[1]), int(braces[2])
-    elif _FRR_RANGE.fullmatch(rest) and len(set(words := rest.lower().split()) & {"ge", "le"}) * 2 == len(
-        words
-    ):
+    elif _FRR_RANGE.fullmatch(rest):
+        words = rest.lower().split()
         limits = dict(zip(words[::2], map(int, words[1::2]), strict=True))
         shortest, longest = limits.get("ge", length), limits.get("le", bits)
     else:

@@ -92,12 +92,7 @@ def read_interfaces(
             )
         table = section.table(name)
         _check_name(table, name)
-        table.allow(
-            "role",
-            "trust_dscp",
-            *_LINK_KEYS,
-            hints=_INTERFACE_HINTS,
-        )
+        table.allow("role", "trust_dscp", *_LINK_KEYS, hints=_INTERFACE_HINTS)
         if table.choice("role", "core", "edge") == "edge":
             for key in _LINK_KEYS:
                 if key in table:

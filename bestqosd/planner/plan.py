@@ -7,9 +7,8 @@ from bestqosd.errors import BestqosError
 from bestqosd.planner import plot
 from bestqosd.planner.query import Query, parse_query
 from bestqosd.planner.route import Route
-from bestqosd.planner.solvers import ExactSolver, Found, RelaySolver
-from bestqosd.routing.expression import describe_policy
-from bestqosd.routing.weights import Metric, loss_probability
+from bestqosd.planner.solvers import ExactSolver, RelaySolver
+from bestqosd.routing.weights import Metric, loss_ppm
 from bestqosd.topology import Topology
 from bestqosd.units import quoted
 
@@ -19,9 +18,7 @@ class Plan(Mapping[str, list[Route]]):
 
     def __init__(self, topology: Topology, query: Query) -> None:
         self._query = query
-        self._tags = topology.tags
         self._destinations = dict.fromkeys(query.destinations)
-        self._descriptions: dict[int, str] = {}
         self._solver = (ExactSolver if query.algorithm == "exact" else RelaySolver)(topology, query)
         self.source = query.source
         self.metrics = tuple(metric.word for metric in query.metrics)
@@ -34,7 +31,7 @@ class Plan(Mapping[str, list[Route]]):
     def __getitem__(self, destination: str) -> list[Route]:
         if destination not in self._destinations:
             raise KeyError(destination)
-        return [self._route(found) for found in self._solver.answer(destination)]
+        return self._solver.answer(destination)
 
     def __contains__(self, destination: object) -> bool:
         return destination in self._destinations
@@ -48,25 +45,13 @@ class Plan(Mapping[str, list[Route]]):
     def plot(self, destination: str, path: str | os.PathLike[str]) -> None:
         """Draw the whole best set to a destination, with the bounds and the chosen route marked."""
         answer = self[destination]
-        routes = [self._route(found) for found in self._solver.best_set(destination)]
+        routes = self._solver.best_set(destination)
         if not routes:
             raise BestqosError(f"there is no route to {quoted(destination)}, so nothing to plot")
         chooses = self._query.prefer is not None or self.algorithm != "exact"
-        bounds = {
-            metric: _ppm(limit) if metric is Metric.LOSS else limit for metric, limit in self._query.bounds
-        }
+        bounds = {m: loss_ppm(limit) if m is Metric.LOSS else limit for m, limit in self._query.bounds}
         title = f"Best set from {self.source} to {destination}" + " (thinned)" * (destination in self.thinned)
         plot.draw(path, title, routes, self._query.metrics, bounds, answer[0] if chooses and answer else None)
-
-    def _route(self, found: Found) -> Route:
-        weight, policy, path, relay, excess_cost = found
-        if policy not in self._descriptions:
-            self._descriptions[policy] = describe_policy(policy, self._tags)
-        return Route(*weight[:4], _ppm(weight.loss), path, self._descriptions[policy], relay, excess_cost)
-
-
-def _ppm(loss: int) -> int:
-    return round(loss_probability(loss) * 1e6) if loss else 0
 
 
 def best_paths(

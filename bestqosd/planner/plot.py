@@ -12,16 +12,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bestqosd.errors import BestqosError
+from bestqosd.planner.route import Route
 from bestqosd.routing.weights import Metric
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-    from bestqosd.planner.route import Route
-
 _FORMATS = (".png", ".svg", ".pdf")
-_MAX_LABELLED = 10
+_MAX_NUMBERED = 10
 _UNITS: Mapping[Metric, tuple[tuple[float, str], ...]] = {
     Metric.DELAY: ((1, "µs"), (1e3, "ms")),
     Metric.BANDWIDTH: ((1, "kbit/s"), (1e3, "Mbit/s"), (1e6, "Gbit/s")),
@@ -40,10 +39,10 @@ def check_target(path: str | os.PathLike[str]) -> None:
 def draw(
     path: str | os.PathLike[str],
     title: str,
-    routes: "Sequence[Route]",
+    routes: Sequence[Route],
     metrics: Sequence[Metric],
     bounds: Mapping[Metric, int],
-    chosen: "Route | None",
+    chosen: Route | None,
 ) -> None:
     """One panel for each pair of metrics. `bounds` are in the units of a route's fields."""
     check_target(path)
@@ -78,21 +77,20 @@ def draw(
 
 
 class _Axis:
-    def __init__(self, metric: Metric, routes: "Sequence[Route]", bounds: Mapping[Metric, int]) -> None:
+    def __init__(self, metric: Metric, routes: Sequence[Route], bounds: Mapping[Metric, int]) -> None:
         self._key = metric.json_key
-        values = [getattr(route, self._key) for route in routes] + (
-            [bounds[metric]] if metric in bounds else []
-        )
+        values = [getattr(route, self._key) for route in routes]
+        values += [bounds[metric]] if metric in bounds else []
         self._scale, unit = max(entry for entry in _UNITS[metric] if entry[0] <= max(*values, 1))
         low, high = min(values) / self._scale, max(values) / self._scale
         margin = 0.15 * (high - low or high or 1)
-        self.label = f"{metric.word} ({unit})" if unit else metric.word
+        self.title = f"{metric.word} ({unit})" if unit else metric.word
         self.limits = max(low - margin, -margin / 4), high + margin
         self.sign = -1 if metric is Metric.BANDWIDTH else 1
         self.worst = self.limits[self.sign > 0]
         self.bound = bounds[metric] / self._scale if metric in bounds else None
 
-    def place(self, route: "Route") -> float:
+    def place(self, route: Route) -> float:
         return float(getattr(route, self._key) / self._scale)
 
 
@@ -105,35 +103,29 @@ def staircase(points: Sequence[tuple[float, float]], signs: tuple[int, int]) -> 
     return steps
 
 
-def _panel(axes: "Axes", routes: "Sequence[Route]", across: _Axis, up: _Axis, chosen: "Route | None") -> None:
+def _panel(axes: "Axes", routes: Sequence[Route], across: _Axis, up: _Axis, chosen: Route | None) -> None:
     points = [(across.place(route), up.place(route)) for route in routes]
     steps = staircase(points, (across.sign, up.sign))
     xs, ys = [*(x for x, _ in steps), across.worst], [*(y for _, y in steps), steps[-1][1]]
     axes.fill_between(xs, ys, up.worst, step="post", color="#d6e6f4", label="requirements that can be met")
     axes.step([xs[0], *xs], [up.worst, *ys], where="post", color="#2166ac", linewidth=1.3)
-    if len(routes) > _MAX_LABELLED:
-        axes.scatter(
-            [x for x, _ in points],
-            [y for _, y in points],
-            s=12,
-            color="#2166ac",
-            zorder=3,
-            label=f"{len(routes)} routes",
-        )
+    if len(routes) > _MAX_NUMBERED:
+        all_xs, all_ys = zip(*points, strict=True)
+        axes.scatter(all_xs, all_ys, s=12, color="#2166ac", zorder=3, label=f"{len(routes)} routes")
     else:
-        _label_routes(axes, routes, points, (across.worst, up.worst))
+        _number_routes(axes, routes, points, (across.worst, up.worst))
     for line, axis in ((axes.axvline, across), (axes.axhline, up)):
         if axis.bound is not None:
             line(axis.bound, color=_BOUND_COLOR, linestyle="--", linewidth=1, label="bound")
     if chosen is not None:
         place = [across.place(chosen)], [up.place(chosen)]
         axes.scatter(*place, s=170, facecolors="none", edgecolors=_BOUND_COLOR, zorder=4, label="chosen")
-    axes.set(xlabel=across.label, ylabel=up.label, xlim=across.limits, ylim=up.limits)
+    axes.set(xlabel=across.title, ylabel=up.title, xlim=across.limits, ylim=up.limits)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _label_routes(
-    axes: "Axes", routes: "Sequence[Route]", points: list[tuple[float, float]], worst: tuple[float, float]
+def _number_routes(
+    axes: "Axes", routes: Sequence[Route], points: list[tuple[float, float]], worst: tuple[float, float]
 ) -> None:
     numbers: dict[tuple[float, float], list[str]] = {}
     for number, (route, (x, y)) in enumerate(zip(routes, points, strict=True), 1):
@@ -144,7 +136,7 @@ def _label_routes(
         axes.annotate(",".join(shared), point, xytext=(7, 6), textcoords="offset points")
 
 
-def _caption(route: "Route") -> str:
+def _caption(route: Route) -> str:
     path = " > ".join(route.path)
     path = path if len(path) <= 70 else f"{path[:33]} … {path[-33:]}"
     return _printable(path if route.allow == "true" else f"{path}  [{route.allow[:40]}]")

@@ -2,20 +2,20 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from bestqosd.errors import BestqosError
+from bestqosd.errors import BestqosError, blaming
 from bestqosd.routing.expression import is_tag_name
 from bestqosd.routing.notation import parse_metric, parse_metric_name, parse_metrics
+from bestqosd.routing.relay import Algorithm
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import DEFAULT_METRICS, Metric
 from bestqosd.topology import Topology
 from bestqosd.topology.lookup import find_router
 from bestqosd.units import quoted
 
-ALGORITHMS = ("exact", "ldp", "h1", "h2", "h3", "ddca")
+ALGORITHMS = ("exact", *Algorithm)
 
 _MAX_BUDGET = 1_000_000
 
@@ -33,7 +33,7 @@ class Query:
     notes: tuple[str, ...]
 
 
-def bound_option(metric: Metric) -> str:
+def _bound_option(metric: Metric) -> str:
     return f"--{'min' if metric is Metric.BANDWIDTH else 'max'}-{metric.word}"
 
 
@@ -49,16 +49,16 @@ def parse_query(
     algorithm: str,
 ) -> Query:
     notes: list[str] = []
-    with _option("--from"):
+    with blaming("--from"):
         source = find_router(topology, source)
-    with _option("--to"):
+    with blaming("--to"):
         destinations = _destinations(topology, source, to)
-    with _option("--prefer"):
+    with blaming("--prefer"):
         preferred = None if prefer is None else parse_metric_name(prefer)
     limits = {}
     for metric, text in bounds.items():
         if text is not None:
-            with _option(bound_option(metric)):
+            with blaming(_bound_option(metric)):
                 limits[metric] = parse_metric(metric, str(text))
     if max_routes is not None and not 1 <= max_routes <= _MAX_BUDGET:
         raise BestqosError(f"--max-routes: {max_routes} is not a number from 1 to {_MAX_BUDGET:,}")
@@ -72,22 +72,14 @@ def parse_query(
         notes.append("planned for traffic with no tags; choose other traffic with --tags")
     elif tags is None and topology.tags and preferred is not None:
         notes.append("a chosen route may admit only some traffic; name the traffic with --tags")
-    with _option("--tags"):
+    with blaming("--tags"):
         traffic = EVERYTHING if tags is None else _traffic(topology, tags, notes)
-    with _option("--metrics"):
+    with blaming("--metrics"):
         in_use = _metrics(topology, metrics, needed, notes)
     limited = tuple(limits.items())
     return Query(
         source, destinations, in_use, traffic, limited, preferred, max_routes or 0, algorithm, tuple(notes)
     )
-
-
-@contextmanager
-def _option(name: str) -> Iterator[None]:
-    try:
-        yield
-    except BestqosError as error:
-        raise BestqosError(f"{name}: {error}") from None
 
 
 def _destinations(topology: Topology, source: str, to: str | None) -> tuple[str, ...]:
@@ -104,7 +96,7 @@ def _check_relay(
 ) -> None:
     if algorithm not in ALGORITHMS:
         raise BestqosError(f"--algorithm: {quoted(algorithm)} is not one of {', '.join(ALGORITHMS)}")
-    unusable = [bound_option(metric) for metric in limits if metric not in (Metric.DELAY, Metric.BANDWIDTH)]
+    unusable = [_bound_option(metric) for metric in limits if metric not in (Metric.DELAY, Metric.BANDWIDTH)]
     if prefer not in (None, Metric.COST) and not (algorithm == "ldp" and prefer is Metric.DELAY):
         unusable.append(f"--prefer {prefer.word}")
     if budget is not None:

@@ -1,21 +1,11 @@
 """A plan as text. Both forms are produced a destination at a time, so that memory stays flat."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from operator import attrgetter
 
 from bestqosd.planner.plan import Plan
-from bestqosd.routing.notation import parse_metrics
-from bestqosd.routing.weights import Metric
-from bestqosd.units import format_bandwidth, format_duration, format_fraction
-
-_FORMATS: dict[Metric, Callable[[int], str]] = {
-    Metric.DELAY: format_duration,
-    Metric.BANDWIDTH: format_bandwidth,
-    Metric.COST: str,
-    Metric.JITTER: format_duration,
-    Metric.LOSS: lambda ppm: format_fraction(ppm / 1e6),
-}
+from bestqosd.routing.notation import FORMATS, parse_metrics
 
 
 def json_pieces(plan: Plan) -> Iterator[str]:
@@ -46,7 +36,7 @@ def table_headers(plan: Plan, policies: bool) -> list[str]:
 
 def table_rows(plan: Plan, policies: bool) -> Iterator[list[str]]:
     """`policies` adds the column that says which traffic each route is for."""
-    columns = [(attrgetter(metric.json_key), _FORMATS[metric]) for metric in parse_metrics(plan.metrics)]
+    columns = [(attrgetter(metric.json_key), FORMATS[metric]) for metric in parse_metrics(plan.metrics)]
     width = len(table_headers(plan, policies))
     thinned = set(plan.thinned)
     for destination, routes in plan.items():

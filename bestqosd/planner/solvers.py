@@ -2,55 +2,44 @@
 
 import time
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import replace
+from functools import cache
 
 from bestqosd.planner.query import Query
+from bestqosd.planner.route import Route
 from bestqosd.routing.bestset import BestSets, Graph, MemoryLimitError, search
 from bestqosd.routing.choice import Requirement, choose
+from bestqosd.routing.expression import describe_policy
 from bestqosd.routing.relay import RelayFinder
-from bestqosd.routing.weights import Metric, Weight
+from bestqosd.routing.weights import Metric, Weight, loss_ppm
 from bestqosd.topology import Topology
 
 
-class Found(NamedTuple):
-    weight: Weight
-    policy: int
-    path: tuple[str, ...]
-    relay: str | None = None
-    excess_cost: int | None = None
-
-
-class _Candidate(NamedTuple):
-    """A route before its path is spelt out, which is most of the work."""
-
-    weight: Weight
-    policy: int
-    place: int
-
-
 class _Network:
-    """A topology in the search's numbers."""
+    """A topology in the search's numbers, and the way back from those to names."""
 
-    def __init__(self, topology: Topology, min_bandwidth_kbps: int = 0) -> None:
+    def __init__(self, topology: Topology, source: str, min_bandwidth_kbps: int = 0) -> None:
         self.index = {name: number for number, name in enumerate(topology.routers)}
         self.graph = Graph()
+        self._source = source
+        self._describe = cache(lambda policy: describe_policy(policy, topology.tags))
         self._tails: list[str] = []
         for head, tail, way in topology.arcs():
             if way.weight.bandwidth_kbps >= min_bandwidth_kbps:
-                self.graph.set_link(
-                    len(self._tails), self.index[head], self.index[tail], way.weight, way.policy
-                )
+                link_id = len(self._tails)
+                self.graph.set_link(link_id, self.index[head], self.index[tail], way.weight, way.policy)
                 self._tails.append(tail)
 
-    def routers(self, source: str, slots: Iterable[int]) -> tuple[str, ...]:
-        return (source, *map(self._tails.__getitem__, slots))
+    def route(self, weight: Weight, policy: int, link_ids: Iterable[int]) -> Route:
+        path = (self._source, *map(self._tails.__getitem__, link_ids))
+        return Route(*weight[:4], loss_ppm(weight.loss), path, self._describe(policy))
 
 
 class ExactSolver:
     def __init__(self, topology: Topology, query: Query) -> None:
         self._query = query
         self._requirement = Requirement(query.bounds, query.prefer or Metric.DELAY, refuse=True)
-        self._network = network = _Network(topology)
+        self._network = network = _Network(topology, query.source)
         source = network.index[query.source]
         self._sets = search(
             network.graph, source, query.metrics, traffic=query.traffic, max_routes=query.max_routes
@@ -61,27 +50,25 @@ class ExactSolver:
     def thinned(self, destination: str) -> bool:
         return self._sets.thinned(self._network.index[destination])
 
-    def best_set(self, destination: str) -> list[Found]:
+    def best_set(self, destination: str) -> list[Route]:
         """Whatever the bounds and the preference."""
-        return self._with_paths(destination, self._candidates(destination))
+        node = self._network.index[destination]
+        routes = zip(self._sets.routes(node), self._sets.paths(node), strict=True)
+        return [self._network.route(weight, policy, path) for (weight, policy), path in routes]
 
-    def answer(self, destination: str) -> list[Found]:
-        routes = self._candidates(destination)
+    def answer(self, destination: str) -> list[Route]:
+        node = self._network.index[destination]
+        routes = self._sets.routes(node)
         if self._query.prefer is not None:
             chosen = choose(routes, self._requirement)
-            routes = [] if chosen is None else [chosen]
+            kept = [] if chosen is None else [routes.index(chosen)]
         elif self._query.bounds:
-            routes = [route for route in routes if not self._requirement.misses(route.weight)]
-        return self._with_paths(destination, routes)
-
-    def _candidates(self, destination: str) -> list[_Candidate]:
-        routes = self._sets.routes(self._network.index[destination])
-        return [_Candidate(weight, policy, place) for place, (weight, policy) in enumerate(routes)]
-
-    def _with_paths(self, destination: str, routes: list[_Candidate]) -> list[Found]:
-        paths = self._sets.paths(self._network.index[destination]) if routes else []
-        source, routers = self._query.source, self._network.routers
-        return [Found(weight, policy, routers(source, paths[place])) for weight, policy, place in routes]
+            kept = [n for n, route in enumerate(routes) if not self._requirement.misses(route.weight)]
+        else:
+            return self.best_set(destination)
+        # Naming a path's routers is most of the work, so it is done for the kept routes alone.
+        paths = self._sets.paths(node) if kept else []
+        return [self._network.route(*routes[n], paths[n]) for n in kept]
 
 
 class RelaySolver:
@@ -91,7 +78,7 @@ class RelaySolver:
         self._topology, self._query = topology, query
         bounds = dict(query.bounds)
         self._max_delay_us = bounds.get(Metric.DELAY)
-        self._network = network = _Network(topology, bounds.get(Metric.BANDWIDTH, 0))
+        self._network = network = _Network(topology, query.source, bounds.get(Metric.BANDWIDTH, 0))
         source = network.index[query.source]
         # No link tells the assignments in `traffic` apart, so any one of them stands for all.
         finder = RelayFinder(network.graph, query.traffic.bit_length() - 1)
@@ -111,18 +98,16 @@ class RelaySolver:
     def thinned(self, destination: str) -> bool:
         return False
 
-    def best_set(self, destination: str) -> list[Found]:
+    def best_set(self, destination: str) -> list[Route]:
         return ExactSolver(self._topology, self._query).best_set(destination)
 
-    def answer(self, destination: str) -> list[Found]:
+    def answer(self, destination: str) -> list[Route]:
         route = self._routes[destination]
         if route is None:
             return []
-        path = self._network.routers(self._query.source, route.path)
         relay = None if route.relay is None else self._topology.routers[route.relay]
-        return [
-            Found(route.weight, self._query.traffic, path, relay, self._excess(destination, route.weight))
-        ]
+        named = self._network.route(route.weight, self._query.traffic, route.path)
+        return [replace(named, relay=relay, excess_cost=self._excess(destination, route.weight))]
 
     def _excess(self, destination: str, weight: Weight) -> int | None:
         if self._exact is None:

@@ -148,7 +148,7 @@ class BestSets:
             out = ffi.new(_NUMBERS, self._node_count)
             return _unpack(out, lib.bq_changed(self._sets, ffi.NULL, ffi.NULL, ffi.NULL, out))
         out = ffi.new(_NUMBERS, max(self._node_count, previous._node_count))
-        atoms, previous_atoms = self._kinds.spelled_out, previous._kinds.spelled_out
+        atoms, previous_atoms = self._kinds.packed_atoms, previous._kinds.packed_atoms
         if atoms == previous_atoms:
             return _unpack(out, lib.bq_changed(self._sets, ffi.NULL, previous._sets, ffi.NULL, out))
         return _unpack(out, lib.bq_changed(self._sets, atoms, previous._sets, previous_atoms, out))

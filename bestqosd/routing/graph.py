@@ -21,7 +21,8 @@ class Graph:
     def __init__(self) -> None:
         self._links = bytearray()
         self._row_of_slot: list[int] = []
-        # Links share a table of policies. Row 0 is for empty slots, and a row that nobody uses holds 0.
+        # Links share a table of policies. Row 0 is for empty slots. A row's users are counted so that it can
+        # be set to 0 when the last one goes: a stale policy would split the traffic and slow every search.
         self._policies = [0]
         self._users = [0]
         self._row_of_policy = {0: 0}

@@ -24,7 +24,7 @@ class Kinds:
         """The length of a route's mask; a single kind needs none."""
         self.policy_count = len(policies)
         self.admits = b"".join(_pack(self._mask(policy), self.words or 1) for policy in policies)
-        self.spelled_out = b"".join(_pack(atom, lib.BQ_POLICY_WORDS) for atom in self.atoms)
+        self.packed_atoms = b"".join(_pack(atom, lib.BQ_POLICY_WORDS) for atom in self.atoms)
         self._policies: dict[tuple[int, ...], int] = {}
 
     def policy(self, mask: tuple[int, ...]) -> int:

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from bestqosd.errors import BestqosError
 from bestqosd.routing.weights import LINK_LIMIT, Metric, loss_probability, loss_weight
@@ -16,6 +16,15 @@ from bestqosd.units import (
     quoted,
     split_quantity,
 )
+
+FORMATS: dict[Metric, Callable[[int], str]] = {
+    Metric.DELAY: format_duration,
+    Metric.BANDWIDTH: format_bandwidth,
+    Metric.COST: str,
+    Metric.JITTER: format_duration,
+    Metric.LOSS: lambda ppm: format_fraction(ppm / 1e6),
+}
+"""For values in the units of JSON output, which differ from a `Weight`'s in loss alone."""
 
 _BY_WORD = {metric.word: metric for metric in Metric}
 
@@ -67,8 +76,4 @@ def parse_link_metric(metric: Metric, text: str, *, unit: str = "", decimal_comm
 
 
 def format_metric(metric: Metric, value: int) -> str:
-    if metric is Metric.BANDWIDTH:
-        return format_bandwidth(value)
-    if metric is Metric.LOSS:
-        return format_fraction(loss_probability(value))
-    return str(value) if metric is Metric.COST else format_duration(value)
+    return format_fraction(loss_probability(value)) if metric is Metric.LOSS else FORMATS[metric](value)

@@ -146,26 +146,26 @@ class RelayFinder:
 
     def _back_along_paths(self, table: _Table, destination: int, bound: int) -> RelayRoute | None:
         found = []
-        # Going back along the least-delay path a relay gets faster and dearer, so the first one in time is
+        # Going back along the least-delay path a relay gets faster and costlier, so the first one in time is
         # the best. Along the least-cost path it gets slower and cheaper, so all those in time count.
-        for relay, rest, delay_us in self._turns(table, destination, _DELAY):
+        for relay, rest, delay_us in self._relays(table, destination, _DELAY):
             if delay_us <= bound:
                 found.append(self._join(table.path(relay, _COST), rest, _COST, _DELAY))
                 break
-        for relay, rest, delay_us in self._turns(table, destination, _COST):
+        for relay, rest, delay_us in self._relays(table, destination, _COST):
             if delay_us > bound:
                 break
             found.append(self._join(table.path(relay, _DELAY), rest, _DELAY, _COST))
         return min(found, key=lambda route: (route.weight.cost, route.weight.delay_us), default=None)
 
-    def _turns(self, table: _Table, destination: int, second: Metric) -> Iterator[tuple[int, list[int], int]]:
+    def _relays(self, table: _Table, destination: int, rest: Metric) -> Iterator[tuple[int, list[int], int]]:
         """Each relay on a path, last first, with the rest of that path and the delay from end to end."""
-        path = table.path(destination, second)
+        path = table.path(destination, rest)
         rest_us = 0
         for index in range(len(path) - 1, 0, -1):
             relay = self._tails[path[index - 1]]
             rest_us += self._weights[path[index]].delay_us
-            yield relay, path[index:], table.weight(relay, _OTHER[second]).delay_us + rest_us
+            yield relay, path[index:], table.weight(relay, _OTHER[rest]).delay_us + rest_us
 
     def _by_probing(self, source: int, destination: int, bound: int) -> RelayRoute | None:
         onward = self._towards(destination)

@@ -77,7 +77,11 @@ def loss_probability(loss: int) -> float:
     return -math.expm1(-loss / _LOSS_SCALE)
 
 
+def loss_ppm(loss: int) -> int:
+    return round(loss_probability(loss) * 1e6) if loss else 0
+
+
 def weight_json(weight: Weight, metrics: Sequence[Metric]) -> dict[str, int]:
     """One key for each metric in use, as every JSON output spells it."""
-    values = (*weight[:4], round(loss_probability(weight.loss) * 1e6))
+    values = (*weight[:4], loss_ppm(weight.loss))
     return {metric.json_key: values[metric] for metric in sorted(metrics)}

@@ -43,7 +43,7 @@ def build(draft: Draft, tags: Mapping[str, int] | None) -> Topology:
 
 
 def _gaps(draft: Draft, cables: tuple[Link, ...]) -> list[str]:
-    """What would otherwise show only as "no route". yEd, for one, saves every drawing as directed."""
+    """Note missing links, or they show just as "no route". yEd, for one, saves every drawing as directed."""
     if not draft.links:
         return ["there are no links between routers in the file"]
     count = sum(cable.backward is None for cable in cables)
@@ -53,29 +53,29 @@ def _gaps(draft: Draft, cables: tuple[Link, ...]) -> list[str]:
 
 
 def _router_names(draft: Draft) -> tuple[dict[str, str], list[str]]:
-    """A unique name for each key. Routers that share a label each get "#" and their id after it."""
-    labels = {key: _clipped(node.label, MAX_NAME_BYTES) for key, node in draft.nodes.items()}
-    uses = Counter(labels.values())
-    taken = {label for label, count in uses.items() if count == 1}
+    """A unique name for each key. Routers that ask for the same name each get "#" and their id after it."""
+    wanted = {key: _clipped(node.name, MAX_NAME_BYTES) for key, node in draft.nodes.items()}
+    uses = Counter(wanted.values())
+    taken = {base for base, count in uses.items() if count == 1}
     names, renamed, spare = {}, [], 0
-    for key, label in labels.items():
-        name = label
-        if uses[label] > 1:
-            name = _suffixed(label, _clipped(key, 16))
+    for key, base in wanted.items():
+        name = base
+        if uses[base] > 1:
+            name = _suffixed(base, _clipped(key, 16))
             while name in taken:
                 spare += 1
-                name = _suffixed(label, str(spare))
+                name = _suffixed(base, str(spare))
             taken.add(name)
             renamed.append(name)
         names[key] = name
     notes = [f"kept routers that share a label apart as {listed(renamed)}"] if renamed else []
-    if long := [names[key] for key, node in draft.nodes.items() if labels[key] != _utf8(node.label)]:
+    if long := [names[key] for key, node in draft.nodes.items() if wanted[key] != _utf8(node.name)]:
         notes.append(f"shortened names to {MAX_NAME_BYTES} bytes: {listed(long)}")
     return names, notes
 
 
-def _suffixed(label: str, suffix: str) -> str:
-    return f"{_clipped(label, MAX_NAME_BYTES - 1 - len(suffix.encode()))}#{suffix}"
+def _suffixed(base: str, suffix: str) -> str:
+    return f"{_clipped(base, MAX_NAME_BYTES - 1 - len(suffix.encode()))}#{suffix}"
 
 
 def _clipped(text: str, size: int) -> str:

@@ -4,7 +4,7 @@ import difflib
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ _NAMES = {
     "distance": ("distance", "dist", "length"),
     "oneway": ("oneway", "one way", "directed"),
 }
+_SPELLINGS = [(meaning, rank, name) for meaning, names in _NAMES.items() for rank, name in enumerate(names)]
 _UNITS = {
     "delay": DURATION_UNITS.keys(),
     "jitter": DURATION_UNITS.keys(),
@@ -38,9 +39,12 @@ _BRACKETED = re.compile(r"([^(\[]*)[(\[](.*)[)\]]")
 
 
 class Column(NamedTuple):
+    name: str
+    """As the file writes it."""
     meaning: str
     """A key of `_NAMES`."""
     rank: int
+    """The position of `spelling` among the names for this meaning."""
     spelling: str
     unit: str
     reverse: bool
@@ -54,25 +58,19 @@ def column_for(name: str) -> Column | None:
         words, unit = bracketed[1].strip(), bracketed[2].strip().removeprefix("in ")
     parts = _DECORATED.fullmatch(words)
     assert parts is not None
-    for meaning, rank, spelling in _spellings():
+    for meaning, rank, spelling in _SPELLINGS:
         if parts[2][: len(spelling)].lower() != spelling:
             continue
         suffix = parts[2][len(spelling) :].strip(" /,").removeprefix("in ")
         if not suffix or (not unit and suffix.casefold() in _UNITS.get(meaning, ())):
             # The Topology Zoo's attribute is in bit/s.
             unit = "bit/s" if spelling == "linkspeedraw" else unit or suffix
-            return Column(meaning, rank, spelling, unit, reverse=bool(parts[1]))
+            return Column(name, meaning, rank, spelling, unit, reverse=bool(parts[1]))
     return None
 
 
-def _spellings() -> Iterator[tuple[str, int, str]]:
-    for meaning, spellings in _NAMES.items():
-        for rank, spelling in enumerate(spellings):
-            yield meaning, rank, spelling
-
-
 def ignored_names(names: Iterable[str], kind: str) -> list[str]:
-    """An assumption for each name that means nothing here, since it may be a slip of the finger."""
+    """An assumption for each name that means nothing here, since it may be a typing mistake."""
     return [f"ignored the {kind} {quoted(name)}{_hint(name)}" for name in _unknown(names)]
 
 

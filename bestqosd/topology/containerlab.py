@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from bestqosd.errors import blaming
 from bestqosd.text import read_text
 from bestqosd.topology import yaml_tree
 from bestqosd.topology.columns import column_for, ignored_names
-from bestqosd.topology.draft import Draft, DraftLink, FileError, listed, naming
+from bestqosd.topology.draft import Draft, DraftLink, FileError, listed
 from bestqosd.topology.model import Direction
 from bestqosd.topology.values import LinkValues
 from bestqosd.topology.yaml_tree import Item
@@ -79,7 +80,7 @@ def read_containerlab(path: str | os.PathLike[str], tags: Mapping[str, int] | No
     """Everything needed to run the file, hosts included."""
     text = read_text(path, yaml_tree.MAX_CHARACTERS, on_legacy=lambda _: None)
     directory = Path(path).resolve().parent
-    with naming(path):
+    with blaming(path):
         document = _Document(text, directory)
         values = LinkValues(tags, decimal_comma=False)
         wires = []
@@ -116,7 +117,7 @@ def read(text: str) -> Draft:
 
 class _Document:
     def __init__(self, text: str, directory: Path) -> None:
-        # Parsing is slow, so a large file of something else is told by the missing word.
+        # Parsing is slow, so a file without the word "topology" is refused unparsed.
         root = yaml_tree.parse(text) if "topology" in text else Item(1)
         if not isinstance(root.value, dict) or "topology" not in root.value:
             raise FileError(root.line, "not a containerlab file: there is no topology section")
@@ -184,8 +185,8 @@ class _Document:
                     item.line, f"a link ends at {quoted(end.node)}, which is not one of the nodes"
                 )
             if end in self._wired:
-                port = quoted(f"{end.node}:{end.interface}")
-                raise FileError(item.line, f"{port} is already used on line {self._wired[end]}")
+                endpoint = quoted(f"{end.node}:{end.interface}")
+                raise FileError(item.line, f"{endpoint} is already used on line {self._wired[end]}")
             if end.node in self.nodes:
                 self._wired[end] = item.line
         a, b = ends

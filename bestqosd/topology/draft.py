@@ -1,7 +1,6 @@
 """What a reader found in a file, before any value is interpreted."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,12 +11,12 @@ MAX_ROUTERS = 100_000
 MAX_LINKS = 500_000
 MAX_DEPTH = 64
 MAX_BRACKETS = 3_000_000
-MAX_STRIDE = 100_000
+MAX_GAP = 100_000
 """The most tokens or elements from one router or link to the next."""
 
 
 class FileError(BestqosError):
-    """A mistake in the file being read, at a line if one is to blame. `naming` adds the file's name."""
+    """A mistake in the file being read, at a line if one is to blame."""
 
     def __init__(self, line: int | None, cause: str) -> None:
         super().__init__(cause if line is None else f"line {line}: {cause}")
@@ -33,18 +32,9 @@ def limit_brackets(text: str, openers: str) -> None:
         raise FileError(None, f"more opening brackets than the limit of {MAX_BRACKETS:,}")
 
 
-@contextmanager
-def naming(path: object) -> Iterator[None]:
-    try:
-        yield
-    except FileError as error:
-        raise BestqosError(f"{path}: {error}") from None
-
-
 class DraftNode(NamedTuple):
     line: int
-    label: str
-    """What the router should be called."""
+    name: str
     values: Mapping[str, str]
 
 
@@ -68,23 +58,23 @@ class Draft:
     links: list[DraftLink] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     decimal_comma: bool = False
-    _stride: int = field(default=0, init=False)
+    _gap: int = field(default=0, init=False)
 
     def step(self, line: int) -> None:
         """Count a token or an element, so that a large file of something else is not read to its end."""
-        self._stride += 1
-        if self._stride > MAX_STRIDE:
-            raise FileError(line, f"no router or link within the limit of {MAX_STRIDE:,} items in a row")
+        self._gap += 1
+        if self._gap > MAX_GAP:
+            raise FileError(line, f"no router or link within the limit of {MAX_GAP:,} items in a row")
 
-    def add_node(self, line: int, key: str, label: str = "", values: Mapping[str, str] | None = None) -> None:
+    def add_node(self, line: int, key: str, name: str = "", values: Mapping[str, str] | None = None) -> None:
         if not key:
             raise FileError(line, "a node has no id")
         if key in self.nodes:
             raise FileError(line, f"node {quoted(key)} is already defined on line {self.nodes[key].line}")
         if len(self.nodes) == MAX_ROUTERS:
             raise FileError(line, f"more routers than the limit of {MAX_ROUTERS:,}")
-        self.nodes[key] = DraftNode(line, label.strip() or key, values or {})
-        self._stride = 0
+        self.nodes[key] = DraftNode(line, name.strip() or key, values or {})
+        self._gap = 0
 
     def add_link(self, link: DraftLink) -> None:
         if not (link.a and link.b):
@@ -92,10 +82,10 @@ class Draft:
         if len(self.links) == MAX_LINKS:
             raise FileError(link.line, f"more links than the limit of {MAX_LINKS:,}")
         self.links.append(link)
-        self._stride = 0
+        self._gap = 0
 
 
-def label_of(values: Mapping[str, str]) -> str:
+def name_of(values: Mapping[str, str]) -> str:
     """The attribute that graph tools use for what a node or a graph is called."""
     lowered = {name.lower(): value for name, value in values.items()}
     return lowered.get("label") or lowered.get("name") or ""

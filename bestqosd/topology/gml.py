@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from bestqosd.topology.columns import misspelt_names, refuse_repeat
-from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
+from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, limit_brackets, name_of, too_deep
 from bestqosd.units import quoted
 
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]]|[^\s\[\]"]+')
@@ -39,7 +39,7 @@ def read(text: str) -> Draft:
             _refuse_if_cut_short(text)
         values = block.values
         if path == ("graph", "node"):
-            draft.add_node(block.line, values.get("id", ""), label_of(values), values)
+            draft.add_node(block.line, values.get("id", ""), name_of(values), values)
         elif path == ("graph", "edge"):
             ends = values.get("source", ""), values.get("target", "")
             draft.add_link(DraftLink(block.line, *ends, values, value_lines=block.lines))
@@ -49,7 +49,7 @@ def read(text: str) -> Draft:
             graph = block
     if graph is None:
         raise FileError(1, "not a GML file: there is no graph [ ... ]")
-    draft.name = label_of(graph.values)
+    draft.name = name_of(graph.values)
     if graph.values.get("directed", "0").lower() in ("1", "true"):
         draft.links = [link._replace(directed=True) for link in draft.links]
     draft.assumptions += misspelt_names(draft.links)

@@ -6,7 +6,7 @@ from xml.parsers import expat
 
 from bestqosd.text import MIB
 from bestqosd.topology.columns import misspelt_names, refuse_repeat
-from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, label_of, limit_brackets, too_deep
+from bestqosd.topology.draft import MAX_DEPTH, Draft, DraftLink, FileError, limit_brackets, name_of, too_deep
 from bestqosd.units import quoted
 
 _ENDLESS_TAG = re.compile(rf"<[^!<>][^<>]{{{MIB}}}")
@@ -98,14 +98,14 @@ class _Reader:
         elif element.tag == "key":
             self._declare(element)
         elif element.tag == "nodelabel":
-            self._label_from_yed(text)
+            self._name_from_yed(text)
         elif element.tag == "node":
             values = self._defaults["node"] | element.values
-            self.draft.add_node(element.line, attributes.get("id", ""), label_of(values), values)
+            self.draft.add_node(element.line, attributes.get("id", ""), name_of(values), values)
         elif element.tag == "edge":
             self._add_edge(element, parent)
         elif element.tag == "graph":
-            self.draft.name = label_of(element.values)
+            self.draft.name = name_of(element.values)
 
     def _declare(self, key: _Element) -> None:
         identity = key.attributes.get("id", "")
@@ -116,7 +116,7 @@ class _Reader:
                     raise FileError(key.line, "more keys with a default than the limit of 256")
                 defaults[name] = key.values["default"]
 
-    def _label_from_yed(self, text: str) -> None:
+    def _name_from_yed(self, text: str) -> None:
         for element in reversed(self._open):
             if element.tag == "node":
                 element.values.setdefault("label", text)

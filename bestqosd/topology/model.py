@@ -44,7 +44,7 @@ class Topology:
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """(x, y) of the routers that have a place; longitude and latitude where the file is geographic."""
     aliases: Mapping[str, str] = field(default_factory=dict)
-    """The router for each node id, in formats whose nodes have an id as well as a label."""
+    """The router for each node id, in formats whose nodes have an id as well as a name."""
 
     def arcs(self) -> Iterator[tuple[str, str, Direction]]:
         """Every usable direction as (head, tail, direction), where traffic goes from head to tail."""

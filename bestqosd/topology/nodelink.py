@@ -12,8 +12,8 @@ from bestqosd.topology.draft import (
     Draft,
     DraftLink,
     FileError,
-    label_of,
     limit_brackets,
+    name_of,
     too_deep,
 )
 
@@ -29,17 +29,17 @@ def read(text: str) -> Draft:
         raise FileError(1, 'not node-link JSON: expected an object with "nodes" and "links" (or "edges")')
     lines = _item_lines(text)
     graph = top.get("graph")
-    draft = Draft(label_of(_values(graph)) if isinstance(graph, dict) else "")
+    draft = Draft(name_of(_values(graph)) if isinstance(graph, dict) else "")
     positions = {}
     for index, (line, node) in enumerate(_objects(top, "nodes", lines)):
         values = _values(node)
         if isinstance(place := node.get("pos"), list) and len(place) >= 2:
             values |= {"x": _text(place[0]), "y": _text(place[1])}
-        key = values.get("id") or label_of(values) or str(index)
+        key = values.get("id") or name_of(values) or str(index)
         # Without ids, links refer to nodes by their position in the list.
         if "id" not in values:
             key = positions[str(index)] = str(index) if key in draft.nodes else key
-        draft.add_node(line, key, label_of(values), values)
+        draft.add_node(line, key, name_of(values), values)
     if not any(key.isdigit() for key in draft.nodes):
         # networkx 1 and D3 3 refer to positions even where nodes have ids.
         positions = {str(index): key for index, key in enumerate(draft.nodes)}

@@ -6,10 +6,10 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from bestqosd.errors import BestqosError
+from bestqosd.errors import BestqosError, blaming
 from bestqosd.text import MIB, read_text
 from bestqosd.topology.build import build
-from bestqosd.topology.draft import Draft, FileError, naming
+from bestqosd.topology.draft import Draft, FileError
 from bestqosd.topology.model import Topology
 
 MAX_BYTES = 32 * MIB
@@ -45,7 +45,7 @@ def read_topology(path: str | os.PathLike[str], tags: Mapping[str, int] | None =
         raise BestqosError(f"{path}: a workbook cannot be read; save its sheet of links as CSV")
     assumptions: list[str] = []
     text = read_text(path, MAX_BYTES, on_legacy=assumptions.append)
-    with naming(path):
+    with blaming(path):
         if not text or text.isspace():
             raise FileError(None, "the file is empty")
         # Readers load on demand, so that a CSV file does not wait for the YAML library.

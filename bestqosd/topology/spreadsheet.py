@@ -15,7 +15,7 @@ _MAX_LINE = 65_536
 _MAX_LINES = 2 * MAX_LINKS
 _END = "\0"
 _FAILED_FORMULA = re.compile(r"#(?:N/A|NAME\?|(?:REF|VALUE|DIV/0|NULL|NUM|SPILL)!)")
-# A mark followed by exactly three digits could be grouping thousands, so it shows nothing.
+# A mark followed by exactly three digits could be grouping thousands, so it is no evidence.
 _DECIMAL = {mark: re.compile(rf"0[{mark}][0-9]|[0-9]+[{mark}](?![0-9]{{3}}(?![0-9]))[0-9]") for mark in ".,"}
 
 
@@ -119,7 +119,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows after line `start` that hold something. An unclosed quote would swallow `_END`."""
+    """The rows after line `start` that hold something. If `_END` ends up in a cell, a quote is open."""
     source = ("\n" if _is_comment(line.lstrip()) else line + "\n" for line in [*lines[start:], _END])
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     line = start + 1

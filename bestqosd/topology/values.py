@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import TypeVar
 
 from bestqosd.errors import BestqosError
@@ -26,8 +27,8 @@ _ROUND_TRIP = re.compile(r"rtt|round.?trip", re.I)
 _NOT_TAGS = {"any": "true", "all": "true", "yes": "true", "none": "false", "no": "false"}
 
 _Value = TypeVar("_Value")
-_Cells = dict[str, tuple[str, Column]]
-"""For each meaning, the name under which a link gives it."""
+_Columns = dict[str, Column]
+"""The columns in which a link has a value, by their meaning."""
 
 
 class LinkValues:
@@ -37,8 +38,8 @@ class LinkValues:
         self.tags = dict(tags or {})
         self._tags_are_given = tags is not None
         self._decimal_comma = decimal_comma
-        self._numbers: dict[tuple[str, str], int] = {}
-        self._policies: dict[str, int] = {}
+        self._number = cache(self._parse_number)
+        self._policy = cache(self._parse_policy)
         self._notes: dict[str, str] = {}
         self._missing: Counter[Metric] = Counter()
         self._derived: Counter[str] = Counter()
@@ -47,19 +48,19 @@ class LinkValues:
     def directions(self, link: DraftLink, apart_km: float | None) -> tuple[Direction, Direction | None]:
         """Forward and backward. `apart_km` is the distance between the ends, where that is known."""
         self._links += 1
-        cells, reverse = _cells(link)
-        weight = Weight(*[self._metric(link, cells, word, apart_km) for word in _METRICS])
-        forward = self._direction(link, cells, weight)
-        if link.directed or ("oneway" in cells and _parsed(link, cells["oneway"], _yes)):
+        columns, reverse = _columns(link)
+        weight = Weight(*[self._metric(link, columns, word, apart_km) for word in _METRICS])
+        forward = self._direction(link, columns, weight)
+        if link.directed or ("oneway" in columns and _parsed(link, columns["oneway"], _yes)):
             return forward, None
         if not reverse:
             return forward, forward
-        cells |= reverse
+        columns |= reverse
         values = [
             _parsed(link, reverse[word], self._number) if word in reverse else weight[metric]
             for word, metric in _METRICS.items()
         ]
-        return forward, self._direction(link, cells, Weight(*values))
+        return forward, self._direction(link, columns, Weight(*values))
 
     def assumptions(self) -> list[str]:
         notes = list(self._notes.values())
@@ -75,30 +76,24 @@ class LinkValues:
     def _share(self, count: int) -> str:
         return "any link" if count == self._links else f"{count} of {self._links} links"
 
-    def _metric(self, link: DraftLink, cells: _Cells, word: str, apart_km: float | None) -> int:
-        if word in cells:
-            return _parsed(link, cells[word], self._number)
-        if word == "delay" and "distance" in cells:
+    def _metric(self, link: DraftLink, columns: _Columns, word: str, apart_km: float | None) -> int:
+        if word in columns:
+            return _parsed(link, columns[word], self._number)
+        if word == "delay" and "distance" in columns:
             self._derived["fibre, from each link's length"] += 1
-            return _fiber_delay_us(_parsed(link, cells["distance"], self._kilometers))
+            return _fiber_delay_us(_parsed(link, columns["distance"], self._kilometers))
         if word == "delay" and apart_km is not None:
             self._derived["fibre, from the routers' longitude and latitude"] += 1
             return _fiber_delay_us(apart_km)
         self._missing[_METRICS[word]] += 1
         return DEFAULT_WEIGHT[_METRICS[word]]
 
-    def _number(self, text: str, name: str, column: Column) -> int:
-        known = self._numbers.get((name, text))
-        if known is None:
-            known = self._numbers[name, text] = self._new_number(text, name, column)
-        return known
-
-    def _new_number(self, text: str, name: str, column: Column) -> int:
+    def _parse_number(self, text: str, column: Column) -> int:
         if column.meaning == "delay" and _ROUND_TRIP.search(column.unit):
             raise BestqosError("a link's delay is one way; halve the round trip, and rename this")
         number, written = split_quantity(text, decimal_comma=self._decimal_comma)
         if column.spelling == "weight" and not written and number != round(number):
-            self._notes[name] = f"{quoted(name)} has fractions: rounded them to whole costs"
+            self._notes[column.name] = f"{quoted(column.name)} has fractions: rounded them to whole costs"
             text = str(round(number))
         guess = _BARE_UNITS.get(column.meaning, "") if number and not (written or column.unit) else ""
         try:
@@ -110,31 +105,27 @@ class LinkValues:
                 f"{error} (it has no unit, so was read as {guess})" if guess else error
             ) from None
         if guess:
-            note = (
-                f"{quoted(name)} has numbers without a unit, which is ambiguous: read {text} as {text}{guess}"
-            )
-            self._notes.setdefault(name, note)
+            note = f"has numbers without a unit, which is ambiguous: read {text} as {text}{guess}"
+            self._notes.setdefault(column.name, f"{quoted(column.name)} {note}")
         return value
 
-    def _kilometers(self, text: str, name: str, column: Column) -> float:
+    def _kilometers(self, text: str, column: Column) -> float:
         number, written = split_quantity(text, decimal_comma=self._decimal_comma)
         unit = (written or column.unit or "km").lower()
         if unit not in KM_PER_UNIT:
             raise BestqosError(f"{quoted(text)} is not a distance: write it like 350km")
         return float(number) * KM_PER_UNIT[unit]
 
-    def _direction(self, link: DraftLink, cells: _Cells, weight: Weight) -> Direction:
-        if "allow" not in cells:
+    def _direction(self, link: DraftLink, columns: _Columns, weight: Weight) -> Direction:
+        if "allow" not in columns:
             return Direction(weight)
-        policy = _parsed(link, cells["allow"], self._policy)
-        return Direction(weight, link.values[cells["allow"][0]].strip(), policy)
+        policy = _parsed(link, columns["allow"], self._policy)
+        return Direction(weight, link.values[columns["allow"].name].strip(), policy)
 
-    def _policy(self, text: str, name: str, column: Column) -> int:
-        if text not in self._policies:
-            if not self._tags_are_given:
-                self._number_tags(text)
-            self._policies[text] = parse_policy(text, self.tags)
-        return self._policies[text]
+    def _parse_policy(self, text: str, column: Column) -> int:
+        if not self._tags_are_given:
+            self._number_tags(text)
+        return parse_policy(text, self.tags)
 
     def _number_tags(self, text: str) -> None:
         for tag in tag_names(text):
@@ -149,36 +140,36 @@ class LinkValues:
             self.tags[tag] = len(self.tags)
 
 
-def _cells(link: DraftLink) -> tuple[_Cells, _Cells]:
+def _columns(link: DraftLink) -> tuple[_Columns, _Columns]:
     """What the link gives for both directions, and what it gives for the reverse alone."""
-    both: _Cells = {}
-    reverse: _Cells = {}
+    both: _Columns = {}
+    reverse: _Columns = {}
     for name, text in link.values.items():
         column = column_for(name)
         text = text.strip()
         if column is None or not text or (column.meaning != "allow" and text.lower() in _BLANKS):
             continue
-        cells = reverse if column.reverse else both
-        rival = cells.get(column.meaning)
-        # Graph tools add a `weight` beside a cost, but no tool adds a second policy.
-        if rival is not None and (rival[1].rank == column.rank or column.meaning == "allow"):
+        columns = reverse if column.reverse else both
+        rival = columns.get(column.meaning)
+        # Graph tools add a `weight` beside a cost, so the lower rank wins. Two policies are always a mistake.
+        if rival is not None and (rival.rank == column.rank or column.meaning == "allow"):
             raise FileError(
-                link.line, f"both {quoted(rival[0])} and {quoted(name)} give the {column.meaning}"
+                link.line, f"both {quoted(rival.name)} and {quoted(name)} give the {column.meaning}"
             )
-        if rival is None or column.rank < rival[1].rank:
-            cells[column.meaning] = name, column
+        if rival is None or column.rank < rival.rank:
+            columns[column.meaning] = column
     return both, reverse
 
 
-def _parsed(link: DraftLink, cell: tuple[str, Column], parse: Callable[[str, str, Column], _Value]) -> _Value:
-    name, column = cell
+def _parsed(link: DraftLink, column: Column, parse: Callable[[str, Column], _Value]) -> _Value:
     try:
-        return parse(link.values[name].strip(), name, column)
+        return parse(link.values[column.name].strip(), column)
     except BestqosError as error:
-        raise FileError((link.value_lines or {}).get(name, link.line), f"{name[:80]}: {error}") from None
+        line = (link.value_lines or {}).get(column.name, link.line)
+        raise FileError(line, f"{column.name[:80]}: {error}") from None
 
 
-def _yes(text: str, name: str, column: Column) -> bool:
+def _yes(text: str, column: Column) -> bool:
     if text.lower() not in _YES:
         raise BestqosError(f"{quoted(text)} is neither true nor false")
     return _YES[text.lower()]
