@@ -9,8 +9,7 @@ import yaml
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Cable, Document, End, Node
 from bestqosd.lab.design.toml_text import toml_text
-from bestqosd.lab.lifecycle import write_key
-from bestqosd.lab.places import KEY_FILE, Places
+from bestqosd.lab.places import KEY_FILE, Places, write_key
 from bestqosd.lab.wiring.closet import ROUTER_SYSCTLS, queue_frames
 from bestqosd.topology.containerlab import ROLE_LABEL
 

@@ -9,14 +9,13 @@ import subprocess
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from types import FrameType
 
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Mount, Node
 from bestqosd.lab.convergence import check_forwarding, wait_until_converged
 from bestqosd.lab.design.toml_text import toml_text
-from bestqosd.lab.places import KEY_FILE, LABS_DIRECTORY, Places
+from bestqosd.lab.places import KEY_FILE, LABS_DIRECTORY, Places, write_key
 from bestqosd.lab.running import RunningLab
 from bestqosd.lab.system.namespaces import NETNS_DIRECTORY, run_batch
 from bestqosd.lab.system.prerequisites import require_machine, require_memory
@@ -70,12 +69,6 @@ def take_down(name: str) -> None:
     places.directory.mkdir(parents=True, exist_ok=True)
     with places.locked(wait=False):
         _remove(places)
-
-
-def write_key(path: Path, key: str) -> None:
-    path.unlink(missing_ok=True)
-    with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-        file.write(key + "\n")
 
 
 @contextmanager

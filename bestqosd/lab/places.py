@@ -95,6 +95,12 @@ class Places:
         return BestqosError(f"there is no lab named {self.lab}; {others}")
 
 
+def write_key(path: Path, key: str) -> None:
+    path.unlink(missing_ok=True)
+    with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(key + "\n")
+
+
 def lab_names() -> list[str]:
     names = os.listdir(LABS_DIRECTORY) if LABS_DIRECTORY.is_dir() else []
     return sorted(filter(_NAME.fullmatch, names))

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from bestqosd.routing._bestset import lib
 from bestqosd.routing.traffic import partition
@@ -25,17 +25,8 @@ class Kinds:
         self.policy_count = len(policies)
         self.admits = b"".join(_pack(self._mask(policy), self.words or 1) for policy in policies)
         self.packed_atoms = b"".join(_pack(atom, lib.BQ_POLICY_WORDS) for atom in self.atoms)
-        self._policies: dict[tuple[int, ...], int] = {}
-
-    def policy(self, mask: tuple[int, ...]) -> int:
+        self.policy = lru_cache(_REMEMBERED_MASKS)(partial(_policy, self.atoms))
         """The traffic that the words of a mask stand for."""
-        policy = self._policies.get(mask)
-        if policy is None:
-            if len(self._policies) >= _REMEMBERED_MASKS:
-                self._policies.clear()
-            policy = sum(atom for bit, atom in enumerate(self.atoms) if mask[bit // 64] >> bit % 64 & 1)
-            self._policies[mask] = policy
-        return policy
 
     def _mask(self, policy: int) -> int:
         return sum(1 << bit for bit, atom in enumerate(self.atoms) if atom & policy)
@@ -45,6 +36,10 @@ class Kinds:
 def kinds_of(traffic: int, policies: tuple[int, ...]) -> Kinds:
     """Policies change far less often than weights, so most searches find their kinds here."""
     return Kinds(traffic, policies)
+
+
+def _policy(atoms: list[int], mask: tuple[int, ...]) -> int:
+    return sum(atom for bit, atom in enumerate(atoms) if mask[bit // 64] >> bit % 64 & 1)
 
 
 def _pack(bits: int, words: int) -> bytes:

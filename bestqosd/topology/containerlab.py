@@ -62,33 +62,30 @@ class Wire:
     a: Endpoint
     b: Endpoint
     mtu: int | None
-    vars: Mapping[str, str]
     forward: Direction
-    """What `vars` say, with a default for each value that they leave out."""
+    """What the link's `vars` say, with a default for each value that they leave out."""
     backward: Direction | None
 
 
 @dataclass(frozen=True)
 class ContainerLab:
     name: str
-    directory: Path
     nodes: Mapping[str, Node]
     links: tuple[Wire, ...]
 
 
-def read_containerlab(path: str | os.PathLike[str], tags: Mapping[str, int] | None = None) -> ContainerLab:
+def read_containerlab(path: str | os.PathLike[str]) -> ContainerLab:
     """Everything needed to run the file, hosts included."""
     text = read_text(path, yaml_tree.MAX_CHARACTERS, on_legacy=lambda _: None)
-    directory = Path(path).resolve().parent
     with blaming(path):
-        document = _Document(text, directory)
-        values = LinkValues(tags, decimal_comma=False)
+        document = _Document(text, Path(path).resolve().parent)
+        values = LinkValues(tags=None, decimal_comma=False)
         wires = []
         for link, mtu in document.links:
             assert link.interfaces is not None
             ends = Endpoint(link.a, link.interfaces[0]), Endpoint(link.b, link.interfaces[1])
-            wires.append(Wire(*ends, mtu, link.values, *values.directions(link, None)))
-    return ContainerLab(document.name, directory, document.nodes, tuple(wires))
+            wires.append(Wire(*ends, mtu, *values.directions(link, None)))
+    return ContainerLab(document.name, document.nodes, tuple(wires))
 
 
 def read(text: str) -> Draft:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from bestqosd.lab.lifecycle import write_key
+from bestqosd.lab.places import write_key
 from tests.support.labels import kernel_labels, listed_labels
 from tests.support.labs import EF, Lab
 from tests.support.waiting import eventually
