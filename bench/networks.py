@@ -15,8 +15,8 @@ class Network(NamedTuple):
 
     def graph(self) -> Graph:
         graph = Graph()
-        for slot, link in enumerate(self.links):
-            graph.set_link(slot, *link)
+        for link_id, link in enumerate(self.links):
+            graph.set_link(link_id, *link)
         return graph
 
 

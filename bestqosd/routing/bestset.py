@@ -125,7 +125,7 @@ class BestSets:
         return lib.bq_first_slot(self._sets, destination, position)
 
     def paths(self, destination: int) -> list[list[int]]:
-        """The link slots of each of `routes(destination)`, from the source onwards."""
+        """The link ids of each of `routes(destination)`, from the source onwards."""
         if not 0 <= destination < self._node_count:
             return []
         out = ffi.new(_NUMBERS, lib.bq_paths(self._sets, destination, ffi.NULL))
@@ -154,7 +154,7 @@ class BestSets:
         return _unpack(out, lib.bq_changed(self._sets, atoms, previous._sets, previous_atoms, out))
 
     def link_changes(self, previous: "BestSets | None") -> tuple[list[int], list[int]]:
-        """The slots that paths use now and did not before, and those that they no longer use."""
+        """The links that paths use now and did not before, and those that they no longer use."""
         if previous is None:
             out = ffi.new(_NUMBERS, self._sets.slot_count)
             return _unpack(out, lib.bq_used_only_by(self._sets, ffi.NULL, out)), []

@@ -9,28 +9,30 @@ from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import LINK_LIMIT, Weight
 
 INDEX_LIMIT = 1 << 24
-"""Nodes and slots are numbered below this, which also keeps every sum along a path within 56 bits."""
+"""Nodes and links are numbered below this, which also keeps every sum along a path within 56 bits."""
 
 LINK = struct.Struct("=8I")
 """A `bq_link`: head, tail, five metrics and the row of its policy."""
 
 
 class Graph:
-    """One-way links in slots. The caller picks small numbers for nodes and slots, and reuses them."""
+    """One-way links by id. The caller picks small numbers for nodes and link ids, and reuses them."""
 
     def __init__(self) -> None:
         self._links = bytearray()
-        self._row_of_slot: list[int] = []
-        # Links share a table of policies. Row 0 is for empty slots. A row's users are counted so that it can
+        self._row_of_link: list[int] = []
+        # Links share a table of policies. Row 0 is for unused ids. A row's users are counted so that it can
         # be set to 0 when the last one goes: a stale policy would split the traffic and slow every search.
         self._policies = [0]
         self._users = [0]
         self._row_of_policy = {0: 0}
 
-    def set_link(self, slot: int, head: int, tail: int, weight: Weight, policy: int = EVERYTHING) -> None:
-        """Put a link from `head` to `tail` in `slot`, replacing what was there."""
-        if not 0 <= slot | head | tail < INDEX_LIMIT:
-            raise BestqosError(f"slot {slot} and nodes {head} and {tail} must be from 0 to {INDEX_LIMIT - 1}")
+    def set_link(self, link_id: int, head: int, tail: int, weight: Weight, policy: int = EVERYTHING) -> None:
+        """Add a link from `head` to `tail`, replacing any that has this id."""
+        if not 0 <= link_id | head | tail < INDEX_LIMIT:
+            raise BestqosError(
+                f"slot {link_id} and nodes {head} and {tail} must be from 0 to {INDEX_LIMIT - 1}"
+            )
         row = self._row_of_policy.get(policy)
         new_row = self._free_row(policy) if row is None else row
         try:
@@ -42,25 +44,25 @@ class Graph:
         if row is None:
             self._policies[new_row] = policy
             self._row_of_policy[policy] = new_row
-        if slot >= len(self._row_of_slot):
-            missing = slot + 1 - len(self._row_of_slot)
-            self._row_of_slot += [0] * missing
+        if link_id >= len(self._row_of_link):
+            missing = link_id + 1 - len(self._row_of_link)
+            self._row_of_link += [0] * missing
             self._links += bytes(missing * LINK.size)
-        self._links[slot * LINK.size : (slot + 1) * LINK.size] = packed
-        if self._row_of_slot[slot] != new_row:
-            self._move(slot, new_row)
+        self._links[link_id * LINK.size : (link_id + 1) * LINK.size] = packed
+        if self._row_of_link[link_id] != new_row:
+            self._move(link_id, new_row)
 
-    def remove_link(self, slot: int) -> None:
-        """Empty `slot`, which may be empty already."""
-        if 0 <= slot < len(self._row_of_slot) and self._row_of_slot[slot]:
-            self._links[slot * LINK.size : (slot + 1) * LINK.size] = bytes(LINK.size)
-            self._move(slot, 0)
+    def remove_link(self, link_id: int) -> None:
+        """Does nothing if no link has this id."""
+        if 0 <= link_id < len(self._row_of_link) and self._row_of_link[link_id]:
+            self._links[link_id * LINK.size : (link_id + 1) * LINK.size] = bytes(LINK.size)
+            self._move(link_id, 0)
 
     def links(self) -> Iterator[tuple[int, int, int, Weight, int]]:
         """The arguments of `set_link` for every link that admits any traffic."""
-        for slot, (head, tail, *weight, row) in enumerate(LINK.iter_unpack(bytes(self._links))):
+        for link_id, (head, tail, *weight, row) in enumerate(LINK.iter_unpack(bytes(self._links))):
             if row:
-                yield slot, head, tail, Weight(*weight), self._policies[row]
+                yield link_id, head, tail, Weight(*weight), self._policies[row]
 
     def snapshot(self, traffic: int) -> tuple[bytes, Kinds]:
         """A copy of the links that later changes leave alone, and the kinds into which they cut `traffic`."""
@@ -74,9 +76,9 @@ class Graph:
             self._users.append(0)
         return self._policies.index(0, 1)
 
-    def _move(self, slot: int, row: int) -> None:
-        old_row = self._row_of_slot[slot]
-        self._row_of_slot[slot] = row
+    def _move(self, link_id: int, row: int) -> None:
+        old_row = self._row_of_link[link_id]
+        self._row_of_link[link_id] = row
         self._users[row] += 1
         self._users[old_row] -= 1
         if old_row and not self._users[old_row]:

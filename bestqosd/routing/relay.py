@@ -39,7 +39,7 @@ class Algorithm(StrEnum):
 class RelayRoute(NamedTuple):
     weight: Weight
     path: list[int]
-    """Link slots, from the source onwards."""
+    """Link ids, from the source onwards."""
     relay: int | None
     segments: tuple[Metric, ...]
     """What each segment has least of: one metric without a relay, two with."""
@@ -90,12 +90,12 @@ class RelayFinder:
         forward, backward = Graph(), Graph()
         self._tails: dict[int, int] = {}
         self._weights: dict[int, Weight] = {}
-        for slot, head, tail, weight, policy in graph.links():
+        for link_id, head, tail, weight, policy in graph.links():
             if weight.delay_us < 1:
                 raise BestqosError(f"relay paths need every link's delay to be at least 1 µs: {weight}")
-            forward.set_link(slot, head, tail, weight, policy)
-            backward.set_link(slot, tail, head, weight, policy)
-            self._tails[slot], self._weights[slot] = tail, weight
+            forward.set_link(link_id, head, tail, weight, policy)
+            backward.set_link(link_id, tail, head, weight, policy)
+            self._tails[link_id], self._weights[link_id] = tail, weight
         remember = lru_cache(_REMEMBERED_TABLES)
         self._from: Callable[[int], _Table] = remember(lambda node: _Table(forward, node, traffic))
         self._towards: Callable[[int], _Table] = remember(lambda node: _Table(backward, node, traffic))
@@ -179,11 +179,11 @@ class RelayFinder:
         return self._join(to_relay, onward.path(reply.relay, second)[::-1], first, second)
 
     def _travel(self, probe: ddca.Probe[int], source: int, onward: _Table) -> ddca.Probe[int]:
-        for slot in onward.path(source, probe.follows)[:0:-1]:
-            router = self._tails[slot]
+        for link_id in onward.path(source, probe.follows)[:0:-1]:
+            router = self._tails[link_id]
             least_delay, least_cost = onward.weights(router)
             probe, goes_on = ddca.visit(
-                ddca.cross(probe, self._weights[slot]), router, least_delay, least_cost
+                ddca.cross(probe, self._weights[link_id]), router, least_delay, least_cost
             )
             if not goes_on:
                 break
@@ -191,5 +191,5 @@ class RelayFinder:
 
     def _join(self, to_relay: list[int], rest: list[int], first: Metric, second: Metric) -> RelayRoute:
         path = to_relay + rest
-        weight = reduce(extend, (self._weights[slot] for slot in path))
+        weight = reduce(extend, (self._weights[link_id] for link_id in path))
         return RelayRoute(weight, path, self._tails[to_relay[-1]], (first, second))

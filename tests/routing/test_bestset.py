@@ -33,8 +33,8 @@ def meanings(found, metrics):
     return {node: oracle.meaning(found.routes(node), metrics) for node in found.destinations()}
 
 
-def used_slots(found):
-    return {slot for node in found.destinations() for path in found.paths(node) for slot in path}
+def used_links(found):
+    return {link_id for node in found.destinations() for path in found.paths(node) for link_id in path}
 
 
 def assert_sound(found, links, metrics, traffic=ALL_PLANES):
@@ -55,7 +55,7 @@ def assert_sound(found, links, metrics, traffic=ALL_PLANES):
                 assert not (policy & other_policy and all(map(int.__le__, one, other)))
                 assert not (policy & other_policy and all(map(int.__ge__, one, other)))
     assert found.route_count == sum(len(found.routes(node)) for node in found.destinations())
-    assert found.link_changes(None) == (sorted(used_slots(found)), [])
+    assert found.link_changes(None) == (sorted(used_links(found)), [])
 
 
 def winners(best, order):
@@ -136,16 +136,18 @@ def test_a_budget_keeps_each_metrics_best_and_reports_every_loss(metrics):
 def textbook_best_sets(links, metrics):
     """A second oracle, without policies, for graphs with too many paths to list."""
     leaving, best = defaultdict(list), defaultdict(dict)
-    for slot, link in links.items():
-        leaving[link.head].append(slot)
+    for link_id, link in links.items():
+        leaving[link.head].append(link_id)
     waiting = [((), 0, ())]
     while waiting:
         score, node, path = heapq.heappop(waiting)
         if not any(all(map(int.__le__, other, score)) for other in best[node]):
             best[node][score] = EVERYTHING
-            for slot in leaving[node]:
-                weight = oracle.path_weight(links, (*path, slot))
-                heapq.heappush(waiting, (oracle.score(weight, metrics), links[slot].tail, (*path, slot)))
+            for link_id in leaving[node]:
+                weight = oracle.path_weight(links, (*path, link_id))
+                heapq.heappush(
+                    waiting, (oracle.score(weight, metrics), links[link_id].tail, (*path, link_id))
+                )
     return {node: scores for node, scores in best.items() if node}
 
 
@@ -165,7 +167,7 @@ def test_one_search_for_all_traffic_equals_a_search_for_each_kind():
     rng = random.Random(1)
     policies = [EVERYTHING] * 9 + [tagged(0), tagged(1), tagged(2)]
     graph = graph_of(
-        {slot: link._replace(policy=rng.choice(policies)) for slot, link in grid_links(rng, 8).items()}
+        {link_id: link._replace(policy=rng.choice(policies)) for link_id, link in grid_links(rng, 8).items()}
     )
     together = search(graph, 0, THREE_ADDITIVE)
     for assignment in range(8):
@@ -184,21 +186,21 @@ def test_differences_are_those_of_meaning_as_the_graph_changes():
         links = random_links(rng, 6, 14, values, policies)
         graph = graph_of(links)
         before = search(graph, 0, metrics, traffic=ALL_PLANES)
-        old, old_slots = meanings(before, metrics), used_slots(before)
+        old, old_links = meanings(before, metrics), used_links(before)
         for _ in range(12):
-            slot = rng.randrange(32)
+            link_id = rng.randrange(32)
             if rng.random() < 0.3:
-                links.pop(slot, None)
-                graph.remove_link(slot)
+                links.pop(link_id, None)
+                graph.remove_link(link_id)
             else:
-                (links[slot],) = random_links(rng, 7, 1, values, rng.choice([policies, "tags"])).values()
-                graph.set_link(slot, *links[slot])
+                (links[link_id],) = random_links(rng, 7, 1, values, rng.choice([policies, "tags"])).values()
+                graph.set_link(link_id, *links[link_id])
             now = search(graph, 0, metrics, traffic=ALL_PLANES)
-            new, slots = oracle.best_sets(links, 0, metrics, ALL_PLANES), used_slots(now)
+            new, link_ids = oracle.best_sets(links, 0, metrics, ALL_PLANES), used_links(now)
             assert meanings(before, metrics) == old
             assert now.changed(before) == [node for node in range(7) if old.get(node) != new.get(node)]
-            assert now.link_changes(before) == (sorted(slots - old_slots), sorted(old_slots - slots))
-            before, old, old_slots = now, new, slots
+            assert now.link_changes(before) == (sorted(link_ids - old_links), sorted(old_links - link_ids))
+            before, old, old_links = now, new, link_ids
 
 
 def test_a_tie_that_flips_or_splits_is_no_change():
@@ -318,8 +320,8 @@ def test_ties_at_every_step_leave_thinned_paths_simple():
     rng = random.Random(8)
     for _ in range(20):
         links = {
-            slot: link._replace(weight=Weight(0) if rng.random() < 0.15 else link.weight)
-            for slot, link in grid_links(rng, 6).items()
+            link_id: link._replace(weight=Weight(0) if rng.random() < 0.15 else link.weight)
+            for link_id, link in grid_links(rng, 6).items()
         }
         found = search(graph_of(links), 0, THREE_ADDITIVE, max_routes=rng.randint(6, 16))
         assert found.thinned_count

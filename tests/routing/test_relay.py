@@ -19,10 +19,12 @@ def conflicting_links(rng):
     """Half of the graphs are full of ties and zero costs."""
     top = rng.choice([3, 1000])
     links = {}
-    for slot in range(22):
+    for link_id in range(22):
         delay = rng.randint(1, top)
         weight = Weight(delay, rng.randint(1, 9), rng.randint(1, 3) * (top - delay))
-        links[slot] = Link(*rng.sample(range(NODES), 2), weight, rng.choice([EVERYTHING] * 6 + [tagged(0)]))
+        links[link_id] = Link(
+            *rng.sample(range(NODES), 2), weight, rng.choice([EVERYTHING] * 6 + [tagged(0)])
+        )
     return links
 
 
@@ -49,7 +51,7 @@ def cheapest_through_a_relay(weights, source, destination, bound):
 
 
 def assert_made_of_its_segments(route, links, weights, source):
-    nodes = [source, *(links[slot].tail for slot in route.path)]
+    nodes = [source, *(links[link_id].tail for link_id in route.path)]
     cuts = [0, len(route.path)] if route.relay is None else [0, nodes.index(route.relay), len(route.path)]
     for start, end, metric in zip(cuts[:-1], cuts[1:], route.segments, strict=True):
         segment = oracle.path_weight(links, route.path[start:end])
@@ -63,7 +65,7 @@ def test_every_algorithm_is_in_time_loop_free_and_ranked_by_cost(seed):
     for _ in range(25):
         links, assignment = conflicting_links(rng), rng.randrange(2)
         finder = RelayFinder(graph_of(links), assignment)
-        permitted = {slot: link for slot, link in links.items() if link.policy >> assignment & 1}
+        permitted = {link_id: link for link_id, link in links.items() if link.policy >> assignment & 1}
         weights = all_weights(permitted)
         for source, destination in product(range(NODES), repeat=2):
             options = weights.get((source, destination))

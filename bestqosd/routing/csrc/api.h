@@ -9,7 +9,7 @@ enum { BQ_OK, BQ_OVER_LIMIT, BQ_NO_MEMORY };
 enum { BQ_EXTREMES = 1, BQ_PORTABLE = 2 };
 enum { BQ_POLICY_WORDS = 12 };
 
-/* `policy` is a row of the `admits` table. Row 0 admits nothing, so a zeroed slot holds no link. */
+/* `policy` is a row of the `admits` table. Row 0 admits nothing, so a zeroed entry holds no link. */
 typedef struct {
     uint32_t head, tail, weight[BQ_METRICS], policy;
 } bq_link;
@@ -21,7 +21,7 @@ typedef struct {
     uint32_t node_count, slot_count, route_count, thinned_count;
     uint32_t *first, *order;
     uint8_t *thinned; /* per node */
-    uint8_t *used;    /* per slot */
+    uint8_t *used;    /* per link */
     char *labels;
     uint64_t *masks; /* the kinds of traffic of each label; absent when `words` is 0 */
     size_t labels_allocated, masks_allocated;
@@ -42,14 +42,14 @@ bool bq_vectorized(void);
 void bq_routes(const bq_sets *sets, const void *links, uint32_t node, uint64_t *out);
 /* For each route: the metrics in use, in rising order, then its mask. It walks no path. */
 void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out);
-/* The slot by which a node's route of that position leaves the source. */
+/* The link by which a node's route of that position leaves the source. */
 uint32_t bq_first_slot(const bq_sets *sets, uint32_t node, uint32_t position);
-/* For each route: a hop count, then that many slots. Returns the length; `out` may be null. */
+/* For each route: a hop count, then that many link ids. Returns the length; `out` may be null. */
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out);
 
 /* The `atoms` tables spell out each kind as BQ_POLICY_WORDS words, and are null when both results use
    the same kinds. With no `before`, every destination has changed. Returns how many were written. */
 uint32_t bq_changed(const bq_sets *now, const void *atoms_now, const bq_sets *before,
                     const void *atoms_before, uint32_t *out);
-/* Writes the slots that `one` uses and `other`, which may be null, does not. */
+/* Writes the ids of the links that `one` uses and `other`, which may be null, does not. */
 uint32_t bq_used_only_by(const bq_sets *one, const bq_sets *other, uint32_t *out);

@@ -33,7 +33,7 @@ bool bq_blend(const Search *search, unsigned index, Blend *blend) {
         unsigned metric = __builtin_ctz(additive);
         uint64_t total = 1;
         for (uint32_t a = 0; a < arc_count; a++)
-            total += search->request.links[search->arc_slot[a]].weight[metric];
+            total += search->request.links[search->arc_link[a]].weight[metric];
         blend->factor[metric] = (cut[1] - cut[0]) * RESOLUTION * arc_count / total;
     }
     return true;

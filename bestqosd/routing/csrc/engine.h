@@ -8,7 +8,7 @@ static void restore_keys(Search *search) {
     const bq_sets *sets = &search->sets;
     Label *labels = labels_of(search);
     for (uint32_t index = search->first_route + 1; index < search->label_count; index++) {
-        const bq_link *link = &search->request.links[labels[index].step.slot];
+        const bq_link *link = &search->request.links[labels[index].step.link_id];
         for (unsigned k = 0; k < KEYS && k < sets->metric_count; k++) {
             uint64_t key = extend_key(labels[labels[index].step.parent].key[k], link, sets->key_metric[k]);
             if (key >= NO_KEY)
@@ -61,7 +61,7 @@ static void queue_anchors(Pass *pass) {
             continue;
         allowance_reserve(&pass->allowances[label.step.node], &label);
         label.step.parent = index;
-        label.step.slot = ANCHOR_SLOT;
+        label.step.link_id = ANCHOR_LINK;
         queue_push(search, &pass->queue, &label);
     }
 }

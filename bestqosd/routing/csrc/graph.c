@@ -1,23 +1,24 @@
-/* From the caller's link slots to what the engine walks. */
+/* From the caller's array of links to what the engine walks. */
 #include "search.h"
 
-static bool usable(const Search *search, uint32_t slot) {
-    const bq_link *link = &search->request.links[slot];
+static bool usable(const Search *search, uint32_t link_id) {
+    const bq_link *link = &search->request.links[link_id];
     if (link->policy >= search->request.policy_count || link->head == link->tail)
         return false;
     Mask mask;
-    return mask_copy(mask, admitted_by(search, slot), mask_words(&search->sets));
+    return mask_copy(mask, admitted_by(search, link_id), mask_words(&search->sets));
 }
 
 void bq_group_links(Search *search) {
     const bq_link *links = search->request.links;
     uint32_t slot_count = search->request.slot_count, last_node = 0, arc_count = 0;
-    uint32_t *slots = bq_take(&search->memory, &search->per_pass, slot_count * sizeof *slots);
-    for (uint32_t slot = 0; slot < slot_count; slot++) {
-        if (!usable(search, slot))
+    uint32_t *link_ids = bq_take(&search->memory, &search->per_pass, slot_count * sizeof *link_ids);
+    for (uint32_t link_id = 0; link_id < slot_count; link_id++) {
+        if (!usable(search, link_id))
             continue;
-        slots[arc_count++] = slot;
-        uint32_t higher = links[slot].head > links[slot].tail ? links[slot].head : links[slot].tail;
+        link_ids[arc_count++] = link_id;
+        uint32_t higher =
+            links[link_id].head > links[link_id].tail ? links[link_id].head : links[link_id].tail;
         last_node = higher > last_node ? higher : last_node;
     }
     if (search->request.source > last_node)
@@ -26,15 +27,15 @@ void bq_group_links(Search *search) {
 
     uint32_t *first = bq_take_zeroed(&search->memory, &search->lasting, (node_count + 2) * sizeof *first);
     for (uint32_t i = 0; i < arc_count; i++)
-        first[links[slots[i]].head + 2]++;
+        first[links[link_ids[i]].head + 2]++;
     for (uint32_t node = 0; node < node_count; node++) {
         if (first[node + 2] > search->largest_degree)
             search->largest_degree = first[node + 2];
         first[node + 2] += first[node + 1];
     }
-    search->arc_slot = bq_take(&search->memory, &search->lasting, arc_count * sizeof *slots);
+    search->arc_link = bq_take(&search->memory, &search->lasting, arc_count * sizeof *link_ids);
     for (uint32_t i = 0; i < arc_count; i++)
-        search->arc_slot[first[links[slots[i]].head + 1]++] = slots[i];
+        search->arc_link[first[links[link_ids[i]].head + 1]++] = link_ids[i];
     search->first_arc = first;
 }
 

@@ -20,16 +20,16 @@ typedef struct {
     Key key[KEYS];
 } Label;
 
-/* The slot of a queued label that stands for an anchor, which is then its `parent`. */
-#define ANCHOR_SLOT UINT32_MAX
+/* The link id of a queued label that stands for an anchor, which is then its `parent`. */
+#define ANCHOR_LINK UINT32_MAX
 
-/* Ties go to anchors and then to the lowest slot, so that unrelated changes do not move a path. */
+/* Ties go to anchors and then to the lowest link id, so that unrelated changes do not move a path. */
 INLINE bool precedes(const Label *one, const Label *other) {
     EACH_KEY(k, 0) {
         if (one->key[k] != other->key[k])
             return one->key[k] < other->key[k];
     }
-    if (one->step.slot != other->step.slot)
-        return one->step.slot + 1 < other->step.slot + 1;
+    if (one->step.link_id != other->step.link_id)
+        return one->step.link_id + 1 < other->step.link_id + 1;
     return one->step.parent < other->step.parent;
 }

@@ -1,4 +1,5 @@
-/* A label is a path: its last link, the label that it extends, its keys and its mask.
+/* Within the search, a label is a path, as in any label-setting algorithm, and has nothing to do with MPLS.
+   It holds the path's last link, the label that it extends, its keys and its mask.
 
    Keys are the metrics in use, in the order of the search, with bandwidth turned over so that lower is
    always better. A mask has a bit for each kind of traffic. With one kind there are no masks at all. */
@@ -11,7 +12,7 @@
 
 /* How every label begins, whatever the number and width of its keys. */
 typedef struct {
-    uint32_t node, parent, slot;
+    uint32_t node, parent, link_id;
 } Step;
 
 typedef uint64_t Mask[BQ_POLICY_WORDS];

@@ -4,7 +4,7 @@
 #include "queue.h"
 
 typedef struct {
-    uint32_t tail, slot, key[KEYS];
+    uint32_t tail, link_id, key[KEYS];
 } Arc;
 
 typedef struct {
@@ -31,9 +31,9 @@ static void lay_out_arcs(Pass *pass, const uint8_t *key_metric, const Blend *ble
     pass->arcs = bq_take(&search->memory, &search->per_pass, arc_count * sizeof(Arc));
     for (uint32_t a = 0; a < arc_count; a++) {
         if (a + LOOK_AHEAD < arc_count)
-            prefetch(&search->request.links[search->arc_slot[a + LOOK_AHEAD]], 1);
-        const bq_link *link = &search->request.links[search->arc_slot[a]];
-        Arc arc = {link->tail, search->arc_slot[a], {0}};
+            prefetch(&search->request.links[search->arc_link[a + LOOK_AHEAD]], 1);
+        const bq_link *link = &search->request.links[search->arc_link[a]];
+        Arc arc = {link->tail, search->arc_link[a], {0}};
         EACH_KEY(k, 0) {
             arc.key[k] = k < metric_count ? link_key(link, key_metric[k]) : 0;
         }

@@ -31,7 +31,7 @@ static void mark_used_links(Search *search) {
     const bq_sets sets = search->sets;
     if (sets.route_count + 1 == search->label_count) {
         for (uint32_t label = 1; label <= sets.route_count; label++)
-            sets.used[step_of(&sets, label)->slot] = 1;
+            sets.used[step_of(&sets, label)->link_id] = 1;
         return;
     }
     uint8_t *seen = bq_take_zeroed(&search->memory, &search->lasting, search->label_count);
@@ -39,7 +39,7 @@ static void mark_used_links(Search *search) {
         for (uint32_t label = sets.order[i]; !seen[label]; label = step_of(&sets, label)->parent) {
             if (step_of(&sets, label)->parent == NO_LABEL)
                 break;
-            seen[label] = sets.used[step_of(&sets, label)->slot] = 1;
+            seen[label] = sets.used[step_of(&sets, label)->link_id] = 1;
         }
     }
 }
@@ -71,7 +71,7 @@ void bq_routes(const bq_sets *sets, const void *links, uint32_t node, uint64_t *
     for (uint32_t i = sets->first[node]; i < sets->first[node + 1]; i++) {
         uint64_t total[BQ_METRICS] = {0}, narrowest = UINT32_MAX;
         EACH_HOP(step, sets, sets->order[i]) {
-            const uint32_t *weight = ((const bq_link *)links)[step->slot].weight;
+            const uint32_t *weight = ((const bq_link *)links)[step->link_id].weight;
             for (unsigned metric = 0; metric < BQ_METRICS; metric++)
                 total[metric] += weight[metric];
             narrowest = weight[BQ_BANDWIDTH] < narrowest ? weight[BQ_BANDWIDTH] : narrowest;
@@ -99,11 +99,11 @@ void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out) {
 }
 
 uint32_t bq_first_slot(const bq_sets *sets, uint32_t node, uint32_t position) {
-    uint32_t slot = 0;
+    uint32_t link_id = 0;
     EACH_HOP(step, sets, sets->order[sets->first[node] + position]) {
-        slot = step->slot;
+        link_id = step->link_id;
     }
-    return slot;
+    return link_id;
 }
 
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out) {
@@ -117,7 +117,7 @@ size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out) {
             uint32_t *hop = out + length + hops;
             out[length] = hops;
             EACH_HOP(step, sets, sets->order[i]) {
-                *hop-- = step->slot;
+                *hop-- = step->link_id;
             }
         }
         length += 1 + hops;

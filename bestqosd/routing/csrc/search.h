@@ -25,7 +25,7 @@ typedef struct {
     Arena lasting, per_pass;
     Buffer labels, masks, index, batch, near, far;
 
-    uint32_t *first_arc, *arc_slot; /* the usable links, grouped by head */
+    uint32_t *first_arc, *arc_link; /* the usable links, grouped by head */
     uint32_t largest_degree;
 
     uint32_t label_count;
@@ -36,8 +36,8 @@ typedef struct {
     uint64_t (*lost_keys)[BQ_METRICS], *lost_masks;
 } Search;
 
-INLINE const uint64_t *admitted_by(const Search *search, uint32_t slot) {
-    return search->request.admits + (size_t)search->request.links[slot].policy * mask_words(&search->sets);
+INLINE const uint64_t *admitted_by(const Search *search, uint32_t link_id) {
+    return search->request.admits + (size_t)search->request.links[link_id].policy * mask_words(&search->sets);
 }
 
 /* graph.c */

@@ -18,9 +18,9 @@ INLINE uint64_t *label_mask(const Search *search, uint32_t label, uint32_t words
 INLINE bool survives(const Pass *pass, const Label *label, uint64_t *mask, uint32_t words) {
     if (words) {
         const uint64_t *inherited = label_mask(pass->search, label->step.parent, words);
-        uint32_t slot = label->step.slot;
+        uint32_t link_id = label->step.link_id;
         if (!mask_intersect(mask, inherited,
-                            slot == ANCHOR_SLOT ? inherited : admitted_by(pass->search, slot), words))
+                            link_id == ANCHOR_LINK ? inherited : admitted_by(pass->search, link_id), words))
             return false;
     }
     return front_lets_in(&pass->fronts, label->step.node, label->key, mask, words);
@@ -51,7 +51,7 @@ INLINE void settle(Pass *pass, const Label *label, const uint64_t *mask, uint32_
 static void consider_within_budget(Pass *pass, Label label) {
     Search *search = pass->search;
     Allowance *allowance = &pass->allowances[label.step.node];
-    bool anchor = label.step.slot == ANCHOR_SLOT;
+    bool anchor = label.step.link_id == ANCHOR_LINK;
     Mask mask;
     allowance->reserved -= anchor;
     if (!survives(pass, &label, mask, search->sets.words))
@@ -84,7 +84,7 @@ INLINE void expand(Pass *pass, uint32_t words) {
             const Label from = labels_of(search)[parent];
             const Arc *arc = &pass->arcs[first_arc[from.step.node]];
             for (const Arc *end = &pass->arcs[first_arc[from.step.node + 1]]; arc < end; arc++) {
-                Label label = {{arc->tail, parent, arc->slot}, {0}};
+                Label label = {{arc->tail, parent, arc->link_id}, {0}};
                 EACH_KEY(k, 0) {
                     Key worse = from.key[k] > arc->key[k] ? from.key[k] : arc->key[k];
                     label.key[k] = k == bottleneck ? worse : from.key[k] + arc->key[k];

@@ -36,14 +36,14 @@ static bool escapes_routes(const bq_sets *sets, uint32_t node, const uint64_t *k
 }
 
 /* Returns whether the loss at the head of a link adds to the loss at its tail. */
-static bool crosses(Search *search, uint32_t slot) {
+static bool crosses(Search *search, uint32_t link_id) {
     const bq_sets *sets = &search->sets;
-    const bq_link *link = &search->request.links[slot];
+    const bq_link *link = &search->request.links[link_id];
     size_t words = mask_words(sets);
     uint64_t keys[BQ_METRICS];
     Mask mask;
     if (link->tail == search->request.source ||
-        !mask_intersect(mask, search->lost_masks + link->head * words, admitted_by(search, slot), words))
+        !mask_intersect(mask, search->lost_masks + link->head * words, admitted_by(search, link_id), words))
         return false;
     for (unsigned k = 0; k < sets->metric_count; k++)
         keys[k] = extend_key(search->lost_keys[link->head][k], link, sets->key_metric[k]);
@@ -70,8 +70,8 @@ void bq_spread_losses(Search *search) {
         uint32_t node = ring[taken++ % node_count];
         sets->thinned[node] = MARKED;
         for (uint32_t a = search->first_arc[node]; a < search->first_arc[node + 1]; a++) {
-            uint32_t slot = search->arc_slot[a], tail = search->request.links[slot].tail;
-            if (crosses(search, slot) && sets->thinned[tail] != WAITING) {
+            uint32_t link_id = search->arc_link[a], tail = search->request.links[link_id].tail;
+            if (crosses(search, link_id) && sets->thinned[tail] != WAITING) {
                 sets->thinned[tail] = WAITING;
                 ring[added++ % node_count] = tail;
             }
