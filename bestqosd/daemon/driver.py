@@ -7,19 +7,19 @@ import random
 import time
 from dataclasses import replace
 
-from bestqosd.classifier import Classifier, Policy
+from bestqosd.classifier import Classifier
 from bestqosd.config import Config
 from bestqosd.daemon.events import Events
 from bestqosd.daemon.heartbeat import Heartbeat
 from bestqosd.daemon.kernel_watch import KernelWatch
 from bestqosd.daemon.link_checks import link_troubles
-from bestqosd.daemon.ordering import Ordering
 from bestqosd.daemon.sockets import Sockets
 from bestqosd.daemon.state_file import StateFile
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding import Dataplane
 from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.fib import Changes, Steering
+from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface
 
@@ -39,30 +39,29 @@ class Driver:
             config, self.follow_interfaces, self._follow_prefixes, self.damaged.set, dataplane.carries_labels
         )
         self._state = StateFile(config.state)
-        entropy = random.SystemRandom()
+        earlier = dataplane.inherited, self._state.saved
         self.router = Router(
-            config.settings, entropy, self.started_at, dataplane.inherited, self._state.saved
+            config.settings, random.SystemRandom(), self.started_at, *earlier, dataplane.entry
         )
+        self.warm = self.router.snapshot().restarting
         if dataplane.inherited.labels and self._state.drained:
             # A crash or an upgrade amid maintenance must not bring the traffic back.
             self.router.set_drained(True, self.started_at)
-        self.router.traces.read_label = dataplane.entry
         self._awake = asyncio.Event()
         self._stepping = asyncio.Lock()
         self.sockets = Sockets(self.router.receive, self._wake_if_due)
         self._heartbeat = Heartbeat(
-            lambda: self.sockets.send(self.router.neighbors.signs_of_life()),
+            lambda: self.sockets.send(self.router.signs_of_life()),
             lambda: self.config.settings.hello_s,
         )
         self._steering: Steering | None = None
-        self._classified: tuple[Policy, Steering | None] | None = None
+        self._classified = False
         self._sources: tuple[str, ...] = ()
-        self._dismissed: list[Interface] = []
+        self._unconfigured: list[Interface] = []
         self._wanted_inputs: frozenset[int] = frozenset()
         self._inputs: frozenset[int] = frozenset()
         self._links_changed = False
         self._ordering = Ordering(dataplane.divert)
-        self._stepped_under = config
         self._due_at = math.inf
 
     @property
@@ -76,7 +75,7 @@ class Driver:
         return self._ordering.deadline < math.inf
 
     @property
-    def misfits(self) -> list[str]:
+    def mismatches(self) -> list[str]:
         """Where this router and its links or the other routers do not suit each other."""
         links = link_troubles(self.watch, self.config.settings, self.dataplane.name)
         return [*disagreements(self.router), *links]
@@ -128,34 +127,24 @@ class Driver:
     async def step(self) -> None:
         async with self._stepping:
             router = self.router
-            if router.neighbors.overdue(time.monotonic()):
+            if router.overdue(time.monotonic()):
                 self.sockets.read_all()
-            config = self.config
-            ports = router.handover.live.values()
-            strict = config is not self._stepped_under or not all(port.said_clean for port in ports)
-            self._stepped_under = config
             changes = router.think(time.monotonic())
             self._narrow_inputs(changes)
-            labels, changes = await self._ordering.arrange(changes, strict, time.monotonic())
-            if labels:
-                await self._install(labels, config)
-                self.sockets.send(router.transmit(time.monotonic()))
-            await self._install(changes, config)
+            await self._ordering.write(changes, self._install, self._transmit, time.monotonic())
             now = time.monotonic()
-            self.sockets.send(router.transmit(now))
-            due = min((one.keepalive_at for one in router.neighbors.sessions.values()), default=math.inf)
-            self._heartbeat.note(min(now, due - config.settings.hello_s))
+            self._heartbeat.note(min(now, router.next_hello_at - self.config.settings.hello_s))
             # A step that only passed bad news on is followed at once by the repair, so the log waits.
             if changes or router.deadline > now:
-                for event in router.journal.take_events():
+                for event in router.take_events():
                     self.events.publish(event)
 
     async def configure(self, config: Config) -> None:
         """Returns once the first step under the new configuration is in the kernel."""
         async with self._stepping:
-            self.config = config
-            known = (*self._dismissed, *self.watch.interfaces.values())
-            self._dismissed = [one for one in known if one.name not in config.settings.links]
+            self.config, self._classified = config, False
+            known = (*self._unconfigured, *self.watch.interfaces.values())
+            self._unconfigured = [one for one in known if one.name not in config.settings.links]
             self.router.configure(config.settings, time.monotonic())
             self.watch.configure(config)
             self.follow_interfaces()
@@ -163,11 +152,25 @@ class Driver:
         await self.step()
         self.wake()
 
+    async def repair_classifier(self) -> int:
+        try:
+            repaired = await self.classifier.repair()
+        except BestqosError as error:
+            if str(error) != self.classifier_trouble:
+                log.error("%s", error)
+            self.classifier_trouble = str(error)
+            return 0
+        if repaired:
+            self.classifier_trouble = None
+        return repaired
+
     def follow_interfaces(self) -> None:
         # An interface that has only left the configuration still carries packets while routes leave it.
         links, usable = self.watch.links, self.watch.interfaces
-        self._dismissed = [one for one in self._dismissed if one.name in links and links[one.name].carrier]
-        self.router.set_interfaces([*self._dismissed, *usable.values()], time.monotonic())
+        self._unconfigured = [
+            one for one in self._unconfigured if one.name in links and links[one.name].carrier
+        ]
+        self.router.set_interfaces([*self._unconfigured, *usable.values()], time.monotonic())
         self.sockets.follow(usable.values())
         self._links_changed = True
         self.wake()
@@ -187,25 +190,27 @@ class Driver:
         if changes.inputs is not None or inputs != self._inputs:
             changes.inputs = self._inputs = inputs
 
-    async def _install(self, changes: Changes, config: Config) -> None:
+    def _transmit(self) -> None:
+        self.sockets.send(self.router.transmit(time.monotonic()))
+
+    async def _install(self, changes: Changes) -> None:
         if self._sources != self.watch.sources:
             self._sources = self.watch.sources
             await self.dataplane.set_sources(self._sources)
-        saved, stored, drained = self.router.saved, self._state.saved, self.router.links.drained
+        saved, stored, drained = self.router.saved, self._state.saved, self.router.drained
         if changes:
-            # New labels are recorded before they exist, and new policies only once they hold.
+            # Whenever we crash, the file must list every label in the kernel, and no policy not yet there.
             self._state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""), drained)
             await self.dataplane.apply(changes)
         self._state.store(saved, drained)
         self._steering = changes.steering or self._steering
-        last = self._classified
-        if last is None or last[0] is not config.policy or last[1] is not self._steering:
-            self._classified = (config.policy, self._steering)
+        if changes.steering or not self._classified:
+            self._classified = True
             try:
                 if self._steering:
-                    await self.classifier.apply(config.policy, self._steering)
+                    await self.classifier.apply(self.config.policy, self._steering)
                 else:
-                    await self.classifier.stand_by(config.policy, self.dataplane.inherited_unmarked)
+                    await self.classifier.stand_by(self.config.policy, self.dataplane.inherited_unmarked)
                 self.classifier_trouble = None
             except BestqosError as error:
                 self.classifier_trouble = str(error)

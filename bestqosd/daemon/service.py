@@ -12,8 +12,8 @@ from bestqosd import __version__
 from bestqosd.classifier import Classifier
 from bestqosd.config import Config, load_config
 from bestqosd.daemon import systemd, upkeep
-from bestqosd.daemon.commands import Commands
-from bestqosd.daemon.control_server import ControlServer
+from bestqosd.daemon.control.commands import Commands
+from bestqosd.daemon.control.server import ControlServer
 from bestqosd.daemon.driver import Driver
 from bestqosd.daemon.logs import set_up_logging
 from bestqosd.errors import BestqosError
@@ -62,13 +62,12 @@ async def run(config: Config) -> None:
 
 
 async def _say_goodbye(driver: Driver) -> None:
-    """A neighbour answers a goodbye by closing the session. One that is busy must not lose our labels yet."""
-    neighbors = driver.router.neighbors
-    if not neighbors.sessions:
+    """Repeat the goodbye until each neighbour closes its session, since a busy one still uses our labels."""
+    if not driver.router.goodbyes():
         return
     with suppress(TimeoutError):
         async with asyncio.timeout(_ANSWER_S):
-            while goodbyes := neighbors.goodbyes():
+            while goodbyes := driver.router.goodbyes():
                 driver.sockets.send(goodbyes)
                 await asyncio.sleep(_REPEAT_S)
     await asyncio.sleep(_GOODBYE_S)
@@ -95,7 +94,7 @@ class Service:
         log.info(
             "bestqosd %s is router %s; data plane %s: %s", __version__, name, dataplane.name, dataplane.reason
         )
-        if driver.router.warm:
+        if driver.warm:
             log.info("adopted %d labels from the previous process", len(dataplane.inherited.labels))
         for warning in driver.config.warnings:
             log.warning("%s", warning)

@@ -9,9 +9,7 @@ from typing import Annotated
 
 import msgspec
 
-from bestqosd.protocol.fib import LAST_LABEL
-from bestqosd.protocol.handover import Saved
-from bestqosd.protocol.pool import BLOCK
+from bestqosd.protocol.fib import LABEL_BLOCK, LAST_LABEL, Saved
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +19,7 @@ _MAX_BYTES = 1 << 20
 
 class _Document(msgspec.Struct):
     version: int
-    label_blocks: list[Annotated[int, msgspec.Meta(ge=0, le=LAST_LABEL // BLOCK)]]
+    label_blocks: list[Annotated[int, msgspec.Meta(ge=0, le=LAST_LABEL // LABEL_BLOCK)]]
     fingerprint: str
     neighbors: list[tuple[int, str]]
     drained: bool

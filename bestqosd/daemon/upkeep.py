@@ -2,15 +2,11 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 
 from bestqosd.daemon import systemd
 from bestqosd.daemon.driver import Driver
-from bestqosd.daemon.ordering import HOLD_S
-from bestqosd.errors import BestqosError
-
-log = logging.getLogger(__name__)
+from bestqosd.protocol.ordering import HOLD_S
 
 _REPAIR_S = 3.0
 _PAUSE_S = 0.2
@@ -23,7 +19,7 @@ async def sample_load(driver: Driver) -> None:
         settings = driver.config.settings
         measuring = any(link.delay_us is None for link in settings.links.values())
         interval_s = settings.congestion.interval_s if settings.congestion else 0.1 if measuring else 1
-        if all(one.load < _IDLE_LOAD for one in driver.router.links.occupancy.values()):
+        if all(load < _IDLE_LOAD for load in driver.router.snapshot().loads().values()):
             interval_s = max(interval_s, _IDLE_SAMPLE_S)
         await asyncio.sleep(interval_s)
         if driver.rerouting:
@@ -40,17 +36,17 @@ async def repair(driver: Driver) -> None:
             async with asyncio.timeout(_REPAIR_S):
                 await driver.damaged.wait()
         driver.damaged.clear()
-        if repaired := await _repair_classifier(driver) + await driver.dataplane.repair():
+        if repaired := await driver.repair_classifier() + await driver.dataplane.repair():
             driver.events.publish({"event": "repaired", "entries": repaired})
             await asyncio.sleep(_PAUSE_S)
         if driver.sockets.trouble:
             driver.follow_interfaces()
-        if len(driver.router.edge.slots.slots) > 1:
+        if driver.router.snapshot().slots() > 1:
             before, slot_packets = slot_packets, await driver.classifier.slot_packets()
             active = {slot for slot, packets in slot_packets.items() if packets != before.get(slot)}
             driver.router.set_active_slots(active, time.monotonic())
             driver.wake()
-        known, told = told, driver.misfits
+        known, told = told, driver.mismatches
         for text in told:
             if text not in known:
                 driver.events.publish({"event": "warning", "text": text})
@@ -67,16 +63,3 @@ async def feed_watchdog() -> None:
     while interval_s := systemd.watchdog_interval_s():
         systemd.notify("WATCHDOG=1")
         await asyncio.sleep(interval_s)
-
-
-async def _repair_classifier(driver: Driver) -> int:
-    try:
-        repaired = await driver.classifier.repair()
-    except BestqosError as error:
-        if str(error) != driver.classifier_trouble:
-            log.error("%s", error)
-        driver.classifier_trouble = str(error)
-        return 0
-    if repaired:
-        driver.classifier_trouble = None
-    return repaired

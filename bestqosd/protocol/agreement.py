@@ -1,22 +1,23 @@
 """Where routers differ, or the domain outgrows a limit. Routing goes on regardless, so each is only shown."""
 
-from bestqosd.protocol.messages import Node
 from bestqosd.protocol.router import Router
+from bestqosd.protocol.wire.messages import Node
 
 
 def disagreements(router: Router) -> list[str]:
     found: dict[str, list[str]] = {}
-    records = router.vectors.records
-    mine = records[router.settings.id,].fact
-    for name in router.domain.reachable:
-        record = records.get((name,))
-        if record is not None and isinstance(record.fact, Node) and isinstance(mine, Node):
-            for difference in _differences(mine, record.fact):
+    snapshot = router.snapshot()
+    mine = snapshot.node(snapshot.settings.id)
+    for name in filter(snapshot.reachable, snapshot.routers()):
+        if mine and (theirs := snapshot.node(name)):
+            for difference in _differences(mine, theirs):
                 found.setdefault(difference, []).append(name)
     lines = [f"{_some(names)}: {difference}" for difference, names in sorted(found.items())]
-    lines += [f"the domain has more than {limit}; the rest are ignored" for limit in router.vectors.exceeded]
-    for session in router.neighbors.sessions.values():
-        here, there = session.interface, session.hello
+    lines += [
+        f"the domain has more than {limit}; the rest are ignored" for limit in snapshot.exceeded_limits()
+    ]
+    for neighbor in snapshot.adjacencies():
+        here, there = neighbor.interface, neighbor.hello
         if max(1280, here.mtu) != there.mtu:
             lines.append(
                 f"{there.router}: MTU {there.mtu}, but {here.mtu} on {here.name} here; the lower is used"

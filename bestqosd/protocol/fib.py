@@ -10,6 +10,9 @@ FIRST_LABEL = 16
 LAST_LABEL = 2**20 - 2
 """Linux holds at most 2**20 - 1 labels, counted from 0."""
 
+LABEL_BLOCK = 256
+"""The saved state records labels in blocks of this many, so that it seldom changes."""
+
 MARK_MASK = 0xFFFF0000
 MARK_SHIFT = 16
 """The classifier leaves the number of a packet's table in these bits of its mark, and no others."""
@@ -98,6 +101,8 @@ class Changes:
     """The interfaces that accept labelled frames from now on."""
     sweep: bool = False
     """Remove whatever an earlier process left that this one has not asked for."""
+    strict: bool = False
+    """No route may be written late, as the step applies a new policy or may tell a neighbour we are clean."""
 
     def __bool__(self) -> bool:
         return bool(self.labels or self.routes or self.steering or self.sweep) or self.inputs is not None
@@ -110,3 +115,15 @@ class Inherited:
     labels: frozenset[int] = frozenset()
     tables: frozenset[int] = frozenset()
     inputs: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What one process leaves for the next, beside the kernel's own tables."""
+
+    blocks: frozenset[int]
+    """The blocks of labels that are in use or at rest."""
+    fingerprint: str
+    """Stands for the settings under which the kernel's entries are safe to keep."""
+    neighbors: frozenset[tuple[int, str]]
+    """Those that may use the kernel's labels, each with the index of its interface."""

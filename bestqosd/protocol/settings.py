@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING
-from bestqosd.routing.weights import DEFAULT_METRICS, Metric
+from bestqosd.routing.weights import DEFAULT_METRICS, LINK_LIMIT, Metric
 
 DEFAULT_CLASS = "default"
 
@@ -20,6 +20,11 @@ MAX_PREFIXES = 100_000
 MIN_HELLO_S = 0.05
 MAX_DEAD_S = 120.0
 MAX_GRACE_S = 300.0
+UNKNOWN_SPEED_KBPS = 1_000_000
+RELAY_LEASE_S = 30.0
+"""How long a relay's label may be used, from when the probe that found it was sent."""
+SLOT_IDLE_S = 60.0
+"""A slot whose flows have sent nothing for this long is freed."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,9 @@ class LinkSettings:
     jitter_us: int = 0
     loss: int = 0
     policy: int = EVERYTHING
+
+    def speed_kbps(self, interface: "Interface") -> int:
+        return min(LINK_LIMIT, self.bandwidth_kbps or interface.speed_kbps or UNKNOWN_SPEED_KBPS)
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,14 @@ class Settings:
     grace_s: float = 60.0
     """How long a silent neighbour's labels remain a last resort, and ours remain for it."""
     congestion: CongestionSettings | None = None
+
+    def uses_relays(self, requirement: Requirement) -> bool:
+        """Relays find cheap paths within a delay bound, which relay tables alone would miss."""
+        return (
+            self.relay_tables
+            and requirement.prefer is Metric.COST
+            and Metric.DELAY in dict(requirement.bounds)
+        )
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,12 @@
 """A whole random trial from one seed: topology, settings, weather and overlapping faults."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from random import Random
 
-from bestqosd.protocol.port import Offer, Port
-from bestqosd.protocol.relays import LEASE_S
-from bestqosd.protocol.router import Router
+from bestqosd.protocol import settings
 from bestqosd.protocol.settings import ClassSettings, CongestionSettings, LinkSettings, Settings
-from bestqosd.protocol.slots import IDLE_S
+from bestqosd.protocol.snapshot import Snapshot
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import DEFAULT_METRICS, Metric, Weight
@@ -68,16 +66,14 @@ class Chaos:
             return problems
         # A run of lost hellos would retire labels afresh, just as they are counted.
         network.weather = Weather()
-        network.run(max(_GRACE_S, LEASE_S))
+        network.run(max(_GRACE_S, settings.RELAY_LEASE_S))
         return self._rest() or self._leftovers()
 
     def _gently(self, event: Callable[[], None]) -> list[str]:
         """From rest, make a change that must lose no packet."""
         if problems := self._rest():
             return problems
-        if any(
-            machine.router and machine.router.handover.ended for machine in self.network.machines.values()
-        ):
+        if any(one.router and one.router.snapshot().in_grace for one in self.network.machines.values()):
             self.network.run(_GRACE_S)
             if problems := self._rest():
                 return problems
@@ -102,27 +98,11 @@ class Chaos:
         routers = [(machine, machine.router) for machine in machines if machine.router]
         # A flow that has stepped aside holds its labels until its slot is idle, so make every slot idle.
         for machine, router in routers:
-            router.set_active_slots(set(), self.network.now + 2 * IDLE_S)
+            router.set_active_slots(set(), self.network.now + 2 * settings.SLOT_IDLE_S)
             self.network.wake(machine)
         self.network.run(2 * len(machines) ** 0.5 + 10)
-        counts = [
-            (machine.name, len(machine.kernel.labels), 1 + sum(map(len, _labelled(router))))
-            for machine, router in routers
-        ]
-        problems = [
-            f"{name} has {held} labels for {wanted} routes" for name, held, wanted in counts if held != wanted
-        ]
-        problems += [
-            f"{machine.name} has misheard a label of {port.neighbor}"
-            for machine, router in routers
-            for port in router.offers.ports
-            if (sender := self.network.machines[port.neighbor].router) and _misheard(port, sender)
-        ]
-        return problems + [
-            f"{machine.name} keeps an offer that nothing uses"
-            for machine, router in routers
-            if not all(offer.users for port in router.offers.ports for offer in port.offers.values())
-        ]
+        snapshots = {machine.name: router.snapshot() for machine, router in routers}
+        return [problem for machine, _ in routers for problem in _left_over(machine, snapshots)]
 
     def _topology(self, size: int) -> Topology:
         random = self._random
@@ -261,11 +241,19 @@ class Chaos:
             self.network.at(self.network.now + after_s, self.network.start, machine)
 
 
-def _misheard(port: Port, sender: Router) -> bool:
-    said = {number: label.advert for number, label in sender.labels.by_number.items()}
-    heard = (advert for name in sender.labels.by_destination for advert in port.table.towards(name))
-    return any(advert != said.get(advert.label) for advert in heard)
-
-
-def _labelled(router: Router) -> list[tuple[Offer, ...]]:
-    return [*router.offers.selected.values(), *router.standbys.held.values()]
+def _left_over(machine: Machine, snapshots: dict[str, Snapshot]) -> Iterator[str]:
+    name, own = machine.name, snapshots[machine.name]
+    held, wanted = len(machine.kernel.labels), 1 + own.totals().routes + sum(own.standbys().values())
+    if held != wanted:
+        yield f"{name} has {held} labels for {wanted} routes"
+    for neighbor in (one.hello.router for one in own.adjacencies()):
+        said = {number: label.advert for number, label in snapshots[neighbor].labels().items()}
+        if any(
+            one != said.get(one.label) for one in own.adverts(neighbor, snapshots[neighbor].destinations())
+        ):
+            yield f"{name} has misheard a label of {neighbor}"
+    choices = (own.choice(table, other) for table in own.tables() for other in snapshots)
+    routes = filter(None, (*choices, *(label.route for label in own.labels().values())))
+    used = {(route.interface, route.neighbor, route.labels[0]) for route in routes}
+    if sum(one.labels_in_use for one in own.neighbors()) != len(used):
+        yield f"{name} keeps an offer that nothing uses"

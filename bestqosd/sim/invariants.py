@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from bestqosd.protocol.fib import Action, Changes, NextHop, Push, RouteKey, Swap
+from bestqosd.protocol.fib import Action, Changes, Group, Push, RouteKey, Swap
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import Weight
 from bestqosd.sim.model import End, Machine
@@ -17,7 +17,8 @@ class Walk(NamedTuple):
     """The near end of each link, in order."""
     arrived: Machine | None
     """Where the last label was popped, if every cable on the way is whole."""
-    looped: bool = False
+    looped: bool
+    looked_up: set[tuple[Machine, int]]
 
 
 class Invariants:
@@ -36,7 +37,7 @@ class Invariants:
         failing: dict[tuple[Machine, str], int] = {}
         for machine in self._machines.values():
             for (table, prefix), entry in machine.kernel.routes.items():
-                arrives = isinstance(entry, Push) and walk(machine, *entry.group[0]).arrived
+                arrives = isinstance(entry, Push) and walk(machine, entry.group).arrived
                 tally = delivered if arrives else failing
                 if arrives or table != machine.kernel.steering.unmarked:  # type: ignore[union-attr]
                     tally[machine, prefix] = tally.get((machine, prefix), 0) | machine.kernel.traffic.get(
@@ -51,7 +52,7 @@ class Invariants:
         """Call it once the machine's kernel holds the changes."""
         kernel, watchers = machine.kernel, self._watchers[machine]
         for label, entry in changes.labels.items():
-            if isinstance(entry, Swap) and walk(machine, *entry.group[0]).looped:
+            if isinstance(entry, Swap) and walk(machine, entry.group).looped:
                 self._fault("loops", f"label {label} of {machine.name} leads into a loop")
         starts: set[_Start] = set()
         for label in list(watchers) if everything or changes.inputs is not None else changes.labels:
@@ -67,12 +68,14 @@ class Invariants:
     def _check_route(self, start: _Start) -> None:
         machine, (table, prefix) = start
         kernel = machine.kernel
-        traffic, entry = kernel.traffic.get(table), kernel.routes.get(start[1])
+        traffic, entry = kernel.traffic.get(table), kernel.routes.get((table, prefix))
         if not traffic or kernel.steering is None:
             return
         arrived = None
         if isinstance(entry, Push):
-            crossed, arrived, _ = walk(machine, *entry.group[0], (self._watchers, start))
+            crossed, arrived, _, looked_up = walk(machine, entry.group)
+            for router, label in looked_up:
+                self._watchers[router].setdefault(label, set()).add(start)
             for end in crossed:
                 policy = link_policy(end)
                 if policy != EVERYTHING and traffic & ~policy:
@@ -105,17 +108,14 @@ def link_weight(end: End) -> Weight:
     )
 
 
-def walk(
-    machine: Machine,
-    via: NextHop,
-    labels: tuple[int, ...],
-    watch: tuple[dict[Machine, dict[int, set[_Start]]], _Start] | None = None,
-) -> Walk:
+def walk(machine: Machine, group: Group) -> Walk:
     """Follow a frame. It goes on across a broken cable, which may be whole again at any moment."""
     crossed: list[End] = []
-    whole, stack = True, list(reversed(labels))
+    whole, stack = True, list[int]()
     seen: set[tuple[Machine, int]] = set()
     while True:
+        ((via, labels),) = group
+        stack += reversed(labels)
         near = machine.ends[via.ifindex]
         far = near.peers[via.address]
         crossed.append(near)
@@ -124,16 +124,13 @@ def walk(
         while True:
             label = stack.pop()
             if (machine, label) in seen:
-                return Walk(crossed, None, True)
+                return Walk(crossed, None, True, seen)
             seen.add((machine, label))
-            if watch is not None:
-                watch[0][machine].setdefault(label, set()).add(watch[1])
             entry = machine.kernel.labels.get(label) if far.interface.index in machine.kernel.inputs else None
             if entry is not Action.POP:
                 break
             if not stack:
-                return Walk(crossed, machine if whole else None)
+                return Walk(crossed, machine if whole else None, False, seen)
         if not isinstance(entry, Swap):
-            return Walk(crossed, None)
-        via, labels = entry.group[0]
-        stack += labels
+            return Walk(crossed, None, False, seen)
+        group = entry.group

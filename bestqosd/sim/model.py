@@ -1,11 +1,12 @@
 """The machines and cables of a simulated network."""
 
 import math
+from collections.abc import Coroutine
 from dataclasses import dataclass, field
 from typing import Literal
 
-from bestqosd.protocol.fib import Changes, Inherited, LabelEntry, RouteEntry, RouteKey, Steering
-from bestqosd.protocol.handover import Saved
+from bestqosd.protocol.fib import Changes, Inherited, LabelEntry, RouteEntry, RouteKey, Saved, Steering
+from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface, Settings
 
@@ -92,8 +93,9 @@ class Machine:
     drained: bool = False
     powered: bool = True
     wake_at: float = math.inf
-    writing: Changes | None = None
-    """The changes of a step that are not in the kernel yet."""
+    step: Coroutine[float, None, None] | None = None
+    """The step in progress. It yields how long the kernel takes over each write."""
+    ordering: Ordering = field(init=False)
 
     @property
     def interfaces(self) -> list[Interface]:

@@ -3,13 +3,17 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Coroutine, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from random import Random
+from types import coroutine
 
-from bestqosd.protocol.fib import LAST_LABEL, Changes
+from bestqosd.protocol.fib import LAST_LABEL, Changes, Push, RouteEntry, RouteKey
+from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface, LinkSettings, Settings
+from bestqosd.protocol.snapshot import Neighbor
 from bestqosd.protocol.wire import GROUP, Datagram
 from bestqosd.routing.weights import Weight
 from bestqosd.sim.invariants import Invariants
@@ -43,7 +47,7 @@ class Network:
         self.forwarding_changed_at = 0.0
         self.last_label = LAST_LABEL
         self.write_s = 0.0
-        """The longest that a kernel takes over a step's changes. Its router goes on hearing meanwhile."""
+        """The longest that a kernel takes over one write. Its router goes on hearing meanwhile."""
         self.tap: Callable[[End, Datagram], bool] | None = None
         """Sees each datagram, and returns whether the cable is to carry it."""
         self.machines = {
@@ -103,14 +107,13 @@ class Network:
         router = machine.router
         if router is None:
             return True
+        if machine.step or machine.ordering.deadline < math.inf or not router.converged:
+            return False
         expected = {}
         for near, far in working_links(machine):
-            theirs = far.machine.router and far.machine.router.neighbors.sessions
-            session = theirs and theirs.get((far.interface.index, near.interface.address))
-            expected[near.interface.index, far.interface.address] = session.cookie if session else None
-        return {place: one.echo for place, one in router.neighbors.sessions.items()} == expected and (
-            router.converged and machine.writing is None
-        )
+            theirs = _sessions(far.machine).get((far.interface.index, near.interface.address))
+            expected[near.interface.index, far.interface.address] = theirs and theirs.cookie
+        return {peer: one.echo for peer, one in _sessions(machine).items()} == expected
 
     def start_all(self) -> None:
         for machine in self.machines.values():
@@ -122,21 +125,27 @@ class Network:
             self._tell_interfaces(machine.ends.values())
         entropy = Random(self.random.getrandbits(64))
         router = Router(
-            machine.settings, entropy, self.now, machine.kernel.inherit(), machine.saved, self.last_label
+            machine.settings,
+            entropy,
+            self.now,
+            machine.kernel.inherit(),
+            machine.saved,
+            last_label=self.last_label,
         )
         machine.router, machine.drained = router, False
+        machine.ordering = Ordering(partial(self._divert, machine))
         router.set_interfaces(machine.interfaces, self.now)
         router.set_prefixes(frozenset([machine.prefix]), frozenset(), self.now)
         self.wake(machine)
 
     def kill(self, machine: Machine) -> None:
         """The daemon dies and its kernel goes on forwarding."""
-        machine.router = machine.writing = None
+        machine.router = machine.step = None
 
     def stop(self, machine: Machine) -> None:
         """The daemon says goodbye and clears its kernel."""
         if machine.router is not None:
-            self._send(machine, machine.router.neighbors.goodbyes())
+            self._send(machine, machine.router.goodbyes())
         self.kill(machine)
         machine.kernel = Kernel()
 
@@ -151,12 +160,12 @@ class Network:
 
     def configure(self, machine: Machine, settings: Settings) -> None:
         """As a reload does, this returns once the first step under the new settings is in the kernel."""
-        if machine.writing is not None:
-            self._finish_step(machine, machine.writing)
+        if machine.step:
+            self._resume(machine, machine.step, wait=False)
         machine.settings = settings
         if machine.router is not None:
             machine.router.configure(settings, self.now)
-            self._step(machine, machine.router, 0.0)
+            self._begin_step(machine, machine.router, wait=False)
             self.invariants.check(machine, Changes(), everything=True)
 
     def set_link(self, end: End, link: LinkSettings) -> None:
@@ -194,32 +203,55 @@ class Network:
     def _timer(self, machine: Machine) -> None:
         if machine.wake_at == self.now:
             machine.wake_at = math.inf
-            if machine.router is not None and machine.writing is None:
-                self._step(machine, machine.router, self.write_s)
+            if machine.router is not None and machine.step is None:
+                self._begin_step(machine, machine.router, wait=True)
 
-    def _step(self, machine: Machine, router: Router, write_s: float) -> None:
-        changes = machine.writing = router.think(self.now)
+    def _begin_step(self, machine: Machine, router: Router, wait: bool) -> None:
+        changes = router.think(self.now)
         machine.saved = router.saved
-        if write_s and changes:
-            self.at(self.now + write_s * self.random.random(), self._finish_step, machine, changes)
-        else:
-            self._finish_step(machine, changes)
+        # A new label moves no packet until a route or an older label points at it.
+        repointed = (entry for label, entry in changes.labels.items() if label in machine.kernel.labels)
+        if any(changes.routes.values()) or any(repointed):
+            self.forwarding_changed_at = self.now
+        install = partial(self._install, machine)
+        machine.step = machine.ordering.write(
+            changes, install, lambda: self._send(machine, router.transmit(self.now)), self.now
+        )
+        self._resume(machine, machine.step, wait)
 
-    def _finish_step(self, machine: Machine, changes: Changes) -> None:
-        router = machine.router
-        if router is None or machine.writing is not changes:
+    def _resume(self, machine: Machine, step: Coroutine[float, None, None], wait: bool) -> None:
+        """Run the step up to its next slow write, or without `wait` to its end."""
+        if machine.router is None or machine.step != step:
             return
-        machine.writing = None
+        try:
+            while not ((write_s := step.send(None)) and wait):
+                pass
+            self.at(self.now + write_s, self._resume, machine, step, True)
+        except StopIteration:
+            machine.step = None
+            machine.router.take_events()
+            self.wake(machine, min(machine.router.deadline, machine.ordering.deadline))
+
+    @coroutine
+    def _install(self, machine: Machine, changes: Changes) -> Generator[float, None, None]:
         if changes:
-            # A new label moves no packet until a route or an older label points at it.
-            repointed = (entry for label, entry in changes.labels.items() if label in machine.kernel.labels)
-            if any(changes.routes.values()) or any(repointed):
-                self.forwarding_changed_at = self.now
+            yield self.write_s and self.write_s * self.random.random()
             machine.kernel.apply(changes)
             self.invariants.check(machine, changes)
-        self._send(machine, router.transmit(self.now))
-        router.journal.take_events()
-        self.wake(machine, router.deadline)
+
+    async def _divert(self, machine: Machine, routes: Mapping[RouteKey, RouteEntry | None]) -> set[RouteKey]:
+        """Machines with an even number of links move pushes at once like `ebpf`; the rest are `kernel`."""
+        held = {} if len(machine.ends) % 2 else machine.kernel.routes
+        moved = Changes(
+            routes={
+                key: new
+                for key, new in routes.items()
+                if isinstance(new, Push) and isinstance(held.get(key), Push)
+            }
+        )
+        machine.kernel.apply(moved)
+        self.invariants.check(machine, moved)
+        return set(moved.routes)
 
     def _send(self, machine: Machine, datagrams: list[Datagram]) -> None:
         weather, chance = self.weather, self.random.random
@@ -243,6 +275,11 @@ class Network:
             if machine.router is not None:
                 machine.router.set_interfaces(machine.interfaces, self.now)
                 self.wake(machine)
+
+
+def _sessions(machine: Machine) -> dict[tuple[int, str], Neighbor]:
+    adjacencies = machine.router.snapshot().adjacencies() if machine.router else ()
+    return {(one.interface.index, one.address): one for one in adjacencies}
 
 
 def _link_settings(values: Direction, real: Direction | None) -> LinkSettings:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from functools import reduce
 
 from bestqosd.protocol.fib import Push
-from bestqosd.protocol.port import Offer, drained
-from bestqosd.protocol.router import Router
+from bestqosd.protocol.snapshot import Route, Snapshot
+from bestqosd.protocol.wire.messages import drained
 from bestqosd.routing.traffic import EVERYTHING, partition, widen
 from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight, extend
 from bestqosd.sim.invariants import link_policy, link_weight, walk
@@ -34,26 +34,23 @@ def inexact(machines: Sequence[Machine]) -> Iterator[str]:
     kinds = partition(widen(EVERYTHING, 0), sorted(set(admits.values())))
     choices = {machine.settings.metrics for machine in machines}
     shared = [metric for metric in Metric if all(metric in choice for choice in choices)]
+    snapshots = {machine: machine.router.snapshot() for machine in machines if machine.router}
     thin = len(choices) > 1 or any(
-        machine.settings.relay_tables
-        or (machine.router.domain.best and machine.router.domain.best.thinned_count)
-        for machine in machines
-        if machine.router
+        one.settings.relay_tables or one.totals().thinned for one in snapshots.values()
     )
     for kind in kinds:
         arcs: _Arcs = {machine: [] for machine in machines}
         for near, far in links:
             if admits[near] & kind:
                 arcs[near.machine].append((far.machine, _point(_seen_weight(near, None), shared)))
-        for source in machines:
-            if source.router is not None:
-                pairs = [(near, far) for near, far in working_links(source) if admits[near] & kind]
-                own = [(far.machine, _point(link_weight(near), shared)) for near, far in pairs]
-                fronts = best_sets({**arcs, source: own}, source, shared)
-                yield from _compare(source, source.router, fronts, kind, shared, thin)
-    for source in machines:
-        if source.router is not None:
-            yield from _unbacked(source, source.router, {machine.name: machine for machine in machines})
+        for source, snapshot in snapshots.items():
+            pairs = [(near, far) for near, far in working_links(source) if admits[near] & kind]
+            own = [(far.machine, _point(link_weight(near), shared)) for near, far in pairs]
+            yield from _compare(
+                snapshot, best_sets({**arcs, source: own}, source, shared), kind, shared, thin
+            )
+    for source, snapshot in snapshots.items():
+        yield from _unbacked(source, snapshot, {machine.name: machine for machine in machines})
 
 
 def best_sets(arcs: _Arcs, source: Machine, metrics: Sequence[Metric]) -> dict[Machine, list[Point]]:
@@ -83,50 +80,47 @@ def _covered(point: Point, front: list[Point]) -> bool:
 
 
 def _compare(
-    source: Machine,
-    router: Router,
-    fronts: dict[Machine, list[Point]],
-    kind: int,
-    metrics: list[Metric],
-    thin: bool,
+    snapshot: Snapshot, fronts: dict[Machine, list[Point]], kind: int, metrics: list[Metric], thin: bool
 ) -> Iterator[str]:
     for machine, front in fronts.items():
-        offers = router.offers.selected.get(machine.name, ())
+        weights = snapshot.weights(machine.name)
         held: list[Point] = []
-        for point in sorted(_point(offer.weight, metrics) for offer in offers if offer.admits & kind == kind):
+        for point in sorted(_point(weight, metrics) for weight, admits in weights if admits & kind == kind):
             if not _covered(point, held):
                 held.append(point)
         same = _extremes(held) == _extremes(front) if thin else held == sorted(front)
         if not same:
-            yield f"{source.name} to {machine.name}: has {held}, should have {sorted(front)}"
+            yield f"{snapshot.settings.id} to {machine.name}: has {held}, should have {sorted(front)}"
 
 
 def _extremes(front: list[Point]) -> list[int]:
     return [min(values) for values in zip(*front, strict=True)]
 
 
-def _unbacked(source: Machine, router: Router, machines: dict[str, Machine]) -> Iterator[str]:
+def _unbacked(source: Machine, snapshot: Snapshot, machines: dict[str, Machine]) -> Iterator[str]:
     """Each route must be what the kernels do, and each edge table must hold its class's choice."""
-    for destination, offers in router.offers.selected.items():
-        for offer in offers:
-            if not _real(source, offer, machines[destination]):
-                yield f"{source.name} to {destination}: label {offer.label} does not do what it claims"
-        for key, table in router.edge.tables.items():
-            requirement, group = key.lane
-            choice = table.choices.get(destination)
-            entry = source.kernel.routes.get((table.number, machines[destination].prefix))
+    tables = snapshot.tables()
+    for destination in snapshot.destinations():
+        routes = snapshot.routes(destination)
+        for route in routes:
+            if not _real(source, route, machines[destination]):
+                yield f"{source.name} to {destination}: label {route.labels[0]} does not do what it claims"
+        for key, number in tables.items():
+            requirement, group = key.aggregate
+            choice = snapshot.choice(key, destination)
+            entry = source.kernel.routes.get((number, machines[destination].prefix))
             if (entry if isinstance(entry, Push) else None) != (choice and choice.push):
-                yield f"{source.name} to {destination}: table {table.number} is out of date"
-            orders = [requirement.order(offer.weight) for offer in offers if offer.policy & group == group]
-            plain = not (key.slot or requirement.refuse or (choice and choice.onward))
+                yield f"{source.name} to {destination}: table {number} is out of date"
+            orders = [requirement.order(route.weight) for route in routes if route.policy & group == group]
+            plain = not (key.slot or requirement.refuse or (choice and choice.relay))
             if plain and orders and (choice is None or requirement.order(choice.weight) != min(orders)):
-                yield f"{source.name} to {destination}: table {table.number} does not take its best route"
+                yield f"{source.name} to {destination}: table {number} does not take its best route"
 
 
-def _real(source: Machine, offer: Offer, destination: Machine) -> bool:
-    crossed, arrived, _ = walk(source, offer.port.next_hop, (offer.label,))
+def _real(source: Machine, route: Route, destination: Machine) -> bool:
+    crossed, arrived, *_ = walk(source, route.push.group)
     weight = reduce(extend, (_seen_weight(end, source) for end in crossed))
-    return arrived is destination and weight == offer.weight and offer.mtu == _path_mtu(crossed, destination)
+    return arrived is destination and weight == route.weight and route.mtu == _path_mtu(crossed, destination)
 
 
 def _path_mtu(crossed: list[End], destination: Machine) -> int:
@@ -152,7 +146,7 @@ def _speaks(end: End) -> bool:
 
 def _admits(end: End) -> int:
     router = end.machine.router
-    return widen(link_policy(end), router.links.level(end.interface.index) if router else 0)
+    return widen(link_policy(end), router.snapshot().level(end.interface.index) if router else 0)
 
 
 def _point(weight: Weight, metrics: Sequence[Metric]) -> Point:

@@ -84,7 +84,7 @@ def simulate(
     outcome = Outcome()
 
     def learning() -> None:
-        known = sum(len(machine.router.offers.selected) for machine in machines if machine.router)
+        known = sum(len(machine.router.snapshot().destinations()) for machine in machines if machine.router)
         progress(0.5 * known / max(1, len(machines) * (len(machines) - 1)), "starting the routers")
 
     network.start_all()
@@ -142,15 +142,16 @@ def _power_off(network: Network, machine: Machine, outcome: Outcome) -> str:
 
 
 def _reports(machine: Machine) -> int:
-    return machine.router.journal.counters["reports_received"] if machine.router else 0
+    return machine.router.snapshot().counters()["reports_received"] if machine.router else 0
 
 
 def _least_delays(machines: Sequence[Machine]) -> dict[tuple[str, str], int]:
     return {
-        (machine.name, destination): min(offer.weight.delay_us for offer in offers)
-        for machine in machines
-        if machine.router
-        for destination, offers in machine.router.offers.selected.items()
+        (snapshot.settings.id, destination): min(
+            weight.delay_us for weight, _ in snapshot.weights(destination)
+        )
+        for snapshot in (machine.router.snapshot() for machine in machines if machine.router)
+        for destination in snapshot.destinations()
     }
 
 
@@ -165,6 +166,6 @@ def _impact(
     slower = [pair for pair, delay_us in after.items() if delay_us > before.get(pair, delay_us)]
     worst: dict[str, object] | None = None
     if slower:
-        pair = max(slower, key=lambda pair: after[pair] - before[pair])
-        worst = {"from": pair[0], "to": pair[1], "before_us": before[pair], "after_us": after[pair]}
+        source, target = pair = max(slower, key=lambda pair: after[pair] - before[pair])
+        worst = {"from": source, "to": target, "before_us": before[pair], "after_us": after[pair]}
     return Impact(event, round(seconds * 1000, 1), running * (running - 1) - len(after), len(slower), worst)

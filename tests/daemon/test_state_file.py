@@ -3,7 +3,7 @@ import subprocess
 import pytest
 
 from bestqosd.daemon.state_file import StateFile
-from bestqosd.protocol.handover import Saved
+from bestqosd.protocol.fib import Saved
 from tests.support.machine import require_root
 
 SAVED = Saved(frozenset({3, 0}), "00ff", frozenset({(7, "ber")}))

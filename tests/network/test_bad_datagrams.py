@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from bestqosd.protocol import wire
-from bestqosd.protocol.messages import Hello, Packet
+from bestqosd.protocol.wire.messages import Hello, Packet
 from tests.support.labs import Lab
 from tests.support.waiting import eventually
 

@@ -45,7 +45,7 @@ def record(network):
 
 
 def sessions(network, name):
-    return list(network.machines[name].router.neighbors.sessions.values())
+    return [adjacency.session for adjacency in network.machines[name].router._neighbors.up]
 
 
 def neighbors(network, name):
@@ -53,12 +53,12 @@ def neighbors(network, name):
 
 
 def drops(network, name):
-    counters = network.machines[name].router.journal.counters
+    counters = network.machines[name].router.snapshot().counters()
     return +type(counters)({key: count for key, count in counters.items() if key.startswith("dropped_")})
 
 
 def warnings(network, name):
-    return " ".join(network.machines[name].router.journal.warnings(network.now))
+    return " ".join(network.machines[name].router.snapshot().warnings(network.now))
 
 
 def state(network):
@@ -66,7 +66,7 @@ def state(network):
     return [
         (
             sessions(network, name),
-            {key: one.fact for key, one in machine.router.vectors.records.items()},
+            {key: one.fact for key, one in machine.router._vectors.records.items()},
             dict(machine.kernel.labels),
             dict(machine.kernel.routes),
         )

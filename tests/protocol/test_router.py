@@ -2,12 +2,13 @@
 
 import pytest
 
-from bestqosd.protocol import router, vectors
+from bestqosd.protocol import router
 from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.fib import Action
-from bestqosd.protocol.messages import Link, Prefixes
+from bestqosd.protocol.linkstate import vectors
+from bestqosd.protocol.linkstate.vectors import KEEP_S
 from bestqosd.protocol.settings import ClassSettings
-from bestqosd.protocol.vectors import KEEP_S
+from bestqosd.protocol.wire.messages import Link, Prefixes
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.weights import Metric
 from tests.support.simulated import assert_exact, build, change_link, end, path, reconfigure, started
@@ -20,7 +21,7 @@ def default_class(**requirement):
 
 
 def known_links(network, name):
-    facts = (record.fact for record in network.machines[name].router.vectors.records.values())
+    facts = (record.fact for record in network.machines[name].router._vectors.records.values())
     return {fact.router + fact.tail for fact in facts if isinstance(fact, Link)}
 
 
@@ -69,7 +70,7 @@ def test_a_wider_prefix_is_never_installed_without_the_throws_for_local_ones(mon
 
 def test_a_route_is_backed_though_its_suffix_is_not_in_the_neighbors_set():
     network = started("a-b:1:10 b-c:1:20 c-e:1:20 b-d:1:90 d-e:1:90")
-    assert [offer.path for offer in network.machines["b"].router.offers.selected["e"]] == [("d", "e")]
+    assert [offer.path for offer in network.machines["b"].router._offers.selected["e"]] == [("d", "e")]
     assert path(network, "a", "e") == "abde"
 
 
@@ -87,7 +88,7 @@ def test_a_failed_link_is_remembered_for_a_while_and_then_forgotten():
     assert "cd" in known_links(network, "a")
     network.run(KEEP_S)
     assert not {"cd", "dc"} & known_links(network, "a")
-    assert "d" not in network.machines["a"].router.vectors.by_router
+    assert "d" not in network.machines["a"].router._vectors.by_router
     network.set_cable(end(network, "c", "d").cable, "up")
     assert_exact(network)
     assert path(network, "a", "d") == "acd"
@@ -154,8 +155,8 @@ def test_a_budget_thins_the_set_and_keeps_the_extremes():
         " ".join(f"{a}-{b}:1:9:{1 + n} {a}-{b}:{1 + n}:9:1" for a, b, n in stages), max_routes=4
     )
     router = network.machines["a"].router
-    weights = sorted((offer.weight.delay_us, offer.weight.cost) for offer in router.offers.selected["f"])
-    assert router.domain.thinned("f")
+    weights = sorted((offer.weight.delay_us, offer.weight.cost) for offer in router._offers.selected["f"])
+    assert router._graph.thinned("f")
     assert len(weights) == 4
     assert (weights[0], weights[-1]) == ((5000, 36), (36_000, 5))
 
@@ -169,7 +170,9 @@ def test_out_of_labels_a_router_warns_and_still_sends_its_own_traffic():
         network.start(network.machines[name])
     assert_exact(network)
     assert path(network, "a", "e") == "abcde"
-    assert any("out of labels" in text for text in network.machines["a"].router.journal.warnings(network.now))
+    assert any(
+        "out of labels" in text for text in network.machines["a"].router.snapshot().warnings(network.now)
+    )
 
 
 def test_a_route_that_went_without_a_label_gets_one_when_one_has_rested():
@@ -181,7 +184,7 @@ def test_a_route_that_went_without_a_label_gets_one_when_one_has_rested():
     network.last_label = 1000
     network.start(network.machines["d"])
     network.run(2)
-    assert "d" not in network.machines["b"].router.labels.by_destination
+    assert "d" not in network.machines["b"].router._labels.by_destination
     network.power_off(network.machines["c"])
     network.run(30)
     assert path(network, "a", "d") is None
@@ -190,7 +193,7 @@ def test_a_route_that_went_without_a_label_gets_one_when_one_has_rested():
 
 
 def test_prefixes_past_the_limit_are_refused_with_a_warning_and_learnt_once_there_is_room(monkeypatch):
-    monkeypatch.setitem(vectors._LIMITS, Prefixes, (200, "prefixes"))
+    monkeypatch.setitem(vectors._LIMITS, Prefixes, 200)
     network = started("a-b b-c")
     middle = network.machines["b"].router
 
@@ -202,8 +205,8 @@ def test_prefixes_past_the_limit_are_refused_with_a_warning_and_learnt_once_ther
 
     originate("a", [f"11.0.{n}.0/24" for n in range(190)])
     originate("c", [f"12.0.{n}.0/24" for n in range(20)])
-    assert len(middle.edge.prefixes.by_router["c"]) < 21
+    assert len(middle._edge.prefixes.by_router["c"]) < 21
     assert disagreements(middle) == ["the domain has more than 200 prefixes; the rest are ignored"]
     originate("a", [])
-    assert len(middle.edge.prefixes.by_router["c"]) == 21
+    assert len(middle._edge.prefixes.by_router["c"]) == 21
     assert disagreements(middle) == []

@@ -3,8 +3,11 @@
 import pytest
 from msgspec.structs import replace
 
-from bestqosd.protocol import labels, messages, router, vectors
-from bestqosd.protocol.port import Offer
+from bestqosd.protocol import router
+from bestqosd.protocol.labels import own_labels
+from bestqosd.protocol.labels.offers import Offer
+from bestqosd.protocol.linkstate import vectors
+from bestqosd.protocol.wire import messages
 from bestqosd.sim.chaos import Chaos, trial
 
 
@@ -38,7 +41,7 @@ def first_problem():
 
 
 def test_without_the_rank_rule_labels_loop(monkeypatch):
-    monkeypatch.setattr(labels, "may_point", lambda label, offer: offer.carries(label.policy))
+    monkeypatch.setattr(own_labels, "may_point", lambda label, offer: offer.carries(label.policy))
     assert "leads into a loop" in first_problem()
 
 
@@ -64,5 +67,5 @@ def test_without_make_before_break_packets_are_dropped(monkeypatch):
     def remove_at_once(self, label, now):
         label.policy = -1
 
-    monkeypatch.setattr(labels.Labels, "_linger", remove_at_once)
+    monkeypatch.setattr(own_labels.OwnLabels, "_linger", remove_at_once)
     assert "is dropped" in first_problem()

@@ -59,5 +59,5 @@ def path(network, source, target, tags=0):
     entry = machine.kernel.routes.get((table, network.machines[target].prefix))
     if not isinstance(entry, Push):
         return None
-    crossed, arrived, _ = walk(machine, *entry.group[0])
+    crossed, arrived, *_ = walk(machine, entry.group)
     return arrived and "".join(one.machine.name for one in crossed) + arrived.name

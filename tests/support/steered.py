@@ -64,7 +64,7 @@ class Flow:
         entry = self.entry
         if not isinstance(entry, Push):
             return None
-        crossed, arrived, _ = walk(self._source, *entry.group[0])
+        crossed, arrived, *_ = walk(self._source, entry.group)
         return crossed if arrived is self._destination else None
 
     @property

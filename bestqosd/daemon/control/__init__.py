@@ -1,0 +1,1 @@
+"""The control socket and its commands. They read the router only through its snapshot."""

@@ -1,0 +1,136 @@
+"""Which path a class takes to a destination, and why that one."""
+
+from collections.abc import Collection, Sequence
+from ipaddress import ip_network
+
+from bestqosd.daemon.control.route_views import Json, best_set, known_router, route_json
+from bestqosd.errors import BestqosError
+from bestqosd.protocol.settings import ClassSettings
+from bestqosd.protocol.snapshot import Route, Snapshot
+from bestqosd.routing.choice import choose
+from bestqosd.routing.notation import format_metric
+from bestqosd.routing.weights import Metric, Weight
+from bestqosd.units import quoted
+
+
+class Target:
+    """A router, an address or a prefix, as the edge tables see it for traffic with some tags."""
+
+    def __init__(self, snapshot: Snapshot, own: Collection[str], destination: str, tags: Sequence[str]):
+        self._snapshot = snapshot
+        self.assignment = sum({1 << _tag_id(snapshot, name) for name in tags})
+        self.prefix: str | None = None
+        self.origins: tuple[str, ...] = (destination,)
+        if destination not in snapshot.routers():
+            try:
+                network = ip_network(destination.partition("%")[0], strict=False)
+            except ValueError:
+                known_router(snapshot, destination)
+            else:
+                self._look_up(str(network), own)
+
+    @property
+    def local(self) -> bool:
+        return not self.origins or self.origins == (self._snapshot.settings.id,)
+
+    def choice(self, class_name: str) -> tuple[str | None, Route | None]:
+        """The router that a new flow of the class goes to, and how."""
+        table = self._snapshot.table_of(class_named(self._snapshot, class_name).name, self.assignment)
+        if not self.origins:
+            return None, None
+        origin = (self.prefix and self._snapshot.origin(table, self.prefix)) or self.origins[0]
+        return origin, self._snapshot.choice(table, origin)
+
+    def _look_up(self, prefix: str, own: Collection[str]) -> None:
+        self.prefix, self.origins = self._snapshot.look_up(prefix)
+        if self.prefix is None:
+            raise BestqosError(
+                f"no router advertises a prefix that holds {prefix}, and the main table has none"
+            )
+        if self.prefix in own:
+            self.origins = (self._snapshot.settings.id,)
+
+
+def class_named(snapshot: Snapshot, name: str) -> ClassSettings:
+    for one in snapshot.settings.classes:
+        if one.name == name:
+            return one
+    names = ", ".join(quoted(one.name) for one in snapshot.settings.classes)
+    raise BestqosError(f"no class is called {quoted(name)}; this router has {names}")
+
+
+def explain(
+    snapshot: Snapshot, own: Collection[str], destination: str, class_name: str | None, tags: Sequence[str]
+) -> Json:
+    target = Target(snapshot, own, destination, tags)
+    classes = snapshot.settings.classes if class_name is None else (class_named(snapshot, class_name),)
+    rows = [_explain_class(snapshot, target, one) for one in classes]
+    origin, _ = target.choice(classes[-1].name)
+    return {
+        "destination": destination,
+        "router": origin,
+        "prefix": target.prefix,
+        "tags": list(tags),
+        "classes": rows,
+        "routes": [] if origin is None else best_set(snapshot, origin)[0],
+    }
+
+
+def _explain_class(snapshot: Snapshot, target: Target, one: ClassSettings) -> Json:
+    origin, choice = target.choice(one.name)
+    return {
+        "class": one.name,
+        "router": origin,
+        "route": choice and route_json(snapshot, choice, choice.policy),
+        "meets_bounds": choice is not None and not one.requirement.misses(choice.weight),
+        "reason": _reason(snapshot, target, one, origin, choice),
+        "relay": choice and choice.relay,
+        "labels": list(choice.labels) if choice else [],
+    }
+
+
+def _reason(
+    snapshot: Snapshot, target: Target, one: ClassSettings, origin: str | None, choice: Route | None
+) -> str:
+    if origin is None or target.local:
+        return "it is local, or the main table's route is as long or longer, so no label is pushed"
+    requirement = one.requirement
+    selected = snapshot.routes(origin)
+    permitted = [route for route in selected if route.policy >> target.assignment & 1]
+    if choice is None:
+        if permitted:
+            nearest = min((route.weight for route in permitted), key=requirement.order)
+            return f"refused: no route meets the bounds; the nearest has {_shortfall(one, nearest)}"
+        return "refused: no link policy admits this traffic" if selected else "the router is unreachable"
+    if choice.relay:
+        return f"the cheapest route is too slow; probes found one in time through {choice.relay}"
+    if not choice.selected:
+        return "a last resort: the best set has no route for now, but this label may still forward"
+    standard = choose(permitted, requirement)
+    if standard and standard.level > choice.level and standard.weight != choice.weight:
+        return f"new flows step aside: the usual route, through {' '.join(standard.path)}, is congested"
+    if requirement.misses(choice.weight):
+        return f"no route meets the bounds; this is the nearest, with {_shortfall(one, choice.weight)}"
+    fitting = sum(not requirement.misses(route.weight) for route in permitted)
+    among = f"the {fitting} routes" if fitting > 1 else "the only route"
+    within = " within the bounds" if requirement.bounds else ""
+    if snapshot.settings.uses_relays(requirement) and fitting < len(permitted):
+        return "the least-delay route: the cheapest misses the delay bound, and no cheaper relay is known"
+    best = "highest" if requirement.prefer is Metric.BANDWIDTH else "lowest"
+    return f"{best} {requirement.prefer.word} of {among}{within}" if fitting > 1 else among + within
+
+
+def _shortfall(one: ClassSettings, weight: Weight) -> str:
+    limits = dict(one.requirement.bounds)
+    return " and ".join(
+        f"{miss.word} {format_metric(miss, weight[miss])} against {format_metric(miss, limits[miss])}"
+        for miss in one.requirement.misses(weight)
+    )
+
+
+def _tag_id(snapshot: Snapshot, name: str) -> int:
+    settings = snapshot.settings
+    usable = [tag for tag, number in settings.tags.items() if settings.matched_tags >> number & 1]
+    if name not in usable:
+        raise BestqosError(f"this router sets no tag {quoted(name)}; it sets {', '.join(usable) or 'none'}")
+    return settings.tags[name]

@@ -1,0 +1,90 @@
+"""The JSON of `show routes` and `show labels`."""
+
+import difflib
+
+from bestqosd.errors import BestqosError
+from bestqosd.protocol.router import Router
+from bestqosd.protocol.snapshot import Route, Snapshot
+from bestqosd.routing.expression import describe_policy
+from bestqosd.routing.traffic import EVERYTHING
+from bestqosd.routing.weights import weight_json
+from bestqosd.units import quoted
+
+Json = dict[str, object]
+
+
+def routes(router: Router, destination: str | None = None) -> Json:
+    snapshot = router.snapshot()
+    names = sorted(snapshot.destinations()) if destination is None else [known_router(snapshot, destination)]
+    sets = {name: best_set(snapshot, name) for name in names}
+    return {
+        "source": snapshot.settings.id,
+        "compute_ms": round(snapshot.totals().compute_ms, 3),
+        "routes": {name: ordinary for name, (ordinary, _) in sets.items()},
+        "detours": {name: detours for name, (_, detours) in sets.items() if detours},
+        "thinned": list(filter(snapshot.thinned, names)),
+    }
+
+
+def best_set(snapshot: Snapshot, destination: str) -> tuple[list[Json], list[Json]]:
+    """The routes of the best set, and those that are kept only as ways around congestion."""
+    ordinary, detours = [], []
+    for route, share in snapshot.best_set(destination):
+        if share & EVERYTHING:
+            ordinary.append(route_json(snapshot, route, share & EVERYTHING))
+        else:
+            detours.append(route_json(snapshot, route, route.policy))
+    return ordinary, detours
+
+
+def route_json(snapshot: Snapshot, route: Route, traffic: int) -> Json:
+    return {
+        **weight_json(route.weight, snapshot.settings.metrics),
+        "path": [snapshot.settings.id, *route.path],
+        "allow": describe_policy(traffic, snapshot.settings.tags),
+        "label": route.own_label,
+        **_next_hop_json(route),
+        "mtu": route.mtu,
+        "level": route.level.name.lower(),
+    }
+
+
+def labels(router: Router) -> Json:
+    snapshot = router.snapshot()
+    rows: list[Json] = []
+    if egress := snapshot.egress_label():
+        rows.append(
+            {
+                "label": egress,
+                "destination": snapshot.settings.id,
+                "action": "pop",
+                "state": "active",
+                "rank": 0,
+            }
+        )
+    rows += [
+        {
+            "label": number,
+            "destination": label.route.path[-1],
+            "action": "swap",
+            "state": "retired" if label.retired else "active",
+            "rank": label.rank,
+            **_next_hop_json(label.route),
+            "allow": describe_policy(label.policy, snapshot.settings.tags),
+        }
+        for number, label in sorted(snapshot.labels().items())
+    ]
+    return {"labels": rows}
+
+
+def known_router(snapshot: Snapshot, name: str) -> str:
+    known = snapshot.routers().union(snapshot.destinations())
+    if name in known:
+        return name
+    close = difflib.get_close_matches(name[:64], known, n=1)
+    hint = f"did you mean {quoted(close[0])}?" if close else "`bestqos show topology` lists those known here"
+    raise BestqosError(f"no router is called {quoted(name)}; {hint}")
+
+
+def _next_hop_json(route: Route) -> Json:
+    return {"out_label": route.labels[0], "interface": route.interface, "next_hop": route.neighbor}

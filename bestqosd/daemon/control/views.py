@@ -1,0 +1,179 @@
+"""The JSON of `show` for everything but routes."""
+
+import os
+import time
+from typing import Annotated
+
+from msgspec import Meta
+
+from bestqosd import __version__
+from bestqosd.daemon.driver import Driver
+from bestqosd.protocol.settings import ClassSettings
+from bestqosd.protocol.snapshot import Snapshot
+from bestqosd.protocol.wire.messages import unpack_policy
+from bestqosd.routing.expression import describe_policy
+from bestqosd.routing.traffic import Level
+from bestqosd.routing.weights import Metric, Weight, weight_json
+
+Json = dict[str, object]
+_ALL_METRICS = tuple(Metric)
+
+
+def status(driver: Driver) -> Json:
+    snapshot, settings, now = driver.router.snapshot(), driver.config.settings, time.monotonic()
+    counters = {
+        **snapshot.counters(),
+        **driver.sockets.counters,
+        **driver.dataplane.counters,
+        **driver.classifier.stats,
+        "netlink_overflows": driver.watch.overflows,
+    }
+    totals = snapshot.totals()
+    thinned = 0 if settings.relay_tables else totals.thinned
+    troubles = [
+        *driver.config.warnings,
+        *snapshot.warnings(now),
+        *driver.mismatches,
+        *driver.sockets.trouble.values(),
+        driver.classifier_trouble,
+        driver.state_trouble,
+        driver.dataplane.failed and f"the kernel has refused {driver.dataplane.failed} entries; see the log",
+        thinned
+        and f"the budget of {settings.max_routes} routes has thinned the sets of {thinned} destinations",
+    ]
+    return {
+        "id": settings.id,
+        "version": __version__,
+        "pid": os.getpid(),
+        "dataplane": driver.dataplane.name,
+        "dataplane_reason": driver.dataplane.reason,
+        "uptime_s": round(now - driver.started_at, 1),
+        "metrics": [metric.word for metric in settings.metrics],
+        "topology": "full" if settings.full_topology else "vectors",
+        "tables": "relay" if settings.relay_tables else "best-set",
+        "authenticated": bool(settings.keys),
+        "drained": driver.router.drained,
+        "restarting": snapshot.restarting,
+        "neighbors": len(snapshot.adjacencies()),
+        "destinations": totals.destinations,
+        "routes": totals.routes,
+        "labels": totals.labels,
+        "prefixes": totals.prefixes,
+        "thinned": thinned,
+        "converged": driver.converged,
+        "revision": snapshot.revision,
+        "warnings": [trouble for trouble in troubles if trouble],
+        "counters": dict(sorted(counters.items())),
+    }
+
+
+def interfaces(driver: Driver) -> Json:
+    snapshot, settings = driver.router.snapshot(), driver.config.settings
+    adjacencies, loads, rows = snapshot.adjacencies(), snapshot.loads(), []
+    for name, state in sorted(driver.watch.states.items()):
+        row: Json = {"name": name, "role": "core" if name in settings.links else "edge", "state": state}
+        if present := driver.watch.links.get(name):
+            row |= {"index": present.index, "mtu": present.mtu}
+        if (interface := driver.watch.interfaces.get(name)) and (link := settings.links.get(name)):
+            weights = [one.weight for one in adjacencies if one.interface.index == interface.index]
+            speed = link.speed_kbps(interface)
+            configured = Weight(link.delay_us or 0, speed, link.cost, link.jitter_us, link.loss)
+            row |= weight_json(next(filter(None, weights), configured), _ALL_METRICS)
+            row |= {
+                "measured": link.delay_us is None,
+                "allow": describe_policy(link.policy, settings.tags),
+                "load": round(loads.get(interface.index, 0.0), 3),
+                "level": snapshot.level(interface.index).name.lower(),
+                "neighbors": len(weights),
+            }
+        rows.append(row)
+    return {"interfaces": rows}
+
+
+def neighbors(driver: Driver) -> Json:
+    rows = [
+        {
+            "id": one.hello.router,
+            "interface": one.interface.name,
+            "address": one.address,
+            "state": one.state,
+            "uptime_s": round(time.monotonic() - one.started_at, 1) if one.state == "up" else 0,
+            "labels": one.labels,
+        }
+        for one in driver.router.snapshot().neighbors()
+    ]
+    return {"neighbors": sorted(rows, key=lambda row: (str(row["interface"]), str(row["id"])))}
+
+
+def topology(driver: Driver) -> Json:
+    snapshot, settings = driver.router.snapshot(), driver.config.settings
+    links, loads = snapshot.links(), snapshot.loads()
+    core = (one for one in driver.watch.interfaces.values() if one.name in settings.links)
+    own_loads = {one.name: round(loads.get(one.index, 0.0), 3) for one in core}
+    return {
+        "source": settings.id,
+        "complete": settings.full_topology,
+        "routers": [
+            {
+                "id": name,
+                "prefixes": sorted(
+                    driver.watch.advertised if name == settings.id else snapshot.prefixes(name)
+                ),
+                "reachable": snapshot.reachable(name),
+            }
+            for name in sorted({*filter(snapshot.node, snapshot.routers()), *(link.tail for link in links)})
+        ],
+        "links": [
+            {
+                "from": link.router,
+                "to": link.tail,
+                "interface": link.interface,
+                "up": link.up,
+                **weight_json(link.weight, _ALL_METRICS),
+                "allow": describe_policy(unpack_policy(link.policy), settings.tags),
+                "level": Level(link.level).name.lower(),
+                "load": own_loads.get(link.interface) if link.router == settings.id else None,
+            }
+            for link in sorted(links, key=lambda link: (link.router, link.tail, link.interface))
+        ],
+    }
+
+
+async def classes(driver: Driver) -> Json:
+    counters = await driver.classifier.counters()
+    return {
+        "classes": [
+            {
+                "name": one.name,
+                "match": driver.config.matches.get(one.name),
+                "prefer": one.requirement.prefer.word,
+                "bounds": bounds_json(one),
+                "fallback": "refuse" if one.requirement.refuse else "nearest",
+                "deflect": one.deflect,
+                "packets": counters.get(one.name, (0, 0))[0],
+                "bytes": counters.get(one.name, (0, 0))[1],
+                "misses": _misses(driver.router.snapshot(), one),
+            }
+            for one in driver.config.settings.classes
+        ]
+    }
+
+
+async def flows(driver: Driver, limit: Annotated[int, Meta(ge=0, le=100_000)] = 1000) -> Json:
+    return {"flows": await driver.classifier.flows(limit), "reason": driver.classifier.flows_reason}
+
+
+def bounds_json(one: ClassSettings) -> dict[str, int]:
+    bounds = dict(one.requirement.bounds)
+    return weight_json(Weight(*(bounds.get(metric, 0) for metric in Metric)), list(bounds))
+
+
+def _misses(snapshot: Snapshot, one: ClassSettings) -> list[str]:
+    """The destinations to which no route for untagged traffic meets the class's bounds."""
+    routes = {
+        name: [weight for weight, admits in snapshot.weights(name) if admits & 1]
+        for name in snapshot.destinations()
+    }
+    return sorted(
+        name for name, weights in routes.items() if weights and all(map(one.requirement.misses, weights))
+    )

@@ -1,0 +1,142 @@
+"""One established conversation with a neighbour: liveness, replay protection, the stream and timing."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from enum import Enum
+
+from bestqosd.protocol.adjacency.measure import Meter
+from bestqosd.protocol.adjacency.stream import Receiver, Sender
+from bestqosd.protocol.settings import Interface
+from bestqosd.protocol.wire import Dropped
+from bestqosd.protocol.wire.messages import Hello, Packet, Timing, Update, under_ceiling
+
+
+class Ending(Enum):
+    CARRIER = "interface down"
+    GOODBYE = "goodbye"
+    SILENCE = "silence"
+    RESTART = "restart"
+    RESET = "reset"
+    STALLED = "updates not acknowledged"
+    UNCONFIGURED = "no longer a core interface"
+
+
+def stall_limit_s(dead_s: float) -> float:
+    """How long an update may go unacknowledged by a neighbour that still says hello."""
+    return max(10.0, 4 * dead_s)
+
+
+def next_hello_at(hello: Hello, interval_s: float, now: float) -> float:
+    """All of a router's hellos leave together, to save wake-ups, at a phase that differs between routers."""
+    phase_s = hello.life % 1000 / 1000 * interval_s
+    return (math.floor((now - phase_s) / interval_s + 0.001) + 1) * interval_s + phase_s
+
+
+class Session:
+    """Both cookies are fresh random numbers, so no packet of an earlier session fits this one."""
+
+    def __init__(self, interface: Interface, address: str, cookie: int, echo: int, hello: Hello, now: float):
+        self.interface = interface
+        self.address = address
+        self.cookie = cookie
+        self.echo = echo
+        self.hello = hello
+        self.started_at = self.heard_at = now
+        self.keepalive_at = now
+        self.sender = Sender()
+        self.meter: Meter | None = None
+        self._loaded = self._busy = False
+        self._receiver = Receiver()
+        self._counter = itertools.count(1)
+        self._highest = 0
+        self._owes_ack = False
+        self._requests_seen = 0
+        self._request: tuple[int, float] | None = None
+
+    @property
+    def dead_at(self) -> float:
+        return self.heard_at + self.hello.dead_ms / 1000
+
+    @property
+    def stalled_at(self) -> float:
+        return self.sender.waiting_since + stall_limit_s(self.hello.dead_ms / 1000)
+
+    @property
+    def deadline(self) -> float:
+        if self._owes_ack or self._request:
+            return -math.inf
+        request_at = self.meter.next_request_at if self.meter else math.inf
+        return min(self.keepalive_at, self.dead_at, self.sender.deadline, request_at)
+
+    def set_interface(self, interface: Interface, now: float) -> None:
+        """Our hello may have changed, so it is sent at once."""
+        self.interface, self.keepalive_at = interface, now
+
+    def set_link(self, measured: bool, bytes_per_s: float) -> None:
+        self.meter = (self.meter or Meter()) if measured else None
+        self.sender.pace(bytes_per_s)
+
+    def set_load(self, loaded: bool, busy: bool) -> None:
+        self._loaded, self._busy = loaded, busy
+
+    def receive(self, packet: Packet, arrived: float) -> tuple[list[Update], bool]:
+        """Returns the completed updates, and whether the neighbour's hello or the measurement changed.
+
+        Only the newest packet so far shows life; an older one can at most fill a hole in the stream.
+        """
+        wanted, changed = self._receiver.wants(packet.seq), False
+        if packet.counter > self._highest:
+            self._highest = packet.counter
+            self.heard_at = max(self.heard_at, arrived)
+            self.sender.acknowledge(packet.ack, arrived)
+            if packet.hello is not None and packet.hello != self.hello:
+                if (packet.hello.router, packet.hello.life) != (self.hello.router, self.hello.life):
+                    raise Dropped("malformed")
+                self.hello, changed = packet.hello, True
+            if packet.timing is not None:
+                changed |= self._time(packet.timing, arrived)
+        elif not wanted:
+            raise Dropped("replayed")
+        self._owes_ack |= packet.seq > 0
+        updates = self._receiver.read(packet.seq, packet.data) if wanted else ()
+        return list(map(under_ceiling, updates)), changed
+
+    def packets(self, hello: Hello, hello_s: float, now: float) -> Iterator[Packet]:
+        if self._request is not None:
+            stamp_us, arrived = self._request
+            self._request = None
+            held_us = max(0, round((now - arrived) * 1e6))
+            yield self._packet(timing=Timing(stamp_us, held_us, self._requests_seen, self._busy))
+        if now >= self.keepalive_at:
+            self.keepalive_at = next_hello_at(hello, hello_s, now)
+            yield self._packet(hello=hello)
+        if self.meter and now >= self.meter.next_request_at:
+            yield self._packet(timing=Timing(self.meter.request(now)))
+        for seq, data in self.sender.segments(now):
+            yield self._packet(seq=seq, data=data)
+        if self._owes_ack:
+            yield self._packet()
+
+    def sign_of_life(self) -> Packet:
+        """Safe to call from another thread while the router is busy."""
+        return Packet(self.cookie, self.echo, next(self._counter))
+
+    def _packet(
+        self, hello: Hello | None = None, timing: Timing | None = None, seq: int = 0, data: bytes = b""
+    ) -> Packet:
+        self._owes_ack = False
+        return Packet(
+            self.cookie, self.echo, next(self._counter), hello, timing, self._receiver.ack, seq, data
+        )
+
+    def _time(self, timing: Timing, arrived: float) -> bool:
+        if timing.held_us is None:
+            self._requests_seen += 1
+            self._request = (timing.stamp_us, arrived)
+        elif self.meter:
+            busy = self._busy or timing.busy
+            return self.meter.answer(
+                timing.stamp_us, timing.held_us, timing.probes_seen, busy, arrived, self._loaded
+            )
+        return False

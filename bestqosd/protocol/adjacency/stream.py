@@ -1,0 +1,157 @@
+"""One reliable, ordered, paced stream of updates to a neighbour, over numbered segments."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgpack
+import msgspec
+
+from bestqosd.protocol.wire import SEGMENT, Dropped
+from bestqosd.protocol.wire.messages import Update
+
+WINDOW = 32
+MAX_MESSAGE = 1 << 20
+_MIN_TIMEOUT_S = 0.05
+_MAX_TIMEOUT_S = 2.0
+_BURST = 8
+
+_decode = msgspec.msgpack.Decoder(Update).decode
+
+
+class _Segment(NamedTuple):
+    seq: int
+    data: bytes
+    sent_at: float
+
+
+class Sender:
+    def __init__(self) -> None:
+        self._bytes_per_s = math.inf
+        self.waiting_since = math.inf
+        """Since when segments have been in flight with no new acknowledgement. It detects a stalled link."""
+        self.retransmissions = 0
+        self._unsent = bytearray()
+        self._flight: deque[_Segment] = deque()
+        self._next_seq = 1
+        self._recovering_to = 0
+        self._round_trip_s = 0.05
+        self._timeout_s = 0.2
+        self._resend_at = math.inf
+        self._paced_until = -math.inf
+
+    @property
+    def has_room(self) -> bool:
+        """Little is queued here, so that the rest waits in the outbox, where later news can replace it."""
+        return len(self._unsent) < _BURST * SEGMENT
+
+    @property
+    def idle(self) -> bool:
+        return not self._unsent and not self._flight
+
+    @property
+    def deadline(self) -> float:
+        if self._unsent and len(self._flight) < WINDOW:
+            return min(self._resend_at, self._paced_until)
+        return self._resend_at
+
+    def pace(self, bytes_per_s: float) -> None:
+        self._bytes_per_s = bytes_per_s
+
+    def write(self, update: Update) -> None:
+        data = msgspec.msgpack.encode(update)
+        if len(data) <= MAX_MESSAGE:
+            self._unsent += data
+            return
+        # Fields and their items apply in order, so one at a time they mean the same.
+        for name, value in msgspec.structs.asdict(update).items():
+            for piece in ([item] for item in value) if isinstance(value, list) else filter(None, [value]):
+                self._unsent += msgspec.msgpack.encode({name: piece})
+
+    def acknowledge(self, ack: int, now: float) -> None:
+        if not self._flight or not self._flight[0].seq <= ack < self._next_seq:
+            return
+        recovering = self._flight[0].seq <= self._recovering_to
+        while self._flight and self._flight[0].seq <= ack:
+            seq, _, sent_at = self._flight.popleft()
+        if not recovering:
+            self._round_trip_s += (now - sent_at - self._round_trip_s) / 4
+        elif seq >= self._recovering_to:
+            # The timeout may have been too short for this link, so let the estimate grow, though not fast.
+            self._round_trip_s = min(2 * self._round_trip_s, now - sent_at)
+        self._timeout_s = min(_MAX_TIMEOUT_S, _MIN_TIMEOUT_S + 2 * self._round_trip_s)
+        if not self._flight:
+            self._resend_at = self.waiting_since = math.inf
+            return
+        self.waiting_since = now
+        # If this acknowledges only part of what was in flight at the timeout, the next segment is lost too.
+        self._resend_at = now if ack < self._recovering_to else now + self._timeout_s
+
+    def segments(self, now: float) -> Iterator[tuple[int, bytes]]:
+        """What may go out now, as sequence numbers and data."""
+        if now >= self._resend_at:
+            if self._flight[0].seq > self._recovering_to:
+                self._recovering_to = self._next_seq - 1
+            self.retransmissions += 1
+            self._resend_at = now + self._timeout_s
+            self._timeout_s = min(_MAX_TIMEOUT_S, 2 * self._timeout_s)
+            yield self._flight[0].seq, self._flight[0].data
+        while self._unsent and len(self._flight) < WINDOW and now >= self._paced_until:
+            data = bytes(self._unsent[:SEGMENT])
+            del self._unsent[:SEGMENT]
+            if not self._flight:
+                self._resend_at = now + self._timeout_s
+                self.waiting_since = now
+            self._flight.append(_Segment(self._next_seq, data, now))
+            self._next_seq += 1
+            earliest = now - _BURST * SEGMENT / self._bytes_per_s
+            self._paced_until = max(self._paced_until, earliest) + len(data) / self._bytes_per_s
+            yield self._next_seq - 1, data
+
+
+class Receiver:
+    def __init__(self) -> None:
+        self.ack = 0
+        self._early: dict[int, bytes] = {}
+        self._unpacker: msgpack.Unpacker | None = None
+        self._partial = bytearray()
+        self._boundary = 0
+
+    def wants(self, seq: int) -> bool:
+        return self.ack < seq <= self.ack + WINDOW and seq not in self._early
+
+    def read(self, seq: int, data: bytes) -> list[Update]:
+        """Take a wanted segment and return the updates that it completes."""
+        self._early[seq] = data
+        updates = []
+        while self.ack + 1 in self._early:
+            self.ack += 1
+            updates += self._unpack(self._early.pop(self.ack))
+        return updates
+
+    def _unpack(self, data: bytes) -> list[Update]:
+        # The unpacker only finds where messages end; decoding, it would allocate any length that it read.
+        # It is tens of kilobytes, so one is kept only while a message is incomplete.
+        if self._unpacker is None:
+            self._unpacker = msgpack.Unpacker(max_buffer_size=2 * MAX_MESSAGE, read_size=4 * SEGMENT)
+            self._boundary = 0
+        self._partial += data
+        updates = []
+        try:
+            self._unpacker.feed(data)
+            while self._partial:
+                self._unpacker.skip()
+                size = self._unpacker.tell() - self._boundary
+                if size > MAX_MESSAGE:
+                    raise Dropped("malformed_update")
+                updates.append(_decode(self._partial[:size]))
+                del self._partial[:size]
+                self._boundary += size
+            self._unpacker = None
+        except msgpack.OutOfData:
+            if len(self._partial) > MAX_MESSAGE:
+                raise Dropped("malformed_update") from None
+        except (ValueError, RecursionError, msgpack.UnpackException, msgspec.DecodeError):
+            raise Dropped("malformed_update") from None
+        return updates

@@ -1,0 +1,77 @@
+"""Which edge tables exist: one for each aggregate and slot."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from bestqosd.protocol.edge.slots import Aggregate, Slots
+from bestqosd.protocol.fib import MAX_SLOTS, MAX_TABLES, Steering
+from bestqosd.protocol.settings import DEFAULT_CLASS, Settings
+from bestqosd.routing.traffic import ASSIGNMENTS, partition
+
+_MOST_PROBED_APART = 16
+
+
+class TableKey(NamedTuple):
+    aggregate: Aggregate
+    slot: int
+
+
+def assignments(settings: Settings) -> list[int]:
+    """The tag assignments that this router's classifier can produce."""
+    return [tags for tags in range(ASSIGNMENTS) if not tags & ~settings.matched_tags]
+
+
+class Layout:
+    def __init__(self, settings: Settings, policies: Iterable[int], slots: Slots):
+        self._assignments = assignments(settings)
+        self._slot, self._merged = slots.current, dict(slots.merged)
+        universe = sum(1 << tags for tags in self._assignments)
+        self.groups = partition(universe, policies)
+        # Only half the table numbers are used, since the next layout is filled while this one forwards.
+        fits = MAX_TABLES // 2 // sum(MAX_SLOTS if one.deflect else 1 for one in settings.classes)
+        self.crowded = len(self.groups) > fits
+        """Whether the last groups were joined, so that they get only routes that admit them all."""
+        if self.crowded:
+            self.groups[fits - 1 :] = [sum(self.groups[fits - 1 :])]
+        # A relay may have different routes for tag assignments that our own routes treat alike. So where
+        # there are few assignments, a class that uses relays gets a table, and probes, for each.
+        apart = len(self._assignments) <= min(fits, _MOST_PROBED_APART)
+        probed = [1 << tags for tags in self._assignments] if apart else self.groups
+        self.classified: set[int] = set()
+        """The groups that some class has tables for."""
+        self._keys: dict[str, list[TableKey]] = {}
+        for one in settings.classes:
+            relayed = settings.uses_relays(one.requirement)
+            groups = probed if relayed else self.groups
+            self.classified.update(groups)
+            aggregates = [Aggregate(one.requirement, group) for group in groups]
+            numbers = slots.slots if one.deflect and not relayed else (0,)
+            self._keys[one.name] = [TableKey(aggregate, slot) for aggregate in aggregates for slot in numbers]
+        self._own = self.key(DEFAULT_CLASS, 0)
+        requirement, group = self._own.aggregate
+        self.unmarked = self._own if group == universe else TableKey(Aggregate(requirement, universe), 0)
+
+    @property
+    def keys(self) -> list[TableKey]:
+        return list(dict.fromkeys([*(key for keys in self._keys.values() for key in keys), self.unmarked]))
+
+    def key(self, name: str, tags: int) -> TableKey:
+        """The table of a new flow."""
+        return next(
+            key
+            for key in self._keys[name]
+            if key.aggregate.traffic >> tags & 1 and key.slot in (0, self._slot)
+        )
+
+    def steering(self, numbers: dict[TableKey, int]) -> Steering:
+        tables = {
+            (name, tags, key.slot): numbers[key]
+            for name, keys in self._keys.items()
+            for key in keys
+            for tags in self._assignments
+            if key.aggregate.traffic >> tags & 1
+        }
+        slots = {slot for _, _, slot in tables}
+        slot = self._slot if any(slots) else 0
+        merged = {old: new for old, new in self._merged.items() if slot and new in slots}
+        return Steering(tables, numbers[self.unmarked], numbers[self._own], slot, merged)

@@ -1,0 +1,309 @@
+"""The edge tables: for each class and kind of traffic, which labels a packet for each prefix gets."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import and_, attrgetter
+from typing import NamedTuple
+
+from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.edge.layout import Layout, TableKey
+from bestqosd.protocol.edge.prefixes import PrefixBook
+from bestqosd.protocol.edge.relays import Relays
+from bestqosd.protocol.edge.slots import Aggregate, Fec, Slots, fit
+from bestqosd.protocol.fib import LABEL_BYTES, MAX_TABLES, Action, Push, RouteEntry, RouteKey, Steering
+from bestqosd.protocol.labels.offers import Holder, Offer, Offers
+from bestqosd.protocol.linkstate.domain import Domain
+from bestqosd.protocol.settings import Settings
+from bestqosd.protocol.timers import Timers
+from bestqosd.routing.choice import choose
+from bestqosd.routing.traffic import EVERYTHING, Level
+from bestqosd.routing.weights import Weight, extend
+
+_CLEAR_S = 0.5
+_COARSEN_S = 5.0
+_NO_POLICIES = frozenset[int]()
+_policy = attrgetter("policy")
+
+
+class Choice(NamedTuple):
+    offer: Offer
+    version: int
+    weight: Weight
+    push: Push
+    onward: tuple[str, ...] = ()
+    """For a relay path, the routers from the relay on."""
+
+
+class Table:
+    def __init__(self, number: int, offers: Offers):
+        self.number = number
+        self.choices: Holder[str, Choice] = offers.holder(lambda choice: (choice.offer,))
+        self.entries: dict[str, RouteEntry] = {}
+
+
+class Edge:
+    def __init__(
+        self,
+        settings: Settings,
+        domain: Domain,
+        offers: Offers,
+        relays: Relays,
+        diagnostics: Diagnostics,
+        inherited_numbers: frozenset[int],
+        now: float,
+    ):
+        self._settings = settings
+        self.prefixes = PrefixBook(settings.id, diagnostics)
+        self.slots = Slots(offers, now)
+        self.tables: dict[TableKey, Table] = {}
+        self._changes: dict[RouteKey, RouteEntry | None] = {}
+        self._inherited_numbers = inherited_numbers
+        self._domain = domain
+        self._offers = offers
+        self._relays = relays
+        self._diagnostics = diagnostics
+        self._destinations_by_policy: dict[int, set[str]] = {}
+        self._policies_of: dict[str, frozenset[int]] = {}
+        self._coarsen_at = math.inf
+        self._leaving = Timers[Table]()
+        self._leaving_numbers: set[int] = set()
+        self._aggregates: dict[Aggregate, dict[int, Table]] = {}
+        self._laid_out_for: object = None
+        self.layout = Layout(settings, (), self.slots)
+        self.steering: Steering | None = None
+
+    @property
+    def deadline(self) -> float:
+        return min(self._coarsen_at, self._leaving.deadline, self.slots.deadline)
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def free_inherited_numbers(self) -> None:
+        self._inherited_numbers = frozenset()
+
+    def take_changes(self) -> dict[RouteKey, RouteEntry | None]:
+        changes, self._changes = self._changes, {}
+        return changes
+
+    def tick(self, now: float) -> list[str]:
+        """Returns the destinations to choose for again."""
+        for table in self._leaving.take_due(now):
+            self._leaving_numbers.remove(table.number)
+            self._changes.update(((table.number, prefix), None) for prefix in table.entries)
+        if now >= self._coarsen_at:
+            self._coarsen_at = math.inf
+            self._destinations_by_policy = {
+                one: some for one, some in self._destinations_by_policy.items() if some
+            }
+        return self.slots.tick(now)
+
+    def refresh(self, destination: str, now: float) -> None:
+        """Choose again for a destination whose offers have changed."""
+        selected = self._offers.selected.get(destination, ())
+        policies = frozenset(map(_policy, selected))
+        if policies != self._policies_of.get(destination, _NO_POLICIES):
+            self._note_policies(destination, policies, now)
+        common = reduce(and_, policies, EVERYTHING)
+        changed = False
+        for aggregate, tables in self._aggregates.items():
+            group = aggregate.traffic
+            permitted = (
+                selected if common & group == group else [o for o in selected if o.policy & group == group]
+            )
+            changed |= self._refresh_aggregate(aggregate, tables, destination, permitted, now)
+        if changed:
+            for prefix in self.prefixes.by_router.get(destination, ()):
+                self._route(prefix)
+
+    def finish(self, most_prefixes: int, now: float) -> None:
+        """After a round of `refresh`: add and drop tables, and follow changes of prefixes."""
+        if self._settle(now):
+            # A new aggregate finds its detours only as its tables are filled, and they may need a slot.
+            self._settle(now)
+        for prefix in self.prefixes.take_dirty(most_prefixes):
+            self._route(prefix)
+
+    def origin(self, key: TableKey, prefix: str) -> str | None:
+        """Of the routers that originate a prefix, the one that a table sends to."""
+        choices, requirement = self.tables[key].choices, key.aggregate.requirement
+        return min(
+            (origin for origin in self.prefixes.origins.get(prefix, ()) if origin in choices),
+            key=lambda origin: (not choices[origin].offer.usable or not choices[origin].offer.working,
+                                requirement.order(choices[origin].weight)),
+            default=None,
+        )  # fmt: skip
+
+    def _settle(self, now: float) -> bool:
+        """Bring the slots and the layout up to date. Returns whether it laid the tables out again."""
+        slots = self.slots
+        moved = slots.settle(now)
+        inputs = (
+            self._settings,
+            set(self._destinations_by_policy),
+            set(slots.slots),
+            slots.current,
+            dict(slots.merged),
+        )
+        outdated = inputs != self._laid_out_for
+        if outdated:
+            self._laid_out_for = inputs
+            self._lay_out(now)
+        for destination in moved:
+            self.refresh(destination, now)
+        return outdated
+
+    def _note_policies(self, destination: str, policies: frozenset[int], now: float) -> None:
+        """A policy keeps its tables until it has been unused for a while, so that they do not come and go."""
+        old = self._policies_of.get(destination, _NO_POLICIES)
+        for policy in policies - old:
+            self._destinations_by_policy.setdefault(policy, set()).add(destination)
+        for policy in old - policies:
+            self._destinations_by_policy[policy].remove(destination)
+            if not self._destinations_by_policy[policy]:
+                self._coarsen_at = now + _COARSEN_S
+        if policies:
+            self._policies_of[destination] = policies
+        else:
+            del self._policies_of[destination]
+
+    def _lay_out(self, now: float) -> None:
+        self.layout = Layout(self._settings, sorted(self._destinations_by_policy), self.slots)
+        if self.layout.crowded:
+            self._diagnostics.warn(
+                "too many classes and link policies: some traffic gets a stricter route", now
+            )
+        old, keys = self.tables, self.layout.keys
+        taken = {*self._inherited_numbers, *self._leaving_numbers, *(table.number for table in old.values())}
+        numbers = (number for number in range(1, MAX_TABLES + 1) if number not in taken)
+        if MAX_TABLES - len(taken) < sum(key not in old for key in keys):
+            self._laid_out_for = None
+            return
+        self.tables = {
+            key: old.get(key) or self._inherit(key, Table(next(numbers), self._offers), old) for key in keys
+        }
+        self._aggregates = {}
+        for key, table in self.tables.items():
+            self._aggregates.setdefault(key.aggregate, {})[key.slot] = table
+        for key, table in old.items():
+            if key not in self.tables:
+                self._leaving.add(now + _CLEAR_S, table)
+                self._leaving_numbers.add(table.number)
+                table.choices.empty()
+        self.slots.forget({key.aggregate for key in keys if key.slot})
+        self._relays.forget(
+            {aggregate for aggregate in self._aggregates if self._settings.uses_relays(aggregate.requirement)}
+        )
+        if self.tables.keys() - old.keys():
+            for prefix in sorted(self.prefixes.thrown):
+                self._route(prefix)
+            held = (destination for table in self.tables.values() for destination in table.choices)
+            for destination in dict.fromkeys([*self._offers.selected, *held]):
+                self.refresh(destination, now)
+            for prefix in self.prefixes.origins:
+                self._route(prefix)
+        self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})
+
+    def _inherit(self, key: TableKey, table: Table, old: dict[TableKey, Table]) -> Table:
+        """Start a table as a copy of the most similar old one, so that no last resort is lost."""
+        requirement, group = key.aggregate
+        related = [other for other in old if other.aggregate.traffic & group]
+        if related:
+            nearest = max(related, key=lambda other: other.aggregate.requirement == requirement)
+            for destination, choice in old[nearest].choices.items():
+                table.choices.put(destination, choice)
+        return table
+
+    def _refresh_aggregate(
+        self,
+        aggregate: Aggregate,
+        tables: dict[int, Table],
+        destination: str,
+        routes: Sequence[Offer],
+        now: float,
+    ) -> bool:
+        """Returns whether the destination's prefixes may need other entries."""
+        requirement, group = aggregate
+        before = next(reversed(tables.values())).choices.get(destination)
+        settled = not requirement.refuse
+        if not routes and (group in self.layout.classified or destination not in self._offers.selected):
+            held = before.offer if before and before.offer.destination == destination else None
+            routes = self._last_resort(destination, group, held)
+            # A last resort is advertised as drained, so it seems to miss every bound. Keep it all the same.
+            settled = settled or routes == [held]
+        standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
+        relaying = self._settings.uses_relays(aggregate.requirement)
+        slotted = any(tables)
+        same = before and standard and standard.alive and before.version == standard.version
+        if same and not (relaying or slotted):
+            return False
+        choice = None if standard is None else direct(standard)
+        if relaying:
+            relayed = self._through_relay(aggregate, destination, routes, now)
+            # A route that is held for other tags may admit these too, and be cheaper still.
+            choice = choose([one for one in (choice, relayed) if one is not None], requirement)
+        if slotted:
+            self.slots.update(
+                Fec(aggregate, destination), standard, _detour(routes, standard, aggregate), now
+            )
+        for slot, table in tables.items():
+            pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
+            pin = pins.get(Fec(aggregate, destination)) if pins else None
+            table.choices.put(destination, choice if pin is None else direct(pin))
+        return True
+
+    def _last_resort(self, destination: str, group: int, held: Offer | None) -> list[Offer]:
+        """The best set has nothing, which is often only news in transit. Any permitted label beats none."""
+        kept = [held] if held is not None and held.carries(group) else []
+        if kept and kept[0].working:
+            return kept
+        return [offer for offer in self._offers.usable(destination) if offer.carries(group)] or kept
+
+    def _through_relay(
+        self, aggregate: Aggregate, destination: str, routes: Sequence[Offer], now: float
+    ) -> Choice | None:
+        found = self._relays.lookup(aggregate, destination, routes, now)
+        if found is None:
+            return None
+        outer, inner = found
+        weight = extend(outer.weight, inner.weight)
+        mtu = min(outer.mtu - 2 * LABEL_BYTES, inner.mtu - LABEL_BYTES)
+        push = Push.to(outer.link.next_hop, (outer.label, inner.label), mtu)
+        return None if aggregate.requirement.misses(weight) else Choice(outer, 0, weight, push, inner.path)
+
+    def _route(self, prefix: str) -> None:
+        origins = self.prefixes.origins.get(prefix, ())
+        fallback: RouteEntry | None = None
+        if prefix in self.prefixes.thrown:
+            fallback, origins = Action.THROW, ()
+            self.prefixes.note_thrown(prefix)
+        elif self.prefixes.throws_due and not any(prefix in table.entries for table in self.tables.values()):
+            self.prefixes.put_off(prefix)
+            return
+        elif not self._domain.reachable.isdisjoint(origins):
+            fallback = Action.REFUSE
+        for key, table in self.tables.items():
+            origin = origins[0] if len(origins) == 1 else origins and self.origin(key, prefix)
+            choice = table.choices.get(origin) if origin else None
+            entry = fallback if choice is None else choice.push
+            if entry != table.entries.get(prefix):
+                self._changes[table.number, prefix] = entry
+                if entry is None:
+                    del table.entries[prefix]
+                else:
+                    table.entries[prefix] = entry
+
+
+def direct(offer: Offer) -> Choice:
+    return Choice(offer, offer.version, offer.weight, Push(offer.group, offer.mtu - LABEL_BYTES))
+
+
+def _detour(routes: Sequence[Offer], standard: Offer | None, aggregate: Aggregate) -> Offer | None:
+    """The calmest alternative to a busy route."""
+    if standard is None or standard.level == Level.CALM:
+        return None
+    calmer = [offer for offer in routes if offer.level < standard.level and fit(offer, aggregate, standard)]
+    return min(
+        calmer, key=lambda offer: (offer.level, aggregate.requirement.order(offer.weight)), default=None
+    )

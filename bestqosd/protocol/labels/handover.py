@@ -1,0 +1,104 @@
+"""Carries labels from one session with a neighbour to the next.
+
+A silent neighbour may be a cut cable or a daemon that is restarting over a working kernel. So its labels
+stay as a last resort for its grace time, and ours stay valid for it. Each end of the next session says
+"clean" once nothing in its kernel uses the other's earlier labels. Where we cannot vouch for our earlier
+labels, we say "forgotten" and take no labelled frame from that neighbour until it is clean.
+"""
+
+import math
+from collections.abc import Collection
+
+from bestqosd.protocol.adjacency.restart import Restart
+from bestqosd.protocol.adjacency.session import Ending
+from bestqosd.protocol.adjacency.states import Adjacency, Event, LinkKey, Marker
+from bestqosd.protocol.labels.offers import Offers
+from bestqosd.protocol.labels.own_labels import OwnLabels
+from bestqosd.protocol.wire.messages import Update
+
+_UNCONFIGURED_S = 2.0
+
+
+class Handover:
+    def __init__(self, up: Collection[Adjacency], offers: Offers, labels: OwnLabels, restart: Restart):
+        self.stale: dict[Adjacency, float] = {}
+        """Each with the time until which the neighbour's labels may be used."""
+        self._vouched_until: dict[LinkKey, float] = {}
+        self._up = up
+        self._offers = offers
+        self._labels = labels
+        self._restart = restart
+
+    @property
+    def deadline(self) -> float:
+        usable = (until for adjacency, until in self.stale.items() if self._has_labels(adjacency))
+        return min([math.inf, *self._vouched_until.values(), *usable])
+
+    @property
+    def trusted(self) -> list[LinkKey]:
+        """The neighbours whose labelled frames we accept, lost ones in their grace time included."""
+        return [*(adjacency.key for adjacency in self._up if adjacency.admitted), *self._vouched_until]
+
+    def open(self, adjacency: Adjacency) -> None:
+        if adjacency.key.ifindex in self._restart.inputs:
+            self._vouched_until.setdefault(adjacency.key, self._restart.adopted_until)
+        adjacency.send(*(() if adjacency.key in self._vouched_until else (Marker.FORGOTTEN,)))
+
+    def close(self, adjacency: Adjacency, ending: Ending, grace_s: float, now: float) -> None:
+        self._labels.detach(adjacency)
+        if Marker.CLEAN in adjacency.heard:
+            self._vouched_until[adjacency.key] = now + grace_s
+        self.stale[adjacency] = now + adjacency.session.hello.grace_ms / 1000
+        if ending is Ending.UNCONFIGURED:
+            self.stale[adjacency] = until = now + _UNCONFIGURED_S
+            self._vouched_until[adjacency.key] = min(self._vouched_until.get(adjacency.key, now), until)
+        elif ending in (Ending.CARRIER, Ending.GOODBYE):
+            self.stale[adjacency] = now
+        if ending is Ending.CARRIER:
+            self._labels.release_all(adjacency, now)
+
+    def receive(self, adjacency: Adjacency, update: Update, now: float) -> None:
+        if update.forgotten:
+            adjacency.hear(Marker.FORGOTTEN)
+            self.stale.update(dict.fromkeys(self._earlier(adjacency), now))
+        if update.synced:
+            adjacency.hear(Marker.SYNCED)
+        if update.clean:
+            adjacency.hear(Marker.CLEAN)
+            self._vouched_until.pop(adjacency.key, None)
+            for earlier in self._earlier(adjacency):
+                self._labels.release_all(earlier, now)
+
+    def expire(self, present: Collection[int], now: float) -> tuple[list[Adjacency], list[Adjacency]]:
+        """Returns the stale adjacencies that are over, and those up that failed to say "clean" in time."""
+        lapsed = {key for key, until in self._vouched_until.items() if until <= now}
+        for key in lapsed:
+            del self._vouched_until[key]
+        over = []
+        for adjacency, until in list(self.stale.items()):
+            if until <= now or adjacency.key.ifindex not in present:
+                self._offers.withdraw_all(adjacency)
+            if not self._has_labels(adjacency) and adjacency.key not in self._vouched_until:
+                self._labels.release_all(adjacency, now)
+                del self.stale[adjacency]
+                over.append(adjacency)
+        return over, [adjacency for adjacency in self._up if adjacency.key in lapsed]
+
+    def advance(self) -> None:
+        """Give labels to the neighbours that may safely have them, and say "clean" where that is true."""
+        for adjacency in self._up:
+            safe = Marker.CLEAN in adjacency.heard or adjacency.key in self._vouched_until
+            if safe and adjacency.handle(Event.OLD_LABELS_SAFE):
+                self._labels.attach(adjacency)
+            if not self._restart.in_progress:
+                adjacency.handle(Event.ROUTES_KNOWN)
+            if Marker.CLEAN in adjacency.sent or self._restart.uses_labels_of(adjacency):
+                continue
+            if not any(map(self._has_labels, self._earlier(adjacency))):
+                adjacency.send(Marker.CLEAN)
+
+    def _earlier(self, adjacency: Adjacency) -> list[Adjacency]:
+        return [one for one in self.stale if one.key == adjacency.key]
+
+    def _has_labels(self, adjacency: Adjacency) -> bool:
+        return self._offers.count(adjacency) > 0

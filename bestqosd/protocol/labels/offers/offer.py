@@ -1,0 +1,121 @@
+"""One label of a neighbour as a route of ours, and the containers that keep it in use."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import TypeVar
+
+from bestqosd.protocol.adjacency.states import Adjacency
+from bestqosd.protocol.fib import Group, Member
+from bestqosd.protocol.linkstate.own_links import OwnLink
+from bestqosd.protocol.wire.messages import Advert, unpack_policy
+from bestqosd.routing.traffic import widen
+from bestqosd.routing.weights import Weight
+
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
+_versions = itertools.count(1)
+
+
+class Offer:
+    """A neighbour's label, with its weight and policy extended by the link to that neighbour."""
+
+    __slots__ = (
+        "_group", "adjacency", "admits", "advert", "alive", "destination", "label", "level", "link", "policy",
+        "rank", "usable", "users", "version", "weight",
+    )  # fmt: skip
+
+    def __init__(self, adjacency: Adjacency, link: OwnLink, advert: Advert, me: str):
+        self.adjacency = adjacency
+        self.label = advert.label
+        self.destination = advert.destination
+        self.rank = advert.rank
+        self.alive = True
+        """Whether packets sent to it may still arrive."""
+        self.users = 0
+        self.update(link, advert, me)
+
+    @property
+    def path(self) -> tuple[str, ...]:
+        return self.advert.path
+
+    @property
+    def mtu(self) -> int:
+        return min(self.advert.mtu, self.link.mtu)
+
+    @property
+    def group(self) -> Group:
+        self._group: Group = self._group or (Member(self.link.next_hop, (self.label,)),)
+        return self._group
+
+    @property
+    def advertised_weight(self) -> Weight:
+        link = self.link
+        return (
+            self.weight
+            if link.advertised_weight == link.weight
+            else self.advert.after(link.advertised_weight)
+        )
+
+    @property
+    def working(self) -> bool:
+        """Alive, and on a link that is known to work; it may be retired."""
+        return self.alive and self.link.up
+
+    def update(self, link: OwnLink, advert: Advert, me: str) -> None:
+        self.advert = advert
+        self.usable = not advert.retired and not advert.visits(me)
+        """Whether new routes may be built on it."""
+        self.set_link(link)
+
+    def set_link(self, link: OwnLink) -> None:
+        self.link, self._group, advert = link, (), self.advert
+        self.version = next(_versions)
+        """No two states of any offers share one, so comparing it tells whether anything has changed."""
+        self.weight = advert.after(link.weight)
+        self.level = link.level if link.level > advert.level else advert.level
+        self.policy, self.admits = _policies(advert.policy, link.policy, self.level)
+
+    def withdraw(self) -> None:
+        self.alive = self.usable = False
+
+    def carries(self, traffic: int) -> bool:
+        return self.alive and self.policy & traffic == traffic
+
+    def same_path(self, other: "Offer") -> bool:
+        return self.path == other.path and self.adjacency.key == other.adjacency.key
+
+
+class Holder(dict[_Key, _Value]):
+    """A dict whose values keep offers in use. Write to it only with `put`.
+
+    It alone counts an offer's users. Searching every table for them instead would cost each change of a
+    link more than all the rest of the work that bench.update measures.
+    """
+
+    def __init__(self, offers_in: Callable[[_Value], Iterable[Offer]], unused: Callable[[Offer], None]):
+        self._offers_in = offers_in
+        self._unused = unused
+
+    def put(self, key: _Key, value: _Value | None) -> None:
+        old = self.get(key)
+        if value:
+            self[key] = value
+            for offer in self._offers_in(value):
+                offer.users += 1
+        elif old:
+            del self[key]
+        for offer in self._offers_in(old) if old else ():
+            offer.users -= 1
+            if not offer.users:
+                self._unused(offer)
+
+    def empty(self) -> None:
+        for key in list(self):
+            self.put(key, None)
+
+
+@lru_cache(maxsize=4096)
+def _policies(packed: bytes, link_policy: int, level: int) -> tuple[int, int]:
+    policy = unpack_policy(packed) & link_policy
+    return policy, widen(policy, level)

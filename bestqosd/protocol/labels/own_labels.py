@@ -1,0 +1,254 @@
+"""This router's own labels, from allocation to rest.
+
+A label keeps its destination and its rank for life, and its policy can only grow. It may be pointed at
+another neighbour's label only if that has a lower rank, so labels never form a loop, and only if that
+admits all that it has promised, so nothing leaks. A label that is no longer wanted is retired: it
+forwards until every neighbour has given it back. Only a label with nowhere to point goes at once.
+"""
+
+import math
+from collections.abc import Iterable
+
+from bestqosd.protocol.adjacency.states import Adjacency
+from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.fib import Action, LabelEntry, Swap
+from bestqosd.protocol.labels.offers import Holder, Offer, Offers
+from bestqosd.protocol.labels.pool import LabelPool
+from bestqosd.protocol.timers import Timers
+from bestqosd.protocol.wire.messages import Advert, Revision, briefest, pack_policy
+from bestqosd.routing.weights import LINK_LIMIT, Weight
+
+LINGER_S = 1.0
+"""A label outlasts its last user by this much, for the packets that are still on their way."""
+
+
+class Label:
+    __slots__ = (
+        "advert", "entry", "holders", "lent_until", "number", "offer", "policy", "rank", "retired", "version",
+    )  # fmt: skip
+
+    def __init__(self, number: int, offer: Offer):
+        self.number = number
+        self.offer = offer
+        self.rank = offer.rank + 1
+        self.policy = offer.policy
+        self.retired = False
+        self.holders = 0
+        """The bits of the adjacencies that have been given this label and have not given it back."""
+        self.lent_until = -math.inf
+        """Until when a distant ingress may use it under a relay label."""
+        self.entry: Swap | None = None
+        self.advert: Advert | None = None
+        self.version = 0
+        """The offer's version when `entry` and `policy` were last brought up to date."""
+
+
+def may_point(label: Label, offer: Offer) -> bool:
+    return offer.rank < label.rank and offer.carries(label.policy)
+
+
+class OwnLabels:
+    def __init__(self, me: str, offers: Offers, pool: LabelPool, diagnostics: Diagnostics, now: float):
+        self.by_number: dict[int, Label] = {}
+        self.by_destination: dict[str, list[Label]] = {}
+        self._targets: Holder[int, Offer] = offers.holder()
+        self._rest_s = 0.0
+        self._changes: dict[int, LabelEntry | None] = {}
+        self._me = me
+        self._offers = offers
+        self._pool = pool
+        self._diagnostics = diagnostics
+        self._adjacencies: list[Adjacency] = []
+        self._lingering = Timers[int]()
+        self._leaving: set[int] = set()
+        self._unannounced: dict[Label, None] = {}
+        self._starved: set[str] = set()
+        self.egress: Advert | None = None
+        """The label that ends here."""
+        self.tick(0.0, now)
+
+    @property
+    def deadline(self) -> float:
+        linger_at = self._lingering.deadline
+        return min(linger_at, self._pool.next_rested_at) if self._starved or not self.egress else linger_at
+
+    def entry(self, number: int) -> LabelEntry | None:
+        if self.egress and number == self.egress.label:
+            return Action.POP
+        return self.by_number[number].entry if number in self.by_number else None
+
+    def label_of(self, offer: Offer) -> Label | None:
+        labels = self.by_destination.get(offer.destination, ())
+        return next((label for label in labels if label.offer == offer and not label.retired), None)
+
+    def take_changes(self) -> dict[int, LabelEntry | None]:
+        changes, self._changes = self._changes, {}
+        return changes
+
+    def lend(self, label: Label, until: float) -> None:
+        label.lent_until = until
+
+    def attach(self, adjacency: Adjacency) -> None:
+        self.announce()
+        self._adjacencies.append(adjacency)
+        if self.egress:
+            adjacency.outbox.advertise(self.egress, self.egress)
+        for label in self.by_number.values():
+            if not label.retired and label.advert:
+                self._tell([adjacency], label, label.advert, label.advert)
+
+    def detach(self, adjacency: Adjacency) -> None:
+        """Tell the neighbour nothing more. What it holds, it holds until `release_all`."""
+        if adjacency in self._adjacencies:
+            self._adjacencies.remove(adjacency)
+
+    def release(self, adjacency: Adjacency, numbers: Iterable[int], now: float) -> None:
+        for number in numbers:
+            label = self.by_number.get(number)
+            if label is not None and label.retired:
+                label.holders &= ~adjacency.bit
+                self._linger(label, now)
+
+    def release_all(self, adjacency: Adjacency, now: float) -> None:
+        for label in self.by_number.values():
+            label.holders &= ~adjacency.bit
+            if label.retired:
+                self._linger(label, now)
+
+    def tick(self, rest_s: float, now: float) -> list[str]:
+        """Returns the destinations that went without a label and can now have one."""
+        self._rest_s = rest_s
+        if self.egress is None and (number := self._pool.allocate(now)) is not None:
+            self._changes[number] = Action.POP
+            self.egress = Advert(number, self._me, "", *Weight(), b"", 0, 0, LINK_LIMIT, False)
+            for adjacency in self._adjacencies:
+                adjacency.outbox.advertise(self.egress, self.egress)
+        for number in self._lingering.take_due(now):
+            self._leaving.remove(number)
+            if number in self.by_number:
+                self._remove(self.by_number[number], now)
+            else:
+                self._pool.free(number, now + self._rest_s)
+        retry = sorted(self._starved) if self._pool.next_rested_at <= now else []
+        self._starved.difference_update(retry)
+        self._pool.reclaim(now)
+        return retry
+
+    def bind(self, destination: str, selected: tuple[Offer, ...], now: float) -> None:
+        """Give each selected offer a label, and find the others somewhere safe to point."""
+        labels = self.by_destination.setdefault(destination, [])
+        unlabelled = dict.fromkeys(selected)
+        spare, outdated = [], []
+        for label in labels:
+            offer = label.offer
+            if label.retired:
+                outdated.append(label)
+            elif offer in unlabelled and label.version == offer.version:
+                del unlabelled[offer]
+            elif offer in unlabelled and offer.carries(label.policy):
+                del unlabelled[offer]
+                outdated.append(label)
+            else:
+                spare.append(label)
+        outdated += spare
+        if spare and any(offer.level for offer in selected):
+            # Flows may be pinned to a working detour. Reusing its label for another path would move them.
+            self._retire([label for label in spare if label.offer.working], now)
+            spare = [label for label in spare if not label.retired]
+        for offer in unlabelled:
+            self._label(offer, spare, outdated, now)
+        self._retire(spare, now)
+        for label in outdated:
+            if label.retired and not (label.offer.working and label.offer.carries(label.policy)):
+                self._repair(label, (*selected, *self._offers.usable(destination)))
+            if label.offer.carries(label.policy):
+                self._follow(label)
+            else:
+                self._remove(label, now)
+        if not labels:
+            self.by_destination.pop(destination, None)
+
+    def announce(self) -> None:
+        """Advertise what `bind` has changed. The kernel need not wait for this."""
+        changed, self._unannounced = self._unannounced, {}
+        for label in changed:
+            offer, weight = label.offer, label.offer.advertised_weight
+            path, policy = (offer.destination, f"{self._me}\t{offer.advert.via}"), pack_policy(label.policy)
+            advert = Advert(
+                label.number, *path, *weight, policy, offer.level, label.rank, offer.mtu, label.retired
+            )
+            if advert != label.advert:
+                brief, label.advert = briefest(label.advert, advert), advert
+                self._tell(self._adjacencies, label, advert, brief)
+
+    def _label(self, offer: Offer, spare: list[Label], outdated: list[Label], now: float) -> None:
+        fitting = [label for label in spare if may_point(label, offer)]
+        if fitting:
+            label = min(fitting, key=lambda one: abs(one.offer.weight.delay_us - offer.weight.delay_us))
+            spare.remove(label)
+            self._point(label, offer)
+        elif (number := self._pool.allocate(now)) is not None:
+            label = self.by_number[number] = Label(number, offer)
+            self._targets.put(number, offer)
+            self.by_destination[offer.destination].append(label)
+            outdated.append(label)
+        else:
+            self._starved.add(offer.destination)
+            self._diagnostics.count("labels_exhausted")
+            self._diagnostics.warn(
+                "out of labels: some routes carry no transit traffic; lower router.max_routes", now
+            )
+
+    def _retire(self, labels: list[Label], now: float) -> None:
+        for label in labels:
+            label.retired = True
+            self._linger(label, now)
+
+    def _repair(self, label: Label, offers: Iterable[Offer]) -> None:
+        for offer in offers:
+            if may_point(label, offer):
+                self._point(label, offer)
+                return
+
+    def _point(self, label: Label, offer: Offer) -> None:
+        self._targets.put(label.number, offer)
+        label.offer = offer
+
+    def _follow(self, label: Label) -> None:
+        offer = label.offer
+        label.version, group = offer.version, offer.group
+        if label.entry is None or label.entry.group != group:
+            self._changes[label.number] = label.entry = Swap(group)
+        if not label.retired:
+            label.policy = offer.policy
+        self._unannounced[label] = None
+
+    def _tell(
+        self, adjacencies: list[Adjacency], label: Label, advert: Advert, brief: Advert | Revision
+    ) -> None:
+        for adjacency in adjacencies:
+            if label.holders & adjacency.bit:
+                adjacency.outbox.advertise(advert, brief)
+            elif not (label.retired or advert.visits(adjacency.neighbor)):
+                label.holders |= adjacency.bit
+                adjacency.outbox.advertise(advert, advert)
+
+    def _linger(self, label: Label, now: float) -> None:
+        if not label.holders and label.number not in self._leaving:
+            self._leaving.add(label.number)
+            self._lingering.add(max(now, label.lent_until) + LINGER_S, label.number)
+
+    def _remove(self, label: Label, now: float) -> None:
+        number, destination = label.number, label.offer.destination
+        del self.by_number[number]
+        self.by_destination[destination].remove(label)
+        if not self.by_destination[destination]:
+            del self.by_destination[destination]
+        self._changes[number] = None
+        self._unannounced.pop(label, None)
+        self._targets.put(number, None)
+        for adjacency in self._adjacencies:
+            if label.holders & adjacency.bit:
+                adjacency.outbox.withdraw(number)
+        if number not in self._leaving:
+            self._pool.free(number, max(now, label.lent_until) + self._rest_s)

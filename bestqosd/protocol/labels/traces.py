@@ -1,0 +1,61 @@
+"""Follows a label stack from router to router, since traceroute sees nothing inside Linux MPLS."""
+
+from collections.abc import Callable
+
+from bestqosd.protocol.adjacency.neighbors import Neighbors
+from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
+from bestqosd.protocol.wire.messages import Hop, Trace
+
+_MAX_HOPS = 255
+
+
+class Traces:
+    def __init__(self, me: str, neighbors: Neighbors, read_label: Callable[[int], LabelEntry | None]):
+        self.results: dict[int, dict[int, Hop]] = {}
+        """By serial and distance."""
+        self._me = me
+        self._neighbors = neighbors
+        self._read_label = read_label
+        self._serial = 0
+
+    def start(self, push: Push) -> int:
+        self._serial += 1
+        self.results[self._serial] = {0: self._pass_on(Trace(self._serial, ()), "push", *push.group[0])}
+        return self._serial
+
+    def end(self, serial: int) -> None:
+        del self.results[serial]
+
+    def receive(self, trace: Trace) -> None:
+        if trace.hop is None:
+            self._return(Trace(trace.serial, trace.trail, hop=self._switch(trace), distance=len(trace.trail)))
+        elif len(trace.trail) > 1:
+            self._return(Trace(trace.serial, trace.trail[:-1], hop=trace.hop, distance=trace.distance))
+        elif trace.serial in self.results:
+            self.results[trace.serial][trace.distance] = trace.hop
+
+    def _return(self, trace: Trace) -> None:
+        self._neighbors.query(trace.trail[-1], trace)
+
+    def _switch(self, trace: Trace) -> Hop:
+        if len(trace.trail) >= _MAX_HOPS:
+            return Hop(self._me, "too many hops", trace.labels)
+        for depth, label in enumerate(trace.labels):
+            entry = self._read_label(label)
+            if isinstance(entry, Swap):
+                via, labels = entry.group[0]
+                return self._pass_on(trace, "swap", via, (*labels, *trace.labels[depth + 1 :]))
+            if entry is not Action.POP:
+                return Hop(self._me, "no such label", (label,))
+        return Hop(self._me, "deliver")
+
+    def _pass_on(self, trace: Trace, action: str, via: NextHop, labels: tuple[int, ...]) -> Hop:
+        # One backend reads back the neighbour's address and the other its MAC.
+        for adjacency in self._neighbors.up:
+            session = adjacency.session
+            if adjacency.key.ifindex == via.ifindex and (
+                session.address == via.address or session.hello.mac == via.mac
+            ):
+                adjacency.outbox.query(Trace(trace.serial, (*trace.trail, self._me), labels))
+                return Hop(self._me, action, labels, session.interface.name)
+        return Hop(self._me, "next hop is silent", labels)

@@ -1,0 +1,123 @@
+"""Which link vectors go into the graph, and which facts we report to our neighbours in turn."""
+
+import math
+
+from msgspec.structs import replace
+
+from bestqosd.protocol.linkstate.graph import DomainGraph
+from bestqosd.protocol.linkstate.vectors import Key, Record, Vectors
+from bestqosd.protocol.settings import Settings
+from bestqosd.protocol.wire.messages import Link, Node, Prefixes, unpack_policy
+from bestqosd.routing.traffic import widen
+from bestqosd.routing.weights import Weight
+
+_WITHDRAW_S = 2.0
+
+
+class Domain:
+    def __init__(self, settings: Settings, vectors: Vectors, graph: DomainGraph):
+        self.reachable = {settings.id}
+        self.needs_search = False
+        self.deadline = math.inf
+        """When the links that have left the best sets are withdrawn."""
+        self._settings = settings
+        self._vectors = vectors
+        self._graph = graph
+        self._own_weights: dict[Key, Weight] = {}
+        self._lives: dict[str, int] = {}
+        self._unused: dict[Record, None] = {}
+        self._redo_all = False
+
+    def configure(self, settings: Settings, now: float) -> None:
+        old, self._settings = self._settings, settings
+        if old.full_topology != settings.full_topology:
+            for record in self._vectors.records.values():
+                self._review(record, now)
+            self.deadline = now + _WITHDRAW_S
+        if any(
+            getattr(old, name) != getattr(settings, name)
+            for name in ("metrics", "max_routes", "relay_tables")
+        ):
+            self.needs_search = self._redo_all = True
+
+    def set_own_link(self, link: Link, weight: Weight, now: float) -> None:
+        """Our own search uses the true `weight`, which a drained router does not advertise."""
+        self._own_weights[link.key] = weight
+        self._vectors.originate(link, now)
+        self._vectors.mark_changed([self._vectors.records[link.key]])
+
+    def fail_own_link(self, link: Link, now: float) -> None:
+        del self._own_weights[link.key]
+        self._vectors.originate(replace(link, up=False), now)
+
+    def update(self, now: float) -> list[Prefixes]:
+        """Bring the graph in line with the database. Returns the prefix lists that may have changed."""
+        vectors = self._vectors
+        if now >= self.deadline and not self.needs_search and not vectors.has_changes:
+            self.deadline = math.inf
+            unused, self._unused = self._unused, {}
+            for record in unused:
+                vectors.report(record, False, now)
+        prefixes = []
+        while changes := vectors.take_changes():
+            for record in changes:
+                fact = record.fact
+                held = vectors.records.get(fact.key) == record
+                if isinstance(fact, Link):
+                    self.needs_search |= self._update_link(record, fact, held)
+                elif isinstance(fact, Node):
+                    self._update_life(fact, held)
+                elif held or fact.key not in vectors.records:
+                    prefixes.append(fact if held else replace(fact, prefixes=()))
+                if held:
+                    self._review(record, now)
+        return prefixes
+
+    def search(self, now: float) -> list[str]:
+        """Recompute the best sets, and return the destinations whose sets changed."""
+        links, changed = self._graph.search(self._settings, self._redo_all, now)
+        self.needs_search = self._redo_all = False
+        for record in links:
+            self._review(record, now)
+        for name, reachable in changed.items():
+            if reachable != (name in self.reachable):
+                self.reachable ^= {name}
+                for record in self._vectors.by_router.get(name, ()):
+                    self._review(record, now)
+        # Withdrawing only after a real change means that, once weights are final, reports can only
+        # grow. Routers that break ties differently then cannot chase each other for ever.
+        if changed:
+            self.deadline = min(self.deadline, now + _WITHDRAW_S)
+        return list(changed)
+
+    def _update_link(self, record: Record, link: Link, held: bool) -> bool:
+        own = link.router == self._settings.id
+        in_use = own or record.reported or record.reporters
+        if held and link.up and in_use and self._lives.get(link.router) == link.life:
+            weight = self._own_weights[link.key] if own else link.weight
+            return self._graph.set_link(record, weight, widen(unpack_policy(link.policy), link.level))
+        return self._graph.remove_link(record)
+
+    def _update_life(self, node: Node, held: bool) -> None:
+        """Only the links of a router's current life count, so a new life changes them all."""
+        if held and self._lives.get(node.router) != node.life:
+            self._lives[node.router] = node.life
+        elif node.key not in self._vectors.records:
+            self._lives.pop(node.router, None)
+        else:
+            return
+        self._vectors.mark_changed(self._vectors.by_router.get(node.router, ()))
+
+    def _review(self, record: Record, now: float) -> None:
+        """Report the fact if we use it. A link that has only left the best sets is withdrawn later."""
+        fact = record.fact
+        if not isinstance(fact, Link):
+            self._vectors.report(record, fact.router in self.reachable, now)
+        elif record not in self._graph.links:
+            self._unused.pop(record, None)
+            self._vectors.report(record, False, now)
+        elif record in self._graph.used or (self._settings.full_topology and fact.router in self.reachable):
+            self._unused.pop(record, None)
+            self._vectors.report(record, True, now)
+        elif record.reported:
+            self._unused[record] = None

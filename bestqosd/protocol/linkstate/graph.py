@@ -1,0 +1,127 @@
+"""The graph that the C core searches, and its last best sets, by record and by router name."""
+
+from collections import Counter
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+from bestqosd.errors import BestqosError
+from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.linkstate.vectors import Record
+from bestqosd.protocol.settings import Settings
+from bestqosd.protocol.wire.messages import Link
+from bestqosd.routing.bestset import BestSets, Graph, Point, search
+from bestqosd.routing.traffic import EVERYTHING, Level, widen
+from bestqosd.routing.weights import Weight
+
+_ALL_TRAFFIC = widen(EVERYTHING, Level.CALM)
+
+_Thing = TypeVar("_Thing", bound=Hashable)
+
+
+class _Numbering(Generic[_Thing]):
+    """The C core wants small dense numbers, so those of things that have gone are used again."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[_Thing, int] = {}
+        self.things: dict[int, _Thing] = {}
+        self._free: list[int] = []
+
+    def add(self, thing: _Thing) -> int:
+        if thing not in self.numbers:
+            self.numbers[thing] = self._free.pop() if self._free else len(self.numbers)
+            self.things[self.numbers[thing]] = thing
+        return self.numbers[thing]
+
+    def remove(self, thing: _Thing) -> None:
+        self._free.append(self.numbers.pop(thing))
+        del self.things[self._free[-1]]
+
+
+class DomainGraph:
+    def __init__(self, me: str, diagnostics: Diagnostics):
+        self.links: dict[Record, tuple[Weight, int]] = {}
+        """Each with its weight and the traffic that it admits."""
+        self.used: set[Record] = set()
+        """The links of the best sets."""
+        self.best: BestSets | None = None
+        self._diagnostics = diagnostics
+        self._graph = Graph()
+        self._routers = _Numbering[str]()
+        self._records = _Numbering[Record]()
+        self._degrees = Counter([me])
+        self._source = self._routers.add(me)
+
+    def set_link(self, record: Record, weight: Weight, traffic: int) -> bool:
+        """Returns whether the best sets may have changed."""
+        if self.links.get(record) == (weight, traffic):
+            return False
+        if record not in self._records.numbers:
+            self._degrees.update(_ends(record))
+        head, tail = map(self._routers.add, _ends(record))
+        self._graph.set_link(self._records.add(record), head, tail, weight, traffic)
+        self.links[record] = weight, traffic
+        return True
+
+    def remove_link(self, record: Record) -> bool:
+        """Returns whether the best sets may have changed."""
+        if not self.links.pop(record, None):
+            return False
+        self._graph.remove_link(self._records.numbers[record])
+        self._free_numbers(record)
+        return record in self.used
+
+    def search(self, settings: Settings, redo_all: bool, now: float) -> tuple[list[Record], dict[str, bool]]:
+        """Returns the links that joined or left `used`, and whether each changed destination is reachable."""
+        previous, best = self.best, self._search(settings, now)
+        self.best = best
+        added, removed = ([self._records.things[n] for n in some] for some in best.link_changes(previous))
+        self.used.difference_update(removed)
+        self.used.update(added)
+        if redo_all and previous:
+            numbers = sorted({*best.destinations(), *previous.destinations()})
+        else:
+            numbers = best.changed(previous)
+        reachable = {self._routers.things[number]: best.reaches(number) for number in numbers}
+        for record in removed:
+            self._free_numbers(record)
+        return added + removed, reachable
+
+    def points(self, destination: str) -> list[tuple[Point, int]]:
+        """The best set: each route's weight on the metrics in use, and the traffic that it is best for."""
+        return self.best.points(self._routers.numbers.get(destination, -1)) if self.best else []
+
+    def first_hop(self, destination: str, position: int) -> str:
+        """The neighbour through which the search found one of `points`."""
+        assert self.best is not None
+        _, tail = _ends(
+            self._records.things[self.best.first_slot(self._routers.numbers[destination], position)]
+        )
+        return tail
+
+    def thinned(self, destination: str) -> bool:
+        return self.best is not None and self.best.thinned(self._routers.numbers.get(destination, -1))
+
+    def _search(self, settings: Settings, now: float) -> BestSets:
+        self._diagnostics.count("searches")
+        arguments = (self._graph, self._source, settings.metrics)
+        if not settings.relay_tables:
+            try:
+                return search(*arguments, traffic=_ALL_TRAFFIC, max_routes=settings.max_routes)
+            except BestqosError:
+                self._diagnostics.warn("the best sets do not fit in memory; lower router.max_routes", now)
+        return search(*arguments, traffic=_ALL_TRAFFIC, extremes=True)
+
+    def _free_numbers(self, record: Record) -> None:
+        """A number is free once neither the graph nor the last result refers to it."""
+        if record not in self.links and record not in self.used:
+            self._records.remove(record)
+            for router in _ends(record):
+                self._degrees[router] -= 1
+                if not self._degrees[router]:
+                    del self._degrees[router]
+                    self._routers.remove(router)
+
+
+def _ends(record: Record) -> tuple[str, str]:
+    assert isinstance(record.fact, Link)
+    return record.fact.router, record.fact.tail

@@ -1,0 +1,126 @@
+"""This router's own links: what settings, measurement and load make of each adjacency."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from bestqosd.protocol.adjacency.states import Adjacency
+from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.fib import NextHop
+from bestqosd.protocol.linkstate.domain import Domain
+from bestqosd.protocol.linkstate.occupancy import Occupancy
+from bestqosd.protocol.settings import CongestionSettings, Interface, LinkSettings, Settings
+from bestqosd.protocol.wire.messages import Link, drained, pack_policy
+from bestqosd.routing.traffic import Level
+from bestqosd.routing.weights import Metric, Weight
+
+_PROTOCOL_SHARE = 0.25
+_LEAST_BYTES_PER_S = 8_000
+_NO_WEIGHT = Weight()
+
+
+@dataclass(frozen=True, slots=True)
+class OwnLink:
+    """The defaults are those of a link that has yet to be measured, and admits nothing."""
+
+    next_hop: NextHop
+    weight: Weight = _NO_WEIGHT
+    advertised_weight: Weight = _NO_WEIGHT
+    policy: int = 0
+    level: int = 0
+    mtu: int = 0
+    up: bool = True
+
+
+class OwnLinks:
+    def __init__(self, settings: Settings, life: int, domain: Domain, diagnostics: Diagnostics):
+        self.links: dict[Adjacency, OwnLink] = {}
+        self.originated: dict[Adjacency, Link] = {}
+        """The link vectors of those that are up and have a weight."""
+        self.occupancy: dict[int, Occupancy] = {}
+        self.drained = False
+        self._settings = settings
+        self._life = life
+        self._domain = domain
+        self._diagnostics = diagnostics
+
+    def configure(self, settings: Settings, drained: bool) -> None:
+        """Each link follows at its next `refresh`."""
+        self._settings, self.drained = settings, drained
+
+    def level(self, ifindex: int) -> Level:
+        occupancy = self.occupancy.get(ifindex)
+        return occupancy.level if occupancy and self._settings.congestion else Level.CALM
+
+    def sample(
+        self, sent_bytes: Mapping[int, int], interfaces: Mapping[int, Interface], now: float
+    ) -> set[int]:
+        """Take the interfaces' byte counters, and return the indexes whose level changed."""
+        thresholds = self._settings.congestion or CongestionSettings()
+        self.occupancy = {index: self.occupancy.get(index) or Occupancy() for index in interfaces}
+        changed = set()
+        for index, interface in interfaces.items():
+            if index in sent_bytes:
+                before, speed = self.level(index), self._settings.links[interface.name].speed_kbps(interface)
+                self.occupancy[index].sample(sent_bytes[index], speed, thresholds, now)
+                if (level := self.level(index)) != before:
+                    changed.add(index)
+                    self._diagnostics.event("congestion", interface=interface.name, level=level.name.lower())
+        for adjacency in self.links:
+            if occupancy := self.occupancy.get(adjacency.key.ifindex):
+                adjacency.session.set_load(occupancy.loaded and adjacency in self.originated, occupancy.busy)
+        return changed
+
+    def refresh(self, adjacency: Adjacency, now: float) -> OwnLink | None:
+        """Work the link out afresh and advertise it. Returns it if it has changed."""
+        old, interface = self.links.get(adjacency), adjacency.session.interface
+        settings = self._settings.links.get(interface.name)
+        if settings is None:
+            return None
+        if old and not old.up:
+            # A stricter policy binds the labels of a lost neighbour too.
+            link = replace(old, policy=old.policy & settings.policy)
+        else:
+            link = self._work_out(adjacency, settings, old)
+        if link == old:
+            return None
+        self.links[adjacency] = link
+        if link.up and link.mtu:
+            identity = (self._settings.id, 0, self._life, interface.index, adjacency.neighbor, interface.name)
+            fact = Link(*identity, True, *link.advertised_weight, pack_policy(link.policy), link.level)
+            self.originated[adjacency] = fact
+            self._domain.set_own_link(fact, link.weight, now)
+        return link
+
+    def fail(self, adjacency: Adjacency, now: float) -> OwnLink:
+        fact = self.originated.pop(adjacency, None)
+        # A neighbour that has changed its address has two sessions on one link for a moment.
+        if fact is not None and all(other.key != fact.key for other in self.originated.values()):
+            self._domain.fail_own_link(fact, now)
+        # Advertised as drained, flows that are pinned to a path through here leave it while it still works.
+        old = self.links[adjacency]
+        self.links[adjacency] = replace(old, up=False, advertised_weight=drained(old.weight))
+        return self.links[adjacency]
+
+    def forget(self, stale: Adjacency) -> None:
+        del self.links[stale]
+
+    def _work_out(self, adjacency: Adjacency, settings: LinkSettings, old: OwnLink | None) -> OwnLink:
+        session, interface = adjacency.session, adjacency.session.interface
+        speed = settings.speed_kbps(interface)
+        session.set_link(settings.delay_us is None, max(_LEAST_BYTES_PER_S, speed * 125 * _PROTOCOL_SHARE))
+        next_hop = NextHop(interface.index, session.address, session.hello.mac)
+        measured, metrics = session.meter and session.meter.published, self._settings.metrics
+        delay_us, jitter_us, loss = settings.delay_us, settings.jitter_us, settings.loss
+        if measured:
+            delay_us = measured.delay_us
+            jitter_us = measured.jitter_us if Metric.JITTER in metrics else jitter_us
+            loss = measured.loss if Metric.LOSS in metrics else loss
+        elif delay_us is None and not (old and old.mtu):
+            return OwnLink(next_hop)
+        # A link whose delay was configured until now keeps it while it is first measured.
+        weight = Weight(
+            delay_us or (old.weight.delay_us if old else 0) or 1, speed, settings.cost, jitter_us, loss
+        )
+        advertised = drained(weight) if self.drained else weight
+        mtu = min(max(1280, interface.mtu), session.hello.mtu)
+        return OwnLink(next_hop, weight, advertised, settings.policy, self.level(interface.index), mtu)

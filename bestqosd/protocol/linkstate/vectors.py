@@ -1,0 +1,259 @@
+"""The link-vector database: facts about routers, links and prefixes, and who reports each.
+
+A router reports the facts that it uses and remembers which neighbours report each one. Only a fact's
+own router raises its sequence number, and old news is answered with the newer.
+
+Reports alone would let two routers keep each other's stale copy of a link alive after its head had
+stopped using it. So a change for the worse, a failure included, is flooded to every router and kept for
+a while. A stale copy can then only understate a link, and an understated link never displaces a true
+best route.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+import msgspec
+from msgspec.structs import replace
+
+from bestqosd.protocol.adjacency.states import Adjacency
+from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_LINKS, MAX_PREFIXES, MAX_ROUTERS
+from bestqosd.protocol.wire.messages import Fact, Link, Node, Prefixes, Report, unpack_policy
+from bestqosd.routing.weights import Metric, covers
+
+FLOOD_S = MAX_DEAD_S + 30
+"""Longer than a partition can go unnoticed."""
+KEEP_S = MAX_GRACE_S + 30
+"""An unreachable router's prefixes outlast the labels that may still lead to it."""
+
+_LIMITS = {Node: MAX_ROUTERS, Link: MAX_LINKS, Prefixes: MAX_PREFIXES}
+_NOUNS = {Node: "routers", Link: "links", Prefixes: "prefixes"}
+_METRICS = tuple(Metric)
+_DUPLICATE_ID_S = 30.0
+_DUPLICATE_ID_PAUSE_S = 5.0
+
+Key = tuple[str | int, ...]
+
+
+class Record:
+    __slots__ = ("fact", "flood_until", "reported", "reporters")
+
+    def __init__(self, fact: Fact):
+        self.fact = fact
+        self.reporters = 0
+        """The bits of the adjacencies whose neighbours use this fact."""
+        self.reported = False
+        """Whether we use it."""
+        self.flood_until = -math.inf
+
+    def as_report(self, now: float) -> Report[Fact]:
+        return Report(self.fact, self.reported, int(max(0, self.flood_until - now) * 1000))
+
+
+def newer(one: Fact, other: Fact) -> bool:
+    """A restarted router can reuse a sequence number for other contents; the bytes then decide."""
+    if one.seq != other.seq:
+        return one.seq > other.seq
+    return one != other and msgspec.msgpack.encode(one) > msgspec.msgpack.encode(other)
+
+
+def worse(new: Fact, old: Fact) -> bool:
+    if isinstance(new, Node) and isinstance(old, Node):
+        return new.life != old.life
+    if not isinstance(new, Link) or not isinstance(old, Link) or not old.up:
+        return False
+    lost_traffic = unpack_policy(old.policy) & ~unpack_policy(new.policy)
+    slower = not covers(new.weight, old.weight, _METRICS)
+    return not new.up or new.level > old.level or bool(lost_traffic) or slower
+
+
+class Vectors:
+    def __init__(self, me: str, diagnostics: Diagnostics):
+        self.records: dict[Key, Record] = {}
+        self.by_router: dict[str, dict[Record, None]] = {}
+        self._changed: dict[Record, None] = {}
+        self._degraded: set[str] = set()
+        self._me = me
+        self._diagnostics = diagnostics
+        self._adjacencies: list[Adjacency] = []
+        self._seq = 0
+        self._unused_until: dict[Record, float] = {}
+        self._sizes: Counter[type] = Counter()
+        self._refused: dict[tuple[Adjacency, type[Fact]], int] = {}
+        self._conflicts: dict[Key, Fact] = {}
+        self._conflict_times: list[float] = []
+        self._answer_at = -math.inf
+
+    @property
+    def deadline(self) -> float:
+        purge_at = next(iter(self._unused_until.values()), math.inf)
+        return min(purge_at, self._answer_at) if self._conflicts else purge_at
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(self._changed)
+
+    def take_changes(self) -> Iterable[Record]:
+        """The records whose fact, users or existence has changed since the last call."""
+        changed, self._changed = self._changed, {}
+        return changed
+
+    def take_degraded(self) -> set[str]:
+        """The routers that have restarted, or whose links have become worse, since the last call."""
+        degraded, self._degraded = self._degraded, set()
+        return degraded
+
+    def mark_changed(self, records: Iterable[Record]) -> None:
+        self._changed.update(dict.fromkeys(records))
+
+    @property
+    def exceeded(self) -> list[str]:
+        """The limits at which facts are being refused, such as "20,000 routers"."""
+        return sorted({f"{_LIMITS[kind]:,} {_NOUNS[kind]}" for _, kind in self._refused})
+
+    def worth_asking_again(self) -> list[Adjacency]:
+        """Neighbours whose refused facts would now fit, with a margin. Only a new session repeats them."""
+        refused = self._refused.items()
+        fitting = (
+            adjacency for (adjacency, kind), size in refused if self._fits(kind, size + _LIMITS[kind] // 10)
+        )
+        return list(dict.fromkeys(fitting))
+
+    def attach(self, adjacency: Adjacency, now: float) -> None:
+        self._adjacencies.append(adjacency)
+        for record in self.records.values():
+            if record.reported or record.flood_until > now:
+                adjacency.outbox.report(record)
+
+    def detach(self, adjacency: Adjacency, now: float) -> None:
+        self._adjacencies.remove(adjacency)
+        self._refused = {(one, kind): size for (one, kind), size in self._refused.items() if one != adjacency}
+        for record in self.records.values():
+            if record.reporters & adjacency.bit:
+                self._set_reporters(record, record.reporters & ~adjacency.bit, now)
+
+    def originate(self, fact: Fact, now: float) -> None:
+        """State a fact of our own, if it is news. Its sequence number is set here."""
+        record = self.records.get(fact.key)
+        if record is None or replace(fact, seq=record.fact.seq) != record.fact:
+            self._restate(fact, now)
+
+    def receive(self, adjacency: Adjacency, report: Report[Fact], now: float) -> None:
+        fact = report.fact
+        record = self.records.get(fact.key)
+        if record is not None and newer(record.fact, fact):
+            if report.used:
+                adjacency.outbox.report(record)
+        elif record is not None and fact == record.fact:
+            pass
+        elif fact.router == self._me:
+            # A link of an earlier life is ignored everywhere, as its life differs from our Node's.
+            if not isinstance(fact, Link):
+                self._conflicts[fact.key] = fact
+            return
+        elif record is None and not report.used and not report.flood_ms:
+            return
+        elif not self._fits(type(fact), growth := _size(fact) - (_size(record.fact) if record else 0)):
+            self._diagnostics.count("facts_over_limit")
+            self._refused[adjacency, type(fact)] = growth
+            return
+        else:
+            record = self._store(fact, now + report.flood_ms / 1000, adjacency, now)
+        self._set_reporters(
+            record,
+            record.reporters | adjacency.bit if report.used else record.reporters & ~adjacency.bit,
+            now,
+        )
+
+    def report(self, record: Record, used: bool, now: float) -> None:
+        if record.reported != used:
+            record.reported = used
+            for adjacency in self._adjacencies:
+                adjacency.outbox.report(record)
+            if not record.reporters:
+                self._users_changed(record, now)
+
+    def tick(self, now: float) -> None:
+        if self._conflicts and now >= self._answer_at:
+            self._supersede_conflicts(now)
+        while self._unused_until:
+            record, until = next(iter(self._unused_until.items()))
+            if until > now:
+                break
+            self._forget(record)
+
+    def _restate(self, fact: Fact, now: float) -> None:
+        self._seq += 1
+        record = self.records.get(fact.key)
+        flood = record is not None and worse(fact, record.fact)
+        self._store(replace(fact, seq=self._seq), now + FLOOD_S if flood else -math.inf, None, now)
+
+    def _store(self, fact: Fact, flood_until: float, source: Adjacency | None, now: float) -> Record:
+        record = self.records.get(fact.key)
+        if record is None:
+            record = self.records[fact.key] = Record(fact)
+            self.by_router.setdefault(fact.router, {})[record] = None
+            degraded = flood_until > now
+        else:
+            self._sizes[type(fact)] -= _size(record.fact)
+            degraded = worse(fact, record.fact)
+        self._sizes[type(fact)] += _size(fact)
+        if degraded:
+            self._degraded.add(fact.router)
+        record.fact = fact
+        record.flood_until = max(record.flood_until, flood_until)
+        everyone = record.reported or record.flood_until > now
+        if everyone or record.reporters:
+            for adjacency in self._adjacencies:
+                if adjacency is not source and (everyone or record.reporters & adjacency.bit):
+                    adjacency.outbox.report(record)
+        self._users_changed(record, now)
+        return record
+
+    def _set_reporters(self, record: Record, reporters: int, now: float) -> None:
+        changed = bool(reporters) != bool(record.reporters)
+        record.reporters = reporters
+        if changed and not record.reported:
+            self._users_changed(record, now)
+
+    def _users_changed(self, record: Record, now: float) -> None:
+        self._changed[record] = None
+        self._unused_until.pop(record, None)
+        fact = record.fact
+        own = fact.router == self._me and (not isinstance(fact, Link) or fact.up)
+        if not (own or record.reported or record.reporters):
+            self._unused_until[record] = now + KEEP_S
+
+    def _forget(self, record: Record) -> None:
+        fact = record.fact
+        del self._unused_until[record], self.records[fact.key], self.by_router[fact.router][record]
+        if not self.by_router[fact.router]:
+            del self.by_router[fact.router]
+        self._sizes[type(fact)] -= _size(fact)
+        self._changed[record] = None
+
+    def _fits(self, kind: type[Fact], growth: int) -> bool:
+        return growth <= 0 or self._sizes[kind] + growth <= _LIMITS[kind]
+
+    def _supersede_conflicts(self, now: float) -> None:
+        """Restate, with a higher sequence number, each fact of ours of which others hold a newer version.
+
+        That happens once after a restart. If it goes on, another router has our id, so we warn and slow down.
+        """
+        conflicts, self._conflicts = self._conflicts, {}
+        if (self._me,) in conflicts:
+            self._conflict_times = [at for at in self._conflict_times if now - at < _DUPLICATE_ID_S] + [now]
+        if len(self._conflict_times) > 3 and now - self._conflict_times[-1] < _DUPLICATE_ID_S:
+            self._diagnostics.warn(f"another router in the domain has the id {self._me}", now)
+            self._answer_at = now + _DUPLICATE_ID_PAUSE_S
+        for key, theirs in conflicts.items():
+            self._seq = max(self._seq, theirs.seq)
+            if key in self.records:
+                self._restate(self.records[key].fact, now)
+            elif isinstance(theirs, Prefixes):
+                self._restate(replace(theirs, prefixes=()), now)
+
+
+def _size(fact: Fact) -> int:
+    return max(1, len(fact.prefixes)) if isinstance(fact, Prefixes) else 1

@@ -1,0 +1,246 @@
+"""All that a driver may read of a Router.
+
+A snapshot copies nothing until it is asked, since a large domain has a great many routes and most readers
+want few. So read it before the Router is next called. What it returns is a copy or frozen, and stays valid.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from copy import copy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bestqosd.protocol.adjacency.neighbors import Neighbors
+from bestqosd.protocol.adjacency.states import Adjacency, State
+from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.edge.layout import TableKey
+from bestqosd.protocol.edge.tables import Choice, Edge, direct
+from bestqosd.protocol.fib import Push
+from bestqosd.protocol.labels.handover import Handover
+from bestqosd.protocol.labels.offers import Offers
+from bestqosd.protocol.labels.own_labels import OwnLabels
+from bestqosd.protocol.labels.traces import Traces
+from bestqosd.protocol.linkstate.domain import Domain
+from bestqosd.protocol.linkstate.graph import DomainGraph
+from bestqosd.protocol.linkstate.own_links import OwnLinks
+from bestqosd.protocol.linkstate.vectors import Vectors
+from bestqosd.protocol.settings import Interface, Settings
+from bestqosd.protocol.wire.messages import Advert, Hello, Hop, Link, Node
+from bestqosd.routing.traffic import Level
+from bestqosd.routing.weights import Weight
+
+
+class Neighbor(NamedTuple):
+    hello: Hello
+    """The last that it sent."""
+    interface: Interface
+    address: str
+    state: str
+    """As `show neighbors` has it: "one-way", "damped", "up" or "stale"."""
+    started_at: float = 0.0
+    cookie: int = 0
+    echo: int = 0
+    weight: Weight | None = None
+    labels: int = 0
+    labels_in_use: int = 0
+
+
+class Route(NamedTuple):
+    weight: Weight
+    path: tuple[str, ...]
+    """From the neighbour on."""
+    policy: int
+    level: Level
+    mtu: int
+    interface: str
+    neighbor: str
+    push: Push
+    own_label: int | None
+    relay: str | None
+    selected: bool
+    """If not, it is a last resort, or what is left of an older best set."""
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        (member,) = self.push.group
+        return member.labels
+
+
+class Label(NamedTuple):
+    rank: int
+    policy: int
+    retired: bool
+    route: Route
+    advert: Advert | None
+
+
+class Totals(NamedTuple):
+    destinations: int
+    routes: int
+    labels: int
+    prefixes: int
+    thinned: int
+    compute_ms: float
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    settings: Settings
+    revision: int
+    restarting: bool
+    in_grace: bool
+    """Whether labels are still kept valid for a session that has ended, by either end."""
+    _diagnostics: Diagnostics
+    _neighbors: Neighbors
+    _vectors: Vectors
+    _graph: DomainGraph
+    _domain: Domain
+    _links: OwnLinks
+    _offers: Offers
+    _labels: OwnLabels
+    _handover: Handover
+    _traces: Traces
+    _edge: Edge
+
+    def totals(self) -> Totals:
+        best, selected = self._graph.best, self._offers.selected
+        labels = len(self._labels.by_number) + (self._labels.egress is not None)
+        routes = sum(map(len, selected.values()))
+        search = (best.thinned_count, best.compute_ms) if best else (0, 0.0)
+        return Totals(len(selected), routes, labels, len(self._edge.prefixes.origins), *search)
+
+    def counters(self) -> Counter[str]:
+        counters = self._diagnostics.counters.copy()
+        counters["retransmissions"] += sum(one.session.sender.retransmissions for one in self._neighbors.up)
+        return counters
+
+    def warnings(self, now: float) -> list[str]:
+        return self._diagnostics.warnings(now)
+
+    def exceeded_limits(self) -> list[str]:
+        return self._vectors.exceeded
+
+    def adjacencies(self) -> list[Neighbor]:
+        """Those that are up."""
+        return [self._neighbor(one, "up") for one in self._neighbors.up]
+
+    def neighbors(self) -> list[Neighbor]:
+        """Also those whose labels outlast their session, and those that have none yet."""
+        rows, interfaces = self.adjacencies(), self._neighbors.interfaces
+        up = {(one.interface.index, one.address) for one in rows}
+        rows += [self._neighbor(one, "stale") for one in self._handover.stale if self._offers.count(one)]
+        return rows + [
+            Neighbor(
+                one.hello,
+                interfaces[at.ifindex],
+                at.address,
+                "damped" if one.state is State.DAMPED else "one-way",
+            )
+            for at, one in self._neighbors.candidates.items()
+            if at not in up
+        ]
+
+    def loads(self) -> dict[int, float]:
+        return {ifindex: one.load for ifindex, one in self._links.occupancy.items()}
+
+    def level(self, ifindex: int) -> Level:
+        return self._links.level(ifindex)
+
+    def routers(self) -> set[str]:
+        """All of which some fact is known."""
+        return set(self._vectors.by_router)
+
+    def reachable(self, router: str) -> bool:
+        return router in self._domain.reachable
+
+    def node(self, router: str) -> Node | None:
+        record = self._vectors.records.get((router,))
+        return record.fact if record and isinstance(record.fact, Node) else None
+
+    def links(self) -> list[Link]:
+        """Those in the graph, and those that have failed."""
+        records = self._vectors.records.values()
+        facts = ((one.fact, one in self._graph.links) for one in records)
+        links = (link for link, used in facts if isinstance(link, Link) and (used or not link.up))
+        return [link for link in links if (node := self.node(link.router)) and node.life == link.life]
+
+    def prefixes(self, router: str) -> list[str]:
+        """Another router's."""
+        return list(self._edge.prefixes.by_router.get(router, ()))
+
+    def look_up(self, prefix: str) -> tuple[str | None, tuple[str, ...]]:
+        """The longest match, and the other routers that it leads to: none if the main table's route wins."""
+        book = self._edge.prefixes
+        match = book.longest_match(prefix)
+        return match, () if match is None or match in book.thrown else book.origins.get(match, ())
+
+    def destinations(self) -> list[str]:
+        return list(self._offers.selected)
+
+    def weights(self, destination: str) -> list[tuple[Weight, int]]:
+        """Each route's weight and the traffic that it admits, widened. Much quicker than `routes`."""
+        return [(offer.weight, offer.admits) for offer in self._offers.selected.get(destination, ())]
+
+    def routes(self, destination: str) -> list[Route]:
+        return [self._route(direct(offer)) for offer in self._offers.selected.get(destination, ())]
+
+    def best_set(self, destination: str) -> list[tuple[Route, int]]:
+        """Best first, each with the widened traffic for which no other beats it."""
+        return [(self._route(direct(one)), share) for one, share in self._offers.shares(destination).items()]
+
+    def thinned(self, destination: str) -> bool:
+        by_budget = self._graph.thinned(destination) and not self.settings.relay_tables
+        return by_budget or destination in self._offers.approximate
+
+    def standbys(self) -> dict[str, int]:
+        return {destination: len(offers) for destination, offers in self._offers.standbys.items()}
+
+    def egress_label(self) -> int | None:
+        return self._labels.egress.label if self._labels.egress else None
+
+    def labels(self) -> dict[int, Label]:
+        return {
+            number: Label(one.rank, one.policy, one.retired, self._route(direct(one.offer)), copy(one.advert))
+            for number, one in self._labels.by_number.items()
+        }
+
+    def adverts(self, neighbor: str, destinations: Iterable[str]) -> list[Advert]:
+        """What it has told us, over every link."""
+        up = [one for one in self._neighbors.up if one.neighbor == neighbor]
+        return [
+            copy(advert) for name in destinations for one in up for advert in self._offers.adverts(one, name)
+        ]
+
+    def slots(self) -> int:
+        return len(self._edge.slots.slots)
+
+    def tables(self) -> dict[TableKey, int]:
+        return {key: table.number for key, table in self._edge.tables.items()}
+
+    def table_of(self, class_name: str, tags: int) -> TableKey:
+        """For a new flow."""
+        return self._edge.layout.key(class_name, tags)
+
+    def origin(self, table: TableKey, prefix: str) -> str | None:
+        return self._edge.origin(table, prefix)
+
+    def choice(self, table: TableKey, destination: str) -> Route | None:
+        choice = self._edge.tables[table].choices.get(destination)
+        return choice and self._route(choice)
+
+    def trace(self, serial: int) -> dict[int, Hop]:
+        """The hops that have answered, by distance."""
+        return dict(self._traces.results[serial])
+
+    def _neighbor(self, adjacency: Adjacency, state: str) -> Neighbor:
+        one, link = adjacency.session, self._links.links[adjacency]
+        session = (one.hello, one.interface, one.address, state, one.started_at, one.cookie, one.echo)
+        labels = self._offers.count(adjacency), self._offers.count(adjacency, only_in_use=True)
+        return Neighbor(*session, link.weight if link.mtu else None, *labels)
+
+    def _route(self, choice: Choice) -> Route:
+        offer, label = choice.offer, self._labels.label_of(choice.offer)
+        path = (choice.weight, offer.path + choice.onward[1:], offer.policy, Level(offer.level), offer.mtu)
+        hop = (offer.adjacency.session.interface.name, offer.adjacency.neighbor, choice.push)
+        selected = offer in self._offers.selected.get(offer.destination, ())
+        return Route(*path, *hop, label.number if label else None, next(iter(choice.onward), None), selected)

@@ -1,0 +1,80 @@
+"""A packet as bytes: the version, one signature for each key, and the msgpack body."""
+
+import hmac
+from collections.abc import Mapping
+from functools import lru_cache
+from ipaddress import IPv6Address
+from typing import NamedTuple
+
+import msgspec
+
+from bestqosd.protocol.settings import MAX_KEYS
+from bestqosd.protocol.wire.messages import Packet
+
+PORT = 1021
+GROUP = "ff02::114"
+VERSION = 1
+MAX_DATAGRAM = 1232
+"""What fits IPv6's smallest MTU, so the protocol never depends on the two ends agreeing."""
+
+_SIGNATURE = 1 + 32
+SEGMENT = MAX_DATAGRAM - 2 - MAX_KEYS * _SIGNATURE - 84
+"""Room for stream data. It allows for every key, as one may be added before a retransmission."""
+
+_decode = msgspec.msgpack.Decoder(Packet).decode
+
+
+class Datagram(NamedTuple):
+    ifindex: int
+    source: str
+    destination: str
+    data: bytes
+
+
+class Dropped(Exception):
+    """Input that is not acted on. The argument names its counter."""
+
+
+def seal(packet: Packet, source: str, keys: Mapping[int, bytes]) -> bytes:
+    body = msgspec.msgpack.encode(packet)
+    signatures = (bytes([key_id]) + _sign(key, source, body) for key_id, key in sorted(keys.items()))
+    return b"".join((bytes([VERSION, len(keys)]), *signatures, body))
+
+
+def unseal(data: bytes, source: str, keys: Mapping[int, bytes]) -> Packet:
+    """With keys, nothing is decoded until a signature has verified."""
+    if len(data) > MAX_DATAGRAM:
+        raise Dropped("oversized")
+    if len(data) < 3:
+        raise Dropped("malformed")
+    if data[0] != VERSION:
+        raise Dropped("unknown_version")
+    start = 2 + data[1] * _SIGNATURE
+    if data[1] > MAX_KEYS or start >= len(data):
+        raise Dropped("malformed")
+    body = data[start:]
+    if keys:
+        known = [at for at in range(2, start, _SIGNATURE) if data[at] in keys]
+        if not known:
+            raise Dropped("unknown_key" if data[1] else "unsigned")
+        if not any(
+            hmac.compare_digest(data[at + 1 : at + _SIGNATURE], _sign(keys[data[at]], source, body))
+            for at in known
+        ):
+            raise Dropped("bad_signature")
+    try:
+        return _decode(body)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        raise Dropped("malformed") from None
+
+
+def _sign(key: bytes, source: str, body: bytes) -> bytes:
+    signature = _primed(key, source).copy()
+    signature.update(body)
+    return signature.digest()
+
+
+@lru_cache(maxsize=4096)
+def _primed(key: bytes, source: str) -> hmac.HMAC:
+    """Setting up a key costs more than signing a short packet."""
+    return hmac.new(key, bytes([VERSION]) + IPv6Address(source).packed, "sha256")
