@@ -64,6 +64,11 @@ class Lab:
             blueprint = read_blueprint(topology, name=unique_name(), policy=policy, dataplane=dataplane)
         return cls(bring_up(blueprint, impair=impair))
 
+    @classmethod
+    def open(cls, name):
+        """A lab that is already up."""
+        return cls(RunningLab.open(name))
+
     def __enter__(self):
         return self
 
