@@ -1,10 +1,13 @@
 """One router in a large domain: from the datagrams that report a link change to the kernel.
 
-Run as root: python -m bench.update [--routers N] [--changes N] [--metrics delay,cost]
+Run as root: python -m bench.update [--routers N] [--changes N] [--failures N] [--metrics delay,cost]
 
 The router, its signed datagrams and its data plane are real. Its neighbours are stand-ins that send what
 real ones would: the changed link, and every label of theirs that it alters. The peer is the bare search
 on the same graph. Times are processor time, the kernel's included.
+
+First the delays of links rise, one direction at a time. Then links fail, in both directions, and each is
+mended before the next; the mending is not timed. None of them is the router's own.
 """
 
 import argparse
@@ -37,6 +40,9 @@ from tests.forwarding import netns
 KEYS = {1: b"k" * 32}
 BATCH = 100
 DEGREE = 8
+FLOOD_MS = 150_000
+SHARES = ((0, 0.1), (0.1, 0.5), (0.5, 1), (0, 1))
+"""The rows of a table: from what percentage of the routes to what percentage a change touches."""
 
 
 class Domain:
@@ -49,7 +55,7 @@ class Domain:
         swap = {0: typical, typical: 0}
         self.arcs = [(swap.get(head, head), swap.get(tail, tail), weight) for head, tail, weight in arcs]
         self.routers, self.metrics = routers, metrics
-        self.graph, self.versions = Graph(), Counter()
+        self.graph, self.versions, self.down = Graph(), Counter(), set()
         for slot, arc in enumerate(self.arcs):
             self.graph.set_link(slot, *arc)
 
@@ -61,11 +67,27 @@ class Domain:
         self.graph.set_link(slot, *self.arcs[slot])
         self.versions[slot] += 1
 
+    def both_ways(self, slot):
+        ends = set(self.arcs[slot][:2])
+        return [other for other, (head, tail, _) in enumerate(self.arcs) if {head, tail} == ends]
+
+    def fail(self, slot):
+        self.down.add(slot)
+        self.graph.remove_link(slot)
+        self.versions[slot] += 1
+
+    def mend(self, slot):
+        self.down.remove(slot)
+        self.set_weight(slot, self.arcs[slot][2])
+
+    def hops_down(self):
+        return {(f"r{self.arcs[slot][0]}", f"r{self.arcs[slot][1]}") for slot in self.down}
+
     def report(self, slot):
-        head, tail, weight = self.arcs[slot]
-        return Report(
-            Link(f"r{head}", self.versions[slot], 1, slot, f"r{tail}", "eth1", True, *weight, b"", 0), True
-        )
+        """Nobody uses a failed link, so its report is flooded."""
+        (head, tail, weight), up = self.arcs[slot], slot not in self.down
+        link = Link(f"r{head}", self.versions[slot], 1, slot, f"r{tail}", "eth1", up, *weight, b"", 0)
+        return Report(link, up, 0 if up else FLOOD_MS)
 
 
 class StandIn:
@@ -105,12 +127,20 @@ class StandIn:
         slots = set(self.best.link_changes(previous)[0]) - self.reported
         self.reported |= slots
         links = [*news, *(self.domain.report(slot) for slot in sorted(slots) if self.domain.arcs[slot][0])]
-        adverts = [one for destination in self.best.changed(previous) for one in self._adverts(destination)]
+        altered = dict.fromkeys([*self.best.changed(previous), *self._cut_off()])
+        adverts = [one for destination in altered for one in self._adverts(destination)]
         for start in range(0, max(len(links), len(adverts)), BATCH):
             update = Update(links=links[start : start + BATCH])
             for one in adverts[start : start + BATCH]:
                 (update.revised if isinstance(one, Revision) else update.labels).append(one)
             self.session.sender.write(update)
+
+    def _cut_off(self):
+        """The destinations with a label over a failed link. Where another path ties, no weight changes."""
+        if down := self.domain.hops_down():
+            for destination, labels in self.labels.items():
+                if any(not down.isdisjoint(itertools.pairwise(path)) for path in labels):
+                    yield destination
 
     def _adverts(self, destination):
         """As in a real router, a new route takes over a lost one's label where the rank allows."""
@@ -213,9 +243,24 @@ class Bench:
             if idle and self.router.converged:
                 return until_kernel or until_decided
 
-    def check(self, best):
-        for destination in best.destinations():
-            held = {offer.weight for offer in self.router.offers.selected[f"r{destination}"]}
+    async def tell(self, slots):
+        """Have the neighbours report these links. Returns the time that `exchange` measures."""
+        news = [self.domain.report(slot) for slot in slots]
+        for neighbor in self.neighbors.values():
+            neighbor.follow(news)
+        gc.freeze()  # or the router would be charged for collecting among the stand-ins' objects
+        spent = await self.exchange()
+        self.now += 1.5
+        await self.exchange()
+        return spent
+
+    def check(self, best, destinations):
+        down = self.domain.hops_down()
+        for destination in destinations:
+            offers = self.router.offers.selected.get(f"r{destination}", ())
+            hops = {hop for offer in offers for hop in itertools.pairwise(offer.path)}
+            assert down.isdisjoint(hops), f"a route to r{destination} crosses a failed link"
+            held = {offer.weight for offer in offers}
             points = [
                 {tuple(w[m] for m in self.domain.metrics) for w in ws}
                 for ws in (held, [r.weight for r in best.routes(destination)])
@@ -224,42 +269,87 @@ class Bench:
         assert self.dataplane.failed == 0
 
 
-async def measure(domain, own_arcs, count):
-    dataplane = await open_dataplane("auto")
-    bench, rng, samples = Bench(domain, dataplane, own_arcs), random.Random(1), []
-    await bench.exchange()
+def draw_link(best, rng):
+    """Drawn through a route, so that links are picked in proportion to the routes that use them."""
+    return rng.choice(rng.choice(best.paths(rng.choice(best.destinations()))))
+
+
+def search_again(domain, before):
+    """The new best sets, how many of the routes before are gone from them, and the search's time."""
+    began = time.thread_time()
+    after = domain.search(0)
+    search_s = time.thread_time() - began
+    touched = sum(len(set(before.routes(one)) - set(after.routes(one))) for one in after.changed(before))
+    return after, touched, search_s
+
+
+async def raise_delays(bench, count):
+    domain, rng, samples = bench.domain, random.Random(1), []
     best = domain.search(0)
     while len(samples) < count:
-        # Drawn through a route, so that links are picked in proportion to the routes that use them.
-        slot = rng.choice(rng.choice(best.paths(rng.choice(best.destinations()))))
+        slot = draw_link(best, rng)
         old = domain.arcs[slot][2]
         if not domain.arcs[slot][0]:
             continue
         domain.set_weight(slot, old._replace(delay_us=old.delay_us + rng.randint(50, 500)))
-        began = time.thread_time()
-        after = domain.search(0)
-        search_s = time.thread_time() - began
-        touched = sum(len(set(best.routes(one)) - set(after.routes(one))) for one in after.changed(best))
+        after, touched, search_s = search_again(domain, best)
         if not 0 < touched < best.route_count / 100:
             domain.set_weight(slot, old)
             domain.versions[slot] -= 2
             continue
-        best, news = after, [domain.report(slot)]
-        for neighbor in bench.neighbors.values():
-            neighbor.follow(news)
-        gc.freeze()  # or the router would be charged for collecting among the stand-ins' objects
-        samples.append((touched, await bench.exchange(), search_s))
-        bench.now += 1.5
-        await bench.exchange()
-    bench.check(best)
+        best = after
+        samples.append((touched, await bench.tell([slot]), search_s))
+    return samples
+
+
+async def fail_links(bench, count):
+    domain, rng, samples = bench.domain, random.Random(2), []
+    best = domain.search(0)
+    while len(samples) < count:
+        drawn = draw_link(best, rng)
+        if not domain.arcs[drawn][0]:
+            continue
+        slots = domain.both_ways(drawn)
+        for slot in slots:
+            domain.fail(slot)
+        after, touched, search_s = search_again(domain, best)
+        samples.append((touched, await bench.tell(slots), search_s))
+        bench.check(after, after.changed(best))
+        for slot in slots:
+            domain.mend(slot)
+        await bench.tell(slots)
+    return samples
+
+
+async def measure(domain, own_arcs, changes, failures):
+    dataplane = await open_dataplane("auto")
+    bench = Bench(domain, dataplane, own_arcs)
+    await bench.exchange()
+    slowed = await raise_delays(bench, changes)
+    best = domain.search(0)
+    bench.check(best, best.destinations())
+    failed = await fail_links(bench, failures)
+    bench.check(best, best.destinations())
     await dataplane.close(remove=True)
-    return best.route_count, samples
+    return best.route_count, slowed, failed
+
+
+def show(what, samples, routes, shares):
+    search_s = statistics.median(sample[2] for sample in samples)
+    print(f"routes touched {what:>9}   median ms   in searches: median   worst   within 10")
+    for low, high in shares:
+        if times := [spent for touched, spent, _ in samples if low <= 100 * touched / routes < high]:
+            middle = statistics.median(times)
+            ratios = f"{middle / search_s:21.1f} {max(times) / search_s:7.1f}"
+            ratios += f" {statistics.mean(spent <= 10 * search_s for spent in times):11.0%}"
+            print(f"{low:4}% to {high:3}% {len(times):10} {middle * 1000:11.2f} {ratios}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--routers", type=int, default=1600)
-    parser.add_argument("--changes", type=int, default=60)
+    parser.add_argument("--changes", type=int, default=60, help="how many delays rise")
+    parser.add_argument("--failures", type=int, default=60, help="how many links fail")
     parser.add_argument("--metrics", type=parse_metrics, default="delay,cost")
     arguments = parser.parse_args()
     gc.set_threshold(20_000, 20, 50)
@@ -271,16 +361,13 @@ def main():
     with closing(netns.Node()) as node:
         for _, tail, _ in own_arcs:
             node.ip(f"link add core{tail} up type veth peer far{tail}", f"link set far{tail} up")
-        routes, samples = node.wait(measure(domain, own_arcs, arguments.changes))
-    search_s = statistics.median(sample[2] for sample in samples)
+        routes, slowed, failed = node.wait(measure(domain, own_arcs, arguments.changes, arguments.failures))
+    search_s = statistics.median(sample[2] for sample in slowed or failed)
     print(f"{domain.routers} routers, {routes} routes; the search takes {search_s * 1000:.2f} ms")
-    print("routes touched   changes   median ms   in searches: median   worst   within 10")
-    for low, high in ((0, 0.1), (0.1, 0.5), (0.5, 1), (0, 1)):
-        if times := [spent for touched, spent, _ in samples if low <= 100 * touched / routes < high]:
-            middle = statistics.median(times)
-            ratios = f"{middle / search_s:21.1f} {max(times) / search_s:7.1f}"
-            ratios += f" {statistics.mean(spent <= 10 * search_s for spent in times):11.0%}"
-            print(f"{low:4}% to {high:3}% {len(times):10} {middle * 1000:11.2f} {ratios}")
+    if slowed:
+        show("changes", slowed, routes, SHARES)
+    if failed:
+        show("failures", failed, routes, (*SHARES, (1, 100), (0, 100)))
 
 
 if __name__ == "__main__":
