@@ -21,14 +21,14 @@ from collections import Counter
 from contextlib import closing
 from functools import reduce
 
-from msgspec.structs import replace
-
-from bench.networks import random_network
 from bestqosd.daemon.ordering import Ordering
-from bestqosd.forwarding import open_dataplane
 from bestqosd.protocol.journal import Journal
 from bestqosd.protocol.messages import Advert, Link, Node, Prefixes, Report, Revision, Update, briefest
 from bestqosd.protocol.neighbors import Neighbors
+from msgspec.structs import replace
+
+from bench.networks import random_network
+from bestqosd.forwarding import open_dataplane
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import ClassSettings, Interface, LinkSettings, Settings
 from bestqosd.routing.bestset import Graph, search

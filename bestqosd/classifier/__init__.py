@@ -9,15 +9,15 @@ Only `worker` imports Scapy, and the daemon imports none of the modules there th
 """
 
 from bestqosd.classifier.language.parser import parse_rule
-from bestqosd.classifier.language.policy import ClassRule, Policy, TagRule
 from bestqosd.classifier.language.rules import Rule
+from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule, TagRule
 from bestqosd.classifier.live import Classifier
 from bestqosd.classifier.worker.checking import check_rule, rule_problems
 
 __all__ = [
     "ClassRule",
     "Classifier",
-    "Policy",
+    "ClassifierSettings",
     "Rule",
     "TagRule",
     "check_rule",

@@ -5,7 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Mapping
 
-from bestqosd.classifier.language.policy import Policy
+from bestqosd.classifier.language.settings import ClassifierSettings
 from bestqosd.classifier.nft import conntrack, marks, netlink
 from bestqosd.classifier.nft.ruleset import (
     RATE_LIMITED,
@@ -31,59 +31,59 @@ class Classifier:
         self._table: Table | None = None
         self._worker = Supervisor()
         self._lock = asyncio.Lock()
-        self._policy: Policy | None = None
+        self._settings: ClassifierSettings | None = None
         self._numbers: dict[str, int] = {}
         self._ruleset = Ruleset()
         self._steering = Ruleset()
-        self._fallback: tuple[Policy, Steering] | None = None
+        self._fallback: tuple[ClassifierSettings, Steering] | None = None
         """What `repair` writes if nothing has been applied yet."""
 
     async def start(self) -> None:
         """Check for nftables and the privilege to use it. This changes nothing in the kernel."""
         self._table = self._table or Table()
 
-    async def guard(self, policy: Policy) -> bool:
+    async def guard(self, settings: ClassifierSettings) -> bool:
         """Enforce the link policies before there are routes, unless a table is there. True if it wrote."""
         assert self._table
-        if not guarded_links(policy) or self._table.has_rules():
+        if not guarded_links(settings) or self._table.has_rules():
             return False
-        await self.apply(policy, Steering({}, unmarked=0, own=0))
+        await self.apply(settings, Steering({}, unmarked=0, own=0))
         return True
 
-    async def stand_by(self, policy: Policy, unmarked: int) -> None:
+    async def stand_by(self, settings: ClassifierSettings, unmarked: int) -> None:
         """Until there is a steering, replace a lost table with one that sends everything to `unmarked`.
 
         With no table, the router's own packets would get no mark, and be routed as if they had no tags.
         """
         assert self._table
-        fallback = (policy, Steering({}, unmarked, unmarked))
+        fallback = (settings, Steering({}, unmarked, unmarked))
         if fallback != self._fallback:
             self._fallback = fallback
-            if self._policy or not self._table.has_rules():
+            if self._settings or not self._table.has_rules():
                 await self.apply(*fallback)
 
-    async def apply(self, policy: Policy, steering: Steering) -> None:
+    async def apply(self, settings: ClassifierSettings, steering: Steering) -> None:
         """Change the table atomically. If that fails, packets go as before and `repair` retries."""
         async with self._lock:
             await self.start()
             assert self._table
-            rewrite = policy != self._policy
-            await self._build(policy, steering)
+            rewrite = settings != self._settings
+            await self._build(settings, steering)
             if not rewrite and not self._table.is_damaged():
                 try:
                     await self._table.steer(self._steering)
                     return
                 except BestqosError as error:
                     _log.info("rewriting the classifier's table: %s", error)
-            await self._rewrite(self._table, policy)
+            await self._rewrite(self._table, settings)
 
-    async def _build(self, policy: Policy, steering: Steering) -> None:
+    async def _build(self, settings: ClassifierSettings, steering: Steering) -> None:
         numbers, ruleset = self._numbers, self._ruleset
-        if policy != self._policy:
-            numbers = marks.class_numbers(policy, numbers)
-            ruleset = await asyncio.to_thread(build_ruleset, policy, numbers)
-        self._steering = await asyncio.to_thread(build_steering, policy, steering, ruleset.maps)
-        self._policy, self._numbers, self._ruleset = policy, numbers, ruleset
+        if settings != self._settings:
+            numbers = marks.class_numbers(settings, numbers)
+            ruleset = await asyncio.to_thread(build_ruleset, settings, numbers)
+        self._steering = await asyncio.to_thread(build_steering, settings, steering, ruleset.maps)
+        self._settings, self._numbers, self._ruleset = settings, numbers, ruleset
 
     async def wait_for_damage(self) -> None:
         """Return when something else has touched the table. Cancel this before `close`."""
@@ -91,7 +91,7 @@ class Classifier:
         while True:
             await self._table.wait_for_transaction()
             async with self._lock:
-                if self._table.is_damaged() and (self._policy or self._fallback):
+                if self._table.is_damaged() and (self._settings or self._fallback):
                     return
 
     async def repair(self) -> int:
@@ -99,16 +99,16 @@ class Classifier:
         async with self._lock:
             if not self._table or not self._table.is_damaged():
                 return 0
-            if not self._policy and self._fallback:
+            if not self._settings and self._fallback:
                 await self._build(*self._fallback)
-            if not self._policy:
+            if not self._settings:
                 return 0
-            await self._rewrite(self._table, self._policy)
+            await self._rewrite(self._table, self._settings)
             return 1
 
-    async def _rewrite(self, table: Table, policy: Policy) -> None:
+    async def _rewrite(self, table: Table, settings: ClassifierSettings) -> None:
         await table.replace(self._ruleset, self._steering)
-        rules = policy.class_rules.items()
+        rules = settings.class_rules.items()
         await self._worker.configure(
             [(self._numbers[name], rule.text) for name, rule in rules if rule.needs_worker]
         )
@@ -116,7 +116,7 @@ class Classifier:
     async def counters(self) -> dict[str, Counts]:
         """Packets and bytes of each class, from edge interfaces and from the router itself."""
         found = self._counters()
-        classes = self._policy.classes if self._policy else ()
+        classes = self._settings.classes if self._settings else ()
         return {entry.name: found[identifier("class", entry.name)] for entry in classes}
 
     async def slot_packets(self) -> dict[int, int]:
@@ -130,7 +130,7 @@ class Classifier:
     @property
     def flows_reason(self) -> str | None:
         """Why `flows` lists nothing, if it cannot."""
-        if self._policy and self._policy.needs_conntrack:
+        if self._settings and self._settings.needs_conntrack:
             return None
         return "connections are not tracked, since no class needs the worker or steps aside from congestion"
 
@@ -157,7 +157,7 @@ class Classifier:
         """Stop the worker. A table that stays goes on classifying by headers and earlier verdicts."""
         async with self._lock:
             await self._worker.configure([])
-            table, self._table, self._policy, self._fallback = self._table, None, None, None
+            table, self._table, self._settings, self._fallback = self._table, None, None, None
             if table:
                 try:
                     if remove:

@@ -17,10 +17,10 @@ def classify(
     """Show the class and the tags that a router would give each packet of a capture."""
     from bestqosd.classifier.replay.capture import read_capture
     from bestqosd.classifier.replay.router import replay
-    from bestqosd.config import load_policy
+    from bestqosd.config import load_rules
 
-    policy = load_policy(config)
-    outcomes = replay(read_capture(capture, warn), policy)
+    settings = load_rules(config)
+    outcomes = replay(read_capture(capture, warn), settings)
     if as_json:
         packets = [
             {"class": one.class_name, "tags": list(one.tags), **({"note": one.note} if one.note else {})}
@@ -37,4 +37,4 @@ def classify(
     print_table(["First", "Packets", "Protocol", "Source", "Destination", "Class", "Tags", "Note"], rows)
     totals = Counter(outcome.class_name for outcome in outcomes)
     print()
-    print_table(["Class", "Packets"], [[entry.name, totals[entry.name]] for entry in policy.classes])
+    print_table(["Class", "Packets"], [[entry.name, totals[entry.name]] for entry in settings.classes])

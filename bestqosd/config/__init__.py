@@ -4,7 +4,7 @@ A `Config` is a frozen value, so a reload compares two and applies what differs.
 the file, the line and the key.
 """
 
-from bestqosd.config.load import Config, load_config, load_policy
+from bestqosd.config.load import Config, load_config, load_rules
 from bestqosd.config.prefixes import Import
 
-__all__ = ["Config", "Import", "load_config", "load_policy"]
+__all__ = ["Config", "Import", "load_config", "load_rules"]

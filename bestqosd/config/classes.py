@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from bestqosd.classifier import ClassRule, Policy, Rule, TagRule, parse_rule, rule_problems
+from bestqosd.classifier import ClassifierSettings, ClassRule, Rule, TagRule, parse_rule, rule_problems
 from bestqosd.config.document import Table, suggestion
 from bestqosd.protocol.settings import DEFAULT_CLASS, MAX_CLASSES, MAX_ID_BYTES, ClassSettings
 from bestqosd.routing.choice import Requirement
@@ -55,7 +55,7 @@ def read_classes(document: Table, metrics: Sequence[Metric]) -> tuple[ClassSetti
     return (*classes.values(), default)
 
 
-def read_policy(document: Table, classes: Sequence[ClassSettings]) -> Policy:
+def read_rules(document: Table, classes: Sequence[ClassSettings]) -> ClassifierSettings:
     """The rules of tags and classes whose other keys have been read."""
     tags = []
     for table in document.tables("tag", MAX_TAGS):
@@ -69,7 +69,7 @@ def read_policy(document: Table, classes: Sequence[ClassSettings]) -> Policy:
     for name, problem in zip(rules, problems, strict=True):
         if problem:
             raise tables[name].error("match", problem)
-    return Policy(
+    return ClassifierSettings(
         tuple(ClassRule(entry.name, rules.get(entry.name), entry.deflect) for entry in classes), tuple(tags)
     )
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import cast, get_args
 
-from bestqosd.classifier import Policy
+from bestqosd.classifier import ClassifierSettings
 from bestqosd.config import router as sections
-from bestqosd.config.classes import read_classes, read_policy, read_tags
+from bestqosd.config.classes import read_classes, read_rules, read_tags
 from bestqosd.config.document import Table, read_document
 from bestqosd.config.keys import read_keys
 from bestqosd.config.prefixes import Import, parse_own_prefix, read_imports
@@ -40,7 +40,7 @@ _MAX_SOCKET_BYTES = 107
 class Config:
     path: Path
     settings: Settings
-    policy: Policy
+    classifier: ClassifierSettings
     edges: frozenset[str] = frozenset()
     prefixes: tuple[str, ...] = ()
     matches: Mapping[str, str] = field(default_factory=dict)
@@ -70,13 +70,13 @@ def read_config(document: Table) -> Config:
     links, edges = sections.read_interfaces(document, tags)
     classes = read_classes(document, metrics)
     guards = {interface: link.policy for interface, link in links.items()}
-    policy = replace(read_policy(document, classes), edges=edges, guards=guards)
+    classifier = replace(read_rules(document, classes), edges=edges, guards=guards)
     return Config(
         path=document.file,
-        policy=policy,
+        classifier=classifier,
         edges=frozenset(edges),
         prefixes=_read_prefixes(router),
-        matches={name: rule.text for name, rule in policy.class_rules.items()},
+        matches={name: rule.text for name, rule in classifier.class_rules.items()},
         dataplane=cast(Choice, router.choice("dataplane", *get_args(Choice))),
         socket=_read_socket(router),
         socket_group=_read_group(router),
@@ -90,7 +90,7 @@ def read_config(document: Table) -> Config:
             links=links,
             classes=classes,
             tags=tags,
-            matched_tags=sum(1 << number for number in policy.tag_rules),
+            matched_tags=sum(1 << number for number in classifier.tag_rules),
             metrics=metrics,
             max_routes=router.integer("max_routes", Settings.max_routes, 0, MAX_ROUTE_BUDGET),
             full_topology=router.choice("topology", "vectors", "full") == "full",
@@ -105,12 +105,12 @@ def read_config(document: Table) -> Config:
     )
 
 
-def load_policy(path: Path | str) -> Policy:
+def load_rules(path: Path | str) -> ClassifierSettings:
     """The classes and tags alone. In a whole configuration the rest is not read, so keys need not exist."""
     document = read_document(Path(path))
     _check_sections(document)
     read_tags(document)
-    return read_policy(document, read_classes(document, tuple(Metric)))
+    return read_rules(document, read_classes(document, tuple(Metric)))
 
 
 def _check_sections(document: Table) -> None:

@@ -208,9 +208,9 @@ class Driver:
             self._classified = True
             try:
                 if self._steering:
-                    await self.classifier.apply(self.config.policy, self._steering)
+                    await self.classifier.apply(self.config.classifier, self._steering)
                 else:
-                    await self.classifier.stand_by(self.config.policy, self.dataplane.inherited_unmarked)
+                    await self.classifier.stand_by(self.config.classifier, self.dataplane.inherited_unmarked)
                 self.classifier_trouble = None
             except BestqosError as error:
                 self.classifier_trouble = str(error)

@@ -42,7 +42,7 @@ async def run(config: Config) -> None:
         await classifier.start()
         stack.push_async_callback(lambda: classifier.close(remove))
         # The data plane turns forwarding on, and a default route may lead along a link that has a policy.
-        remove = await classifier.guard(config.policy)
+        remove = await classifier.guard(config.classifier)
         dataplane = await open_dataplane(config.dataplane)
         stack.push_async_callback(lambda: dataplane.close(remove))
         # A failed start takes away only what it made. After that, even a crash leaves the kernel forwarding.

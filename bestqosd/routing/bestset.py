@@ -118,7 +118,7 @@ class BestSets:
             return [(one[:-words], kinds.policy(one[-words:])) for one in rows]
         return list(zip(rows, repeat(kinds.atoms[0])))
 
-    def first_slot(self, destination: int, position: int) -> int:
+    def first_link(self, destination: int, position: int) -> int:
         """The same as `paths(destination)[position][0]`."""
         if not 0 <= position < self._count(destination):
             raise IndexError(f"node {destination} has no route {position}")

@@ -12,7 +12,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from bestqosd.classifier import ClassRule, Policy, TagRule, parse_rule
+from bestqosd.classifier import ClassifierSettings, ClassRule, TagRule, parse_rule
 from bestqosd.classifier.nft import netlink
 from bestqosd.protocol.fib import MARK_MASK, MARK_SHIFT, Steering
 from tests.support.settling import wait_until_settled
@@ -44,7 +44,7 @@ def ip(script, version=None):
 def policy_of(classes, tags=(), deflect=(), **more):
     """Classes are {name: rule}, and tags are rules in order of id."""
     rules = {name: parse_rule(text) for name, text in classes.items()} | {"default": None}
-    return Policy(
+    return ClassifierSettings(
         tuple(ClassRule(name, rule, name in deflect) for name, rule in rules.items()),
         tuple(TagRule(f"t{n}", n, parse_rule(text)) for n, text in enumerate(tags)),
         **{"edges": {"edge": True}, **more},

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bestqosd.config import Import, load_config, load_policy
+from bestqosd.config import Import, load_config, load_rules
 from bestqosd.config.prefixes import parse_range
 from bestqosd.protocol.settings import CongestionSettings, LinkSettings
 from bestqosd.routing.choice import Requirement
@@ -107,7 +107,7 @@ def test_every_section_reaches_the_config(save, tmp_path):
     ]
     assert settings.congestion == CongestionSettings(critical=0.9)
     assert settings.keys == {1: SECRET.encode()}
-    assert (config.policy.edges, config.policy.guards["eth1"]) == ({"eth3": False}, no_guests)
+    assert (config.classifier.edges, config.classifier.guards["eth1"]) == ({"eth3": False}, no_guests)
     assert config.matches == {"voice": "IP.dscp == EF"}
     assert (config.socket, config.http, config.warnings) == (tmp_path / "control.sock", ("::1", 8080), ())
     assert SECRET not in repr(config)
@@ -117,7 +117,7 @@ def test_the_defaults_need_only_an_id_and_a_word_on_authentication(save):
     config = load_config(save(OPEN))
     assert (config.http, config.settings.congestion, config.imports) == (None, None, ())
     assert config.state == Path("/run/bestqosd/state.json")
-    assert [entry.name for entry in config.policy.classes] == ["default"]
+    assert [entry.name for entry in config.classifier.classes] == ["default"]
     assert load_config(save(OPEN + "[http]")).http == ("127.0.0.1", 9464)
 
 
@@ -167,8 +167,8 @@ def test_a_key_that_anyone_can_read_is_a_warning(save, tmp_path):
 def test_a_policy_comes_from_a_fragment_or_from_a_configuration_whose_keys_are_elsewhere(save, tmp_path):
     (tmp_path / "key").unlink()
     fragment = FULL[FULL.index("[[tag]]") : FULL.index("[http]")]
-    policy = load_policy(save(fragment))
-    assert policy == load_policy(save(FULL))
+    policy = load_rules(save(fragment))
+    assert policy == load_rules(save(FULL))
     assert ([entry.name for entry in policy.classes], list(policy.tag_rules)) == (["voice", "default"], [2])
 
 

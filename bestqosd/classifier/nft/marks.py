@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from bestqosd.classifier.language.policy import Policy
+from bestqosd.classifier.language.settings import ClassifierSettings
 from bestqosd.protocol.fib import MARK_SHIFT
 
 
@@ -73,13 +73,13 @@ def verdict_for(number: int) -> int:
     return number | 1 << CLASS.width if number else 0
 
 
-def class_numbers(policy: Policy, previous: Mapping[str, int]) -> dict[str, int]:
+def class_numbers(settings: ClassifierSettings, previous: Mapping[str, int]) -> dict[str, int]:
     """The number by which connection marks name each class.
 
     Marks outlive reloads and restarts, so a number follows the class's name and not its place in the file.
     If the numbers run out, the default class gets none: the worker never pins a flow to it.
     """
-    names = [entry.name for entry in policy.classes][: CLASS.top]
+    names = [entry.name for entry in settings.classes][: CLASS.top]
     numbers = {name: previous[name] for name in names if name in previous}
     for name in sorted(set(names) - set(numbers)):
         start = zlib.crc32(name.encode(errors="replace"))

@@ -1,4 +1,4 @@
-"""The nftables table for a policy. It names no routing table: `steering` fills the maps that do."""
+"""The nftables table for the settings. It names no routing table: `steering` fills the maps that do."""
 
 import hashlib
 import re
@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from bestqosd.classifier.language.headers import OPAQUE_HEADERS
-from bestqosd.classifier.language.policy import ClassRule, Policy
 from bestqosd.classifier.language.rules import reads_protocol, without_transport, without_worker
+from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule
 from bestqosd.classifier.nft import marks
 from bestqosd.classifier.nft.matching import statements
 from bestqosd.errors import BestqosError
@@ -63,30 +63,30 @@ def slot_counter(slot: int) -> str:
     return f"slot_{slot}"
 
 
-def assignments(policy: Policy) -> list[int]:
+def assignments(settings: ClassifierSettings) -> list[int]:
     """Every combination of the tags that this router can set."""
-    matched = sum(1 << tag_id for tag_id in policy.tag_rules)
+    matched = sum(1 << tag_id for tag_id in settings.tag_rules)
     return [assignment for assignment in range(matched + 1) if assignment & ~matched == 0]
 
 
-def guarded_links(policy: Policy) -> dict[str, list[int]]:
+def guarded_links(settings: ClassifierSettings) -> dict[str, list[int]]:
     """The core interfaces that forbid some of those combinations, each with the ones that it admits."""
-    possible = assignments(policy)
-    admitted = {name: [n for n in possible if allow >> n & 1] for name, allow in policy.guards.items()}
+    possible = assignments(settings)
+    admitted = {name: [n for n in possible if allow >> n & 1] for name, allow in settings.guards.items()}
     return {name: passing for name, passing in admitted.items() if passing != possible}
 
 
-def build_ruleset(policy: Policy, numbers: Mapping[str, int]) -> Ruleset:
+def build_ruleset(settings: ClassifierSettings, numbers: Mapping[str, int]) -> Ruleset:
     ruleset = Ruleset(maps={"unmarked": "type nf_proto : verdict;"})
-    _add_entry(ruleset, policy)
-    _add_tags(ruleset, policy)
-    _add_classes(ruleset, policy, numbers)
-    _add_guards(ruleset, policy)
-    if any(entry.deflect for entry in policy.classes):
+    _add_entry(ruleset, settings)
+    _add_tags(ruleset, settings)
+    _add_classes(ruleset, settings, numbers)
+    _add_guards(ruleset, settings)
+    if any(entry.deflect for entry in settings.classes):
         _add_slots(ruleset)
-    if policy.needs_worker:
-        _add_copying(ruleset, policy)
-    if policy.needs_conntrack:
+    if settings.needs_worker:
+        _add_copying(ruleset, settings)
+    if settings.needs_conntrack:
         _leave_protocol_untracked(ruleset)
     return ruleset
 
@@ -104,24 +104,24 @@ def _interfaces(names: Iterable[str]) -> str:
     return quoted[0] if len(quoted) == 1 else f"{{ {', '.join(quoted)} }}"
 
 
-def _prepare(policy: Policy) -> list[str]:
+def _prepare(settings: ClassifierSettings) -> list[str]:
     steps = [marks.TABLE.assign(0)]
-    if policy.class_rules or policy.tag_rules:
+    if settings.class_rules or settings.tag_rules:
         offsets = ("ip frag-off & 0x1fff", "frag frag-off")
         steps += [f"{offset} != 0 {marks.LATER_FRAGMENT.assign(1)}" for offset in offsets]
-    return [*steps, "jump set_tags"] if policy.tag_rules else steps
+    return [*steps, "jump set_tags"] if settings.tag_rules else steps
 
 
-def _add_entry(ruleset: Ruleset, policy: Policy) -> None:
-    if untrusted := [name for name, trusted in policy.edges.items() if not trusted]:
+def _add_entry(ruleset: Ruleset, settings: ClassifierSettings) -> None:
+    if untrusted := [name for name, trusted in settings.edges.items() if not trusted]:
         clear = [f"{ip} dscp set 0" for ip in ("ip", "ip6")]
         ruleset.chains["distrusting"] = [f"iifname != {_interfaces(untrusted)} return", *_ON_LINK, *clear]
         ruleset.hooks["distrusting"] = f"type filter hook prerouting priority {_BEFORE_MANGLE};"
-    arriving = ["meta iif 1 return", *_ON_LINK, *_prepare(policy)]
-    if policy.edges:
-        arriving.append(f"iifname {_interfaces(policy.edges)} goto from_edge")
+    arriving = ["meta iif 1 return", *_ON_LINK, *_prepare(settings)]
+    if settings.edges:
+        arriving.append(f"iifname {_interfaces(settings.edges)} goto from_edge")
     ruleset.chains["arriving"] = [*arriving, "goto from_elsewhere"]
-    ruleset.chains["sending"] = ["meta oif 1 return", *_ON_LINK, *_prepare(policy), "goto from_edge"]
+    ruleset.chains["sending"] = ["meta oif 1 return", *_ON_LINK, *_prepare(settings), "goto from_edge"]
     ruleset.hooks["arriving"] = f"type filter hook prerouting priority {_AFTER_DNAT};"
     ruleset.hooks["sending"] = f"type route hook output priority {_AFTER_DNAT};"
 
@@ -133,17 +133,17 @@ def _leave_protocol_untracked(ruleset: Ruleset) -> None:
         ruleset.chains[f"untracked_{hook}"] = [f"ip6 saddr fe80::/10 udp dport {PORT} notrack"]
 
 
-def _add_tags(ruleset: Ruleset, policy: Policy) -> None:
-    if not policy.tag_rules:
+def _add_tags(ruleset: Ruleset, settings: ClassifierSettings) -> None:
+    if not settings.tag_rules:
         return
     whole: list[str] = []
     fragment: list[str] = []
     undecided = marks.UNDECIDED.assign(1)
-    if any(reads_protocol(rule.root) for rule in policy.tag_rules.values()):
+    if any(reads_protocol(rule.root) for rule in settings.tag_rules.values()):
         whole = ["ip frag-off & 0x3fff != 0 goto fragment_tags", "exthdr frag exists goto fragment_tags"]
         fragment = [f"frag nexthdr {{ {', '.join(map(str, OPAQUE_HEADERS))} }} {undecided} return"]
         ruleset.chains["fragment_tags"] = fragment
-    for tag_id, rule in policy.tag_rules.items():
+    for tag_id, rule in settings.tag_rules.items():
         bit = marks.Bits("meta", tag_id, 1)
         whole += statements(rule.root, bit.assign(1))
         certain = without_transport(rule.root, optimistic=False)
@@ -154,13 +154,13 @@ def _add_tags(ruleset: Ruleset, policy: Policy) -> None:
     ruleset.chains["set_tags"] = whole
 
 
-def _add_classes(ruleset: Ruleset, policy: Policy, numbers: Mapping[str, int]) -> None:
+def _add_classes(ruleset: Ruleset, settings: ClassifierSettings, numbers: Mapping[str, int]) -> None:
     """Only packets from the edge are counted and tracked, so that none is counted twice."""
     from_edge = ruleset.chains["from_edge"] = []
     from_elsewhere = ruleset.chains["from_elsewhere"] = []
-    if policy.needs_worker:
+    if settings.needs_worker:
         from_edge.append(f"{_UNINSPECTED} jump inspect")
-    for entry in policy.classes:
+    for entry in settings.classes:
         counted, steered = identifier("class", entry.name), identifier("steer", entry.name)
         if entry.rule is None:
             from_edge.append(f"goto {counted}")
@@ -174,7 +174,7 @@ def _add_classes(ruleset: Ruleset, policy: Policy, numbers: Mapping[str, int]) -
                 from_edge += statements(
                     without_worker(entry.rule.root, optimistic=True), f"goto {counted}", pinned
                 )
-        record = _recording(numbers[entry.name]) if policy.needs_conntrack and entry.name in numbers else []
+        record = _recording(numbers[entry.name]) if settings.needs_conntrack and entry.name in numbers else []
         ruleset.chains[counted] = [f'counter name "{counted}"', *record, *_lookup(entry, pin=entry.deflect)]
         ruleset.chains[steered] = _lookup(entry, pin=False)
         ruleset.counters.append(counted)
@@ -214,17 +214,17 @@ def _add_slots(ruleset: Ruleset) -> None:
             ]
 
 
-def wants_bare_segments(policy: Policy) -> bool:
+def wants_bare_segments(settings: ClassifierSettings) -> bool:
     """Whether some rule asks Scapy about headers. If none does, a SYN flood never reaches the worker."""
-    layers = {test.layer for rule in policy.class_rules.values() for test in rule.scapy_tests}
+    layers = {test.layer for rule in settings.class_rules.values() for test in rule.scapy_tests}
     return any(layer.startswith(("TCP", "IP")) for layer in layers)
 
 
-def _add_copying(ruleset: Ruleset, policy: Policy) -> None:
+def _add_copying(ruleset: Ruleset, settings: ClassifierSettings) -> None:
     bare = f"tcp flags & psh == 0 meta length <= {BARE_SEGMENT_BYTES} return"
-    uninteresting = [] if wants_bare_segments(policy) else [bare]
+    uninteresting = [] if wants_bare_segments(settings) else [bare]
     inspect = ruleset.chains["inspect"] = [*uninteresting]
-    rules = list(policy.class_rules.values())
+    rules = list(settings.class_rules.values())
     while not rules[-1].needs_worker:
         rules.pop()
     for rule in rules:
@@ -237,8 +237,8 @@ def _add_copying(ruleset: Ruleset, policy: Policy) -> None:
     delivered = [*_ON_LINK, *uninteresting, f"{_UNINSPECTED} goto copy_packet"]
     ruleset.chains["receiving"] = ["meta iif 1 return", *delivered]
     ruleset.hooks["receiving"] = "type filter hook input priority 10;"
-    if policy.edges:
-        edges = _interfaces(policy.edges)
+    if settings.edges:
+        edges = _interfaces(settings.edges)
         ruleset.chains["receiving"].insert(0, f"iifname {edges} return")
         ruleset.chains["delivering"] = [f"oifname != {edges} return", f"iifname {edges} return", *delivered]
         ruleset.hooks["delivering"] = "type filter hook forward priority 10;"
@@ -260,16 +260,16 @@ def _add_copying(ruleset: Ruleset, policy: Policy) -> None:
     ruleset.counters.append(RATE_LIMITED)
 
 
-def _add_guards(ruleset: Ruleset, policy: Policy) -> None:
+def _add_guards(ruleset: Ruleset, settings: ClassifierSettings) -> None:
     """Refuse packets that are about to leave by a link whose policy forbids their tags.
 
     By now the mark holds a table, which many assignments may share, so the tags are worked out again. That
     overwrites the table's bits. A chain for each table, which `steering` adds, puts them back afterwards.
     """
-    admitted = guarded_links(policy)
+    admitted = guarded_links(settings)
     if not admitted:
         return
-    guard = ruleset.chains["guard"] = _prepare(policy)
+    guard = ruleset.chains["guard"] = _prepare(settings)
     for name, passing in admitted.items():
         values = ", ".join(f"{marks.TAGGING.pack(assignment):#x}" for assignment in passing)
         forbidden = f"{marks.TAGGING.key} != {{ {values} }}" if passing else ""

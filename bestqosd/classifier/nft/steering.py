@@ -2,21 +2,21 @@
 
 from collections.abc import Mapping
 
-from bestqosd.classifier.language.policy import ClassRule, Policy
+from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule
 from bestqosd.classifier.nft import marks
 from bestqosd.classifier.nft.ruleset import Ruleset, assignments, guarding, identifier
 from bestqosd.protocol.fib import MAX_SLOTS, Steering
 from bestqosd.protocol.settings import DEFAULT_CLASS
 
 
-def build_steering(policy: Policy, steering: Steering, maps: Mapping[str, str]) -> Ruleset:
+def build_steering(settings: ClassifierSettings, steering: Steering, maps: Mapping[str, str]) -> Ruleset:
     """The elements of `maps`. An element cannot set part of a mark, so it leads to a chain that does."""
     moves = _slot_moves(steering)
     part = Ruleset()
     tables = {steering.unmarked}
-    for entry in policy.classes:
+    for entry in settings.classes:
         elements = part.elements[identifier("tables", entry.name)] = []
-        for assignment in assignments(policy):
+        for assignment in assignments(settings):
             for slot in sorted({0, *moves.values()}) if entry.deflect else [0]:
                 table = _table(steering, entry, assignment, slot)
                 tables.add(table)

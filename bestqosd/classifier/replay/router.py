@@ -12,8 +12,8 @@ from bestqosd.classifier.language.headers import (
     Headers,
     read_headers,
 )
-from bestqosd.classifier.language.policy import Policy
 from bestqosd.classifier.language.rules import holds, reads_protocol, without_transport
+from bestqosd.classifier.language.settings import ClassifierSettings
 from bestqosd.classifier.nft import marks
 from bestqosd.classifier.nft.ruleset import BARE_SEGMENT_BYTES, wants_bare_segments
 from bestqosd.classifier.replay.capture import Frame
@@ -42,11 +42,11 @@ class _Tracked:
     verdict: int = 0
 
 
-def replay(frames: Iterable[Frame], policy: Policy) -> list[Outcome]:
+def replay(frames: Iterable[Frame], settings: ClassifierSettings) -> list[Outcome]:
     """An outcome for each frame. A verdict takes no time here, so it covers the packet that prompts it."""
-    router, reassembler = _Router(policy), Reassembler()
+    router, reassembler = _Router(settings), Reassembler()
     outcomes: list[Outcome] = []
-    reassembles = policy.needs_conntrack
+    reassembles = settings.needs_conntrack
     for position, frame in enumerate(frames):
         packet = read_headers(frame.packet)
         if packet is None:
@@ -79,13 +79,13 @@ def _stays_on_link(packet: Headers) -> bool:
 
 
 class _Router:
-    def __init__(self, policy: Policy) -> None:
-        self._rules = policy.class_rules
-        self._tags = {tag.name: tag.rule.root for tag in policy.tags if tag.rule}
-        self._wants_bare_segments = wants_bare_segments(policy)
+    def __init__(self, settings: ClassifierSettings) -> None:
+        self._rules = settings.class_rules
+        self._tags = {tag.name: tag.rule.root for tag in settings.tags if tag.rule}
+        self._wants_bare_segments = wants_bare_segments(settings)
         self._connections: dict[Flow, _Tracked] = {}
         self._inspector = None
-        if policy.needs_worker:
+        if settings.needs_worker:
             from bestqosd.classifier.worker.inspection import Inspector  # Loads Scapy, which is slow.
 
             numbered = enumerate(self._rules.values(), 1)

@@ -94,7 +94,7 @@ class DomainGraph:
         """The neighbour through which the search found one of `points`."""
         assert self.best is not None
         _, tail = _ends(
-            self._records.things[self.best.first_slot(self._routers.numbers[destination], position)]
+            self._records.things[self.best.first_link(self._routers.numbers[destination], position)]
         )
         return tail
 

@@ -11,7 +11,7 @@ import pytest
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.inet6 import ICMPv6ND_NA, IPv6
 
-from bestqosd.classifier import Classifier, Policy
+from bestqosd.classifier import Classifier, ClassifierSettings
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.fib import Steering
 from bestqosd.protocol.wire import PORT
@@ -370,7 +370,7 @@ async def test_names_stay_text(rig, classifier):
     assert [(await classifier.counters())[name][0] for name in names] == [1] * 5
     before = table_text()
     with pytest.raises(BestqosError, match="cannot match an interface named"):
-        await classifier.apply(replace(Policy(), edges={'e" drop "': True}), Steering({}, 1, 1))
+        await classifier.apply(replace(ClassifierSettings(), edges={'e" drop "': True}), Steering({}, 1, 1))
     assert await classifier.repair() == 0 and table_text() == before
 
 

@@ -35,7 +35,7 @@ class ClassRule:
 
 
 @dataclass(frozen=True)
-class Policy:
+class ClassifierSettings:
     classes: tuple[ClassRule, ...] = (ClassRule(DEFAULT_CLASS),)
     """In order of matching, with the default class last."""
     tags: tuple[TagRule, ...] = ()
