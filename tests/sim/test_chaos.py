@@ -5,8 +5,9 @@ from msgspec.structs import replace
 
 from bestqosd.protocol import router
 from bestqosd.protocol.labels import own_labels
-from bestqosd.protocol.labels.offers import Offer
+from bestqosd.protocol.labels.offers import Holder, Offer
 from bestqosd.protocol.linkstate import vectors
+from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.wire import messages
 from bestqosd.sim.chaos import Chaos, trial
 
@@ -69,3 +70,25 @@ def test_without_make_before_break_packets_are_dropped(monkeypatch):
 
     monkeypatch.setattr(own_labels.OwnLabels, "_linger", remove_at_once)
     assert "is dropped" in first_problem()
+
+
+def test_a_route_that_waits_in_a_strict_step_leaks(monkeypatch):
+    arrange = Ordering.arrange
+    monkeypatch.setattr(Ordering, "arrange", lambda self, changes, _, now: arrange(self, changes, False, now))
+    assert "crosses" in first_problem()
+
+
+def test_a_label_that_is_advertised_before_it_is_installed_drops_packets(monkeypatch):
+    write = Ordering.write
+
+    def transmit_first(self, changes, install, transmit, now):
+        transmit()
+        return write(self, changes, install, transmit, now)
+
+    monkeypatch.setattr(Ordering, "write", transmit_first)
+    assert "is dropped" in first_problem()
+
+
+def test_an_offer_that_is_never_let_go_is_noticed(monkeypatch):
+    monkeypatch.setattr(Holder, "empty", dict.clear)
+    assert "keeps an offer" in first_problem()
