@@ -21,16 +21,16 @@ from collections import Counter
 from contextlib import closing
 from functools import reduce
 
-from bestqosd.daemon.ordering import Ordering
-from bestqosd.protocol.journal import Journal
-from bestqosd.protocol.messages import Advert, Link, Node, Prefixes, Report, Revision, Update, briefest
-from bestqosd.protocol.neighbors import Neighbors
 from msgspec.structs import replace
 
 from bench.networks import random_network
 from bestqosd.forwarding import open_dataplane
+from bestqosd.protocol.adjacency.neighbors import Down, Endpoint, Heard, Neighbors, Up
+from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import ClassSettings, Interface, LinkSettings, Settings
+from bestqosd.protocol.wire.messages import Advert, Link, Node, Prefixes, Report, Revision, Update, briefest
 from bestqosd.routing.bestset import Graph, search
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.notation import parse_metrics
@@ -96,12 +96,24 @@ class StandIn:
     def __init__(self, domain, number, ifindex):
         self.domain, self.number, self.ifindex = domain, number, ifindex
         settings = Settings(f"r{number}", {"eth": LinkSettings()}, keys=KEYS, hello_s=30, dead_s=120)
-        self.transport = Neighbors(settings, 1, random.Random(number), Journal(), self)
+        self.transport = Neighbors(settings, 1, random.Random(number), Diagnostics())
         self.transport.configure(settings, {1: Interface(1, "eth", "fe80::2", b"\2\0\0\0\0\2", 1500)}, 0)
         self.session = self.best = None
         self.labels, self.numbers, self.reported = {}, itertools.count(17), set()
 
-    def session_started(self, session, now):
+    def receive(self, data, now):
+        for news in self.transport.receive(data, Endpoint(1, "fe80::1"), now, now):
+            match news:
+                case Up(adjacency):
+                    self._introduce(adjacency.session)
+                case Down(ending=ending):
+                    raise SystemExit(f"the adjacency ended: {ending.value}")
+                case Heard(updates=updates):
+                    heard = (one for update in updates for one in (*update.labels, *update.revised))
+                    if retired := [one.label for one in heard if one.retired]:
+                        self.session.sender.write(Update(released=retired))
+
+    def _introduce(self, session):
         self.session = session
         name, words = f"r{self.number}", tuple(metric.word for metric in self.domain.metrics)
         for n in range(1, self.domain.routers):
@@ -112,14 +124,6 @@ class StandIn:
         session.sender.write(Update(labels=[egress], clean=True))
         self.follow()
         session.sender.write(Update(synced=True))
-
-    def session_ended(self, session, ending, now):
-        raise SystemExit(f"the adjacency ended: {ending.value}")
-
-    def session_spoke(self, session, updates, now):
-        heard = (one for update in updates for one in (*update.labels, *update.revised))
-        if retired := [one.label for one in heard if one.retired]:
-            session.sender.write(Update(released=retired))
 
     def follow(self, news=()):
         """Search again, and send what has changed."""
@@ -215,10 +219,10 @@ class Bench:
             for index, data in arriving:
                 self.router.receive(data, index, "fe80::2", self.now)
             # The order is that of the daemon's step.
-            revision = self.router.revision
+            revision = self.router._revision
             changes = self.router.think(self.now)
             writes = bool(changes)
-            labels, changes = await self.ordering.arrange(changes, False, self.now)
+            labels, changes = await self.ordering.arrange(changes, changes.strict, self.now)
             leaving = []
             if labels:
                 await self.dataplane.apply(labels)
@@ -227,18 +231,16 @@ class Bench:
                 await self.dataplane.apply(changes)
             if reacting and writes:
                 until_kernel = spent + time.thread_time() - began
-            elif reacting and self.router.revision != revision:
+            elif reacting and self.router._revision != revision:
                 until_decided = spent + time.thread_time() - began
             leaving += self.router.transmit(self.now)
             spent += time.thread_time() - began
-            self.router.journal.take_events()
+            self.router.take_events()
             for datagram in leaving:
-                self.neighbors[datagram.ifindex].transport.receive(
-                    datagram.data, (1, "fe80::1"), self.now, self.now
-                )
+                self.neighbors[datagram.ifindex].receive(datagram.data, self.now)
             idle = all(one.session and one.session.sender.idle for one in self.neighbors.values())
-            offers = self.router.offers
-            if idle and (until_kernel or until_decided) and not (offers.dirty or offers.waiting):
+            offers = self.router._offers
+            if idle and (until_kernel or until_decided) and not (offers.has_work or offers.waiting):
                 reacting = False
             if idle and self.router.converged:
                 return until_kernel or until_decided
@@ -257,7 +259,7 @@ class Bench:
     def check(self, best, destinations):
         down = self.domain.hops_down()
         for destination in destinations:
-            offers = self.router.offers.selected.get(f"r{destination}", ())
+            offers = self.router.snapshot().routes(f"r{destination}")
             hops = {hop for offer in offers for hop in itertools.pairwise(offer.path)}
             assert down.isdisjoint(hops), f"a route to r{destination} crosses a failed link"
             held = {offer.weight for offer in offers}
