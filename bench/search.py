@@ -3,6 +3,7 @@
     python -m bench.search [--only PART ...] [TOPOLOGY ...]
 
 Needs g++ and Boost's graph headers. Figures are medians over several sources, for the search alone.
+The named files, and the real topologies of topohub, are searched on the default three metrics.
 """
 
 import argparse
@@ -113,7 +114,7 @@ def show(name: str, runs: Sequence[Run]) -> None:
     )
     if pairs := [(run.boost_ms, run.boost_ms / run.ms) for run in runs if run.boost_ms]:
         boost_ms, ratio = map(median, zip(*pairs, strict=True))
-        line += f"{boost_ms:11.2f}{ratio:7.0f}x"
+        line += f"{boost_ms:11.2f}{ratio:7.1f}x"
     print(line, flush=True)
 
 
@@ -124,7 +125,7 @@ def headline(boost: Boost) -> None:
         Case("  delays of 1 µs to 100 ms", random_network(1600, 8, 100_000)),
         Case("  three additive metrics", network, THREE),
         Case("  the same without AVX2", network, THREE, boost_runs=0, vectorized=False),
-        Case("  delay, bandwidth and cost", network, DEFAULT_METRICS, boost_runs=1),
+        Case("  delay, bandwidth, cost (default)", network, DEFAULT_METRICS),
         Case("16,000 routers, delay and cost", random_network(16_000, 8), boost_runs=1),
     ]
     base, wide, three, _, _, large = results = measure(cases, boost, rounds=15)
@@ -157,15 +158,21 @@ def read_network(path: Path) -> Network:
     return Network(len(number), [(number[a], number[b], way.weight) for a, b, way in topology.arcs()])
 
 
-def real(boost: Boost, paths: list[Path]) -> None:
-    def runs(path: Path) -> list[Run]:
-        return measure([Case(path.name, read_network(path), DEFAULT_METRICS)], boost, rounds=3)[0]
+def measure_file(path: Path, boost: Boost, rounds: int) -> list[Run]:
+    case = Case(path.name, read_network(path), DEFAULT_METRICS, boost_runs=rounds)
+    return measure([case], boost, rounds)[0]
 
+
+def named(boost: Boost, paths: list[Path]) -> None:
     for path in paths:
-        show(path.name, runs(path))
+        show(path.name, measure_file(path, boost, rounds=15))
+
+
+def real(boost: Boost) -> None:
     for group in ("topozoo", "sndlib", "backbone", "caida"):
         members = sorted((Path(str(files("topohub"))) / "data" / group).rglob("*.json"))
-        show(f"topohub {group}, {len(members)} networks", [run for path in members for run in runs(path)])
+        runs = [run for path in members for run in measure_file(path, boost, rounds=3)]
+        show(f"topohub {group}, {len(members)} networks", runs)
 
 
 def plan_grid(max_routes: int) -> str:
@@ -223,9 +230,9 @@ def spread() -> None:
 
 
 def main() -> None:
-    names = ["headline", "papers", "real", "budget", "spread"]
+    names = ["headline", "papers", "files", "real", "budget", "spread"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("topologies", nargs="*", type=Path, help="more files for the part called real")
+    parser.add_argument("topologies", nargs="*", type=Path, help="for the part called files")
     parser.add_argument("--only", action="append", choices=names)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory:
@@ -233,11 +240,12 @@ def main() -> None:
         parts = {
             "headline": lambda: headline(boost),
             "papers": lambda: papers(boost),
-            "real": lambda: real(boost, arguments.topologies),
+            "files": lambda: named(boost, arguments.topologies),
+            "real": lambda: real(boost),
             "budget": budget,
             "spread": spread,
         }
-        for name in arguments.only or names:
+        for name in arguments.only or [name for name in names if name != "files" or arguments.topologies]:
             print(f"\n{name}" if name in ("budget", "spread") else f"\n{name}{HEADER[len(name) :]}")
             parts[name]()
 
