@@ -3,7 +3,21 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.labs import Lab
 
-_FAILED = pytest.StashKey[bool]()
+SLOW = {
+    "test_a_large_network_ends_exact_with_no_fault_at_any_step",
+    "test_a_budget_keeps_each_metrics_best_and_reports_every_loss",
+    "test_a_written_configuration_reads_back_the_same",
+    "test_every_algorithm_is_in_time_loop_free_and_ranked_by_cost",
+    "test_extremes_are_the_lexicographic_best_for_each_metric",
+    "test_graphs_that_fill_buckets_and_fronts_are_exact",
+    "test_probes_find_what_the_offline_algorithm_finds_before_and_after_a_failure",
+    "test_random_loads_on_a_random_graph_move_no_priority_flow_and_no_other_often",
+    "test_steady_noise_causes_no_update_for_five_minutes",
+    "test_the_limit_on_moves_holds_when_slots_run_out",
+    "test_vectorized_and_portable_searches_agree_and_are_clean_under_asan_and_ubsan",
+    "test_without_the_rank_rule_labels_loop",
+}
+"""Each takes seconds over all its cases, and gets the marker `slow`."""
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -12,23 +26,45 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """The guest takes as long as all the rest, so it starts first and they run beside it."""
+    for item in items:
+        if item.originalname in SLOW:
+            item.add_marker("slow")
+        # Whichever test first asks for a past release has to build it.
+        if item.path.parent.name == "releases" and "old" in item.fixturenames:
+            item.add_marker("slow")
+            item.add_marker(pytest.mark.timeout(900))
+    # The guest takes as long as all the rest, so it starts first and they run beside it.
     items.sort(key=lambda item: item.path.name != "test_guest.py")
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
-    report = yield
-    if report.failed and call.when != "teardown" and item.get_closest_marker("netns"):
-        item.stash[_FAILED] = True
+def pytest_runtest_protocol(item, nextitem):
+    """A failure may leave a module's network half changed, so the next test gets a new one.
+
+    pytest ends every fixture when a test is torn down with no next test. It settles on the next test before
+    this one runs, so the tests that use namespaces are taken through their phases here.
+    """
+    if not item.get_closest_marker("netns") or item.config.getoption("setuponly"):
+        return None
+    item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+    report = _run_phase(item, "setup")
+    if report.passed:
+        report = _run_phase(item, "call")
+    stopping = item.session.shouldfail or item.session.shouldstop
+    _run_phase(item, "teardown", nextitem=None if report.failed or stopping else nextitem)
+    item.funcargs.clear()
+    item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+    return True
+
+
+def _run_phase(item, when, **arguments):
+    hook = getattr(item.ihook, f"pytest_runtest_{when}")
+    interrupts = (pytest.exit.Exception, KeyboardInterrupt)
+    call = pytest.CallInfo.from_call(lambda: hook(item=item, **arguments), when, reraise=interrupts)
+    report = item.ihook.pytest_runtest_makereport(item=item, call=call)
+    if report.failed and when != "teardown":
         for lab in {value for value in item.funcargs.values() if isinstance(value, Lab)}:
             report.sections.append((f"Logs of lab {lab.name}", lab.last_logs()))
+    item.ihook.pytest_runtest_logreport(report=report)
+    if report.failed and call.excinfo:
+        item.ihook.pytest_exception_interact(node=item, call=call, report=report)
     return report
-
-
-@pytest.hookimpl(trylast=True)
-def pytest_runtest_teardown(item):
-    """A failure may leave a module's network half changed, so the next test gets a new one."""
-    if item.stash.get(_FAILED, False):
-        # pytest has no public way to end a fixture before its scope does.
-        item.session._setupstate.teardown_exact(None)
