@@ -26,7 +26,7 @@
 
 #define GATEWAY_PREFIX 0x0200
 
-/* As in bestqosd/forwarding/shared/links.py. The internal pair has one queue more, which skips GRO. */
+/* As in bestqosd/forwarding/shared/pair.py. The internal pair has one queue more, which skips GRO. */
 #define GRO_QUEUES 16
 
 struct key {

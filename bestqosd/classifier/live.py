@@ -4,9 +4,10 @@ import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Mapping
+from itertools import islice
 
 from bestqosd.classifier.language.settings import ClassifierSettings
-from bestqosd.classifier.nft import conntrack, marks, netlink
+from bestqosd.classifier.nft import conntrack, marks
 from bestqosd.classifier.nft.ruleset import (
     RATE_LIMITED,
     Ruleset,
@@ -139,7 +140,7 @@ class Classifier:
             return []
         names = {number: name for name, number in self._numbers.items()}
         try:
-            return await asyncio.to_thread(conntrack.list_flows, netlink.open_socket(), names, max(limit, 0))
+            return await asyncio.to_thread(list, islice(conntrack.classified_flows(names), max(limit, 0)))
         except OSError as error:
             raise BestqosError(f"cannot list connections: {error.strerror}") from None
 

@@ -64,7 +64,7 @@ def doctor(as_json: JsonFlag = False) -> None:
 def _examine() -> Iterator[Check]:
     # Imported here so that other commands do not wait for pyroute2.
     from bestqosd.forwarding import requirements
-    from bestqosd.forwarding.netlink import Netlink
+    from bestqosd.netlink.sockets import Netlink
 
     with closing(Netlink()) as netlink:
         common, kernel = requirements.common_lack(netlink), requirements.kernel_lack(netlink)

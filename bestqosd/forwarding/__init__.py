@@ -1,10 +1,10 @@
 """Makes the kernel forward as `protocol.fib` describes, and keeps it that way.
 
 Each kind of kernel state (routes, rules, labels, filters) is a Store, which can read, write and erase
-it. A Ledger over each store holds what is wanted, what an earlier process left and what the kernel
+it. A Reconciler over each store holds what is wanted, what an earlier process left and what the kernel
 refused; applying, adopting, sweeping and repairing are written once, there. The Dataplane puts those
-steps in an order that loses no packet. The two backends differ only in who handles the label: Linux's
-MPLS routes, or the tc programs of dataplane/switch.c.
+steps in an order that loses no packet. All but the handling of labels is `shared`: the backend `kernel`
+gives that to Linux's MPLS routes, and `ebpf` to the tc programs of dataplane/switch.c.
 """
 
 from bestqosd.forwarding.dataplane import Dataplane

@@ -1,6 +1,7 @@
 """The one object through which a daemon changes how its namespace forwards."""
 
 import asyncio
+import gc
 import ipaddress
 import logging
 import socket
@@ -9,23 +10,23 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
-from bestqosd.forwarding.kernel.backend import has_label_routes
+from bestqosd.forwarding.kernel.labels import has_label_routes
 from bestqosd.forwarding.shared.backend import Backend, Namespace
-from bestqosd.forwarding.shared.damage import Watch
-from bestqosd.forwarding.shared.links import usable_sources
-from bestqosd.forwarding.shared.originals import Subject
-from bestqosd.forwarding.shared.reconciler import Ledger
+from bestqosd.forwarding.shared.damage import DamagePoll
+from bestqosd.forwarding.shared.originals import Setting
+from bestqosd.forwarding.shared.reconciler import Reconciler
 from bestqosd.forwarding.shared.routes import Routes, batches
 from bestqosd.forwarding.shared.rules import Rules
-from bestqosd.forwarding.shared.sysctls import ALL
+from bestqosd.forwarding.shared.sysctls import ALL, ESSENTIAL
+from bestqosd.netlink.interfaces import usable_addresses
 from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push, RouteEntry, RouteKey
 
 log = logging.getLogger(__name__)
 
 FULL_COMPARISON_S = 60
-"""However quiet netlink has been, `repair` compares everything this often. Maps send no news at all."""
+"""However quiet netlink has been, `repair` compares everything this often. Maps send no notifications."""
 
-_RECEIVING = {Subject.RP_FILTER: 0, Subject.FORWARDING: 1}
+_RECEIVING = {Setting.RP_FILTER: 0, Setting.FORWARDING: 1}
 """For core interfaces and the internal pair. Even a loose reverse-path filter drops on an unnumbered link."""
 
 
@@ -36,54 +37,57 @@ class Dataplane:
         self,
         namespace: Namespace,
         backend: Backend,
-        earlier_labels: Sequence[Ledger[int, Any]],
+        earlier_labels: Sequence[Reconciler[int, Any]],
         reason: str,
         resources: ExitStack,
     ) -> None:
         self.name = backend.name
         self.carries_labels = backend.carries_labels
         self.reason = reason
-        self.resources = resources
         self._namespace = namespace
         self._backend = backend
         self._earlier_labels = earlier_labels
-        self._watch = resources.enter_context(closing(Watch(namespace.netlink.port)))
-        self._routes = Routes(namespace.netlink, backend.target, namespace.tally)
-        self._rules = Rules(namespace.netlink, namespace.tally)
+        self._all_labels = (backend.labels, *earlier_labels)
+        self._damage = resources.enter_context(closing(DamagePoll()))
+        self._routes = Routes(namespace.netlink, backend.target, namespace.refusals)
+        self._rules = Rules(namespace.netlink, namespace.refusals)
         self._inputs: frozenset[int] = frozenset()
-        self._sources: list[bytes] = []
+        self._sources: list[ipaddress.IPv4Address | ipaddress.IPv6Address] = []
         self._compared_at = time.monotonic()
         self._collections_due = 0
+        self._repaired = 0
         self._trouble: str | None = None
         self._closed = False
         self._changing = asyncio.Lock()
         self._repairing = asyncio.Lock()
 
         inputs = {hook.ifindex for hook in namespace.filters.inherited}
-        inputs |= namespace.notes.about(Subject.MPLS_INPUT).keys() & _interfaces()
+        inputs |= namespace.originals.about(Setting.MPLS_INPUT).keys() & dict(socket.if_nameindex()).keys()
         self._inherited_inputs = frozenset(inputs - {namespace.pair.near, namespace.pair.far})
         self.inherited = Inherited(
-            frozenset(backend.labels.inherited.union(*(ledger.inherited for ledger in earlier_labels))),
+            frozenset(label for labels in self._all_labels for label in labels.inherited),
             self._routes.inherited_tables | self._rules.inherited_tables,
             self._inherited_inputs,
         )
         self.inherited_unmarked = self._rules.inherited_unmarked
         """The earlier process's table whose routes admit all traffic, or 0."""
+        self._resources = resources.pop_all()
 
     @property
     def failed(self) -> int:
         """How many entries are wanted but not installed."""
         namespace = self._namespace
-        parts = (self._backend.labels, self._rules.ledger, namespace.filters, namespace.sysctls)
+        parts = (self._backend.labels, self._rules.entries, namespace.filters, namespace.sysctls)
         return self._routes.failed + sum(len(part.failed) for part in parts) + (self._trouble is not None)
 
     @property
     def counters(self) -> Mapping[str, int]:
-        return {**self._namespace.tally, **({} if self._closed else self._backend.counters())}
+        counters = {"refused": self._namespace.refusals.count, "repaired": self._repaired}
+        return counters if self._closed else counters | self._backend.counters()
 
     async def start(self) -> None:
-        self._namespace.pair.repair()
-        self._namespace.sysctls.start()
+        self._namespace.pair.repair(self._backend.coalescing)
+        self._namespace.sysctls.hold(ALL, ESSENTIAL)
         await self._connect()
 
     async def apply(self, changes: Changes) -> None:
@@ -91,9 +95,8 @@ class Dataplane:
         async with self._changing:
             if changes.inputs is not None:
                 await self._admit(changes.inputs)
-            if changes.labels:
-                labels = {label: entry for label, entry in changes.labels.items() if entry is not None}
-                await self._backend.labels.put(labels)
+            added = {label: entry for label, entry in changes.labels.items() if entry is not None}
+            await self._backend.labels.put(added)
             await self._add_routes(changes)
             if changes.steering:
                 await self._rules.steer(changes.steering)
@@ -103,11 +106,9 @@ class Dataplane:
                 await self._routes.remove(keys)
             await self._rules.retire(self._routes.is_empty)
             if changes.labels:
-                for ledger in self._earlier_labels:
-                    await ledger.remove(changes.labels)
-                await self._backend.labels.remove(
-                    label for label, entry in changes.labels.items() if entry is None
-                )
+                for labels in self._earlier_labels:
+                    await labels.remove(changes.labels)
+                await self._backend.labels.remove(changes.labels.keys() - added.keys())
             if changes.inputs is not None:
                 await self._keep_inputs(changes.inputs)
             if changes.sweep:
@@ -128,7 +129,7 @@ class Dataplane:
 
     async def set_sources(self, addresses: Sequence[str]) -> None:
         """The router's own packets come from the first of these, in each family, that it really has."""
-        self._sources = [ipaddress.ip_address(address).packed for address in addresses]
+        self._sources = [ipaddress.ip_address(address) for address in addresses]
         async with self._changing:
             await self._choose_sources()
 
@@ -145,7 +146,7 @@ class Dataplane:
                 self._trouble = str(error)
                 return 0
             self._trouble = None
-            self._namespace.tally["repaired"] += repaired
+            self._repaired += repaired
             return repaired
 
     def entry(self, label: int) -> LabelEntry | None:
@@ -158,21 +159,18 @@ class Dataplane:
             if self._closed:
                 return
             self._closed = True
-            with self.resources:
+            with self._resources:
                 if remove:
                     await self._remove_everything()
 
     async def _connect(self) -> None:
-        near = self._namespace.pair.near
-        for subject, value in {**_RECEIVING, Subject.DISABLE_IPV6: 0}.items():
-            self._namespace.sysctls.hold(subject, near, value)
+        self._namespace.sysctls.hold(self._namespace.pair.near, {**_RECEIVING, Setting.DISABLE_IPV6: 0})
         await self._backend.connect()
 
     async def _admit(self, inputs: frozenset[int]) -> None:
-        self._namespace.macs.forget()
+        self._namespace.link.cache_clear()
         for ifindex in inputs - self._inputs:
-            for subject, value in _RECEIVING.items():
-                self._namespace.sysctls.hold(subject, ifindex, value)
+            self._namespace.sysctls.hold(ifindex, _RECEIVING)
             await self._backend.admit(ifindex)
 
     async def _keep_inputs(self, inputs: frozenset[int]) -> None:
@@ -195,13 +193,15 @@ class Dataplane:
             await self._choose_sources()
 
     async def _choose_sources(self) -> int:
-        return await self._routes.prefer(usable_sources(self._sources))
+        present = {address.text for address in usable_addresses()} if self._sources else ()
+        usable = [address.packed for address in self._sources if str(address) in present]
+        return await self._routes.prefer({len(address): address for address in reversed(usable)})
 
     async def _sweep(self) -> None:
         await self._rules.sweep(self._routes.is_empty)
         await self._routes.sweep()
-        for ledger in (self._backend.labels, *self._earlier_labels):
-            await ledger.sweep()
+        for labels in self._all_labels:
+            await labels.sweep()
         await self._keep_inputs(self._inputs)
         await self._namespace.filters.sweep()
         await self._backend.sweep()
@@ -209,43 +209,43 @@ class Dataplane:
     async def _repair(self) -> int:
         namespace, pair = self._namespace, self._namespace.pair
         now = time.monotonic()
-        disturbed = self._watch.disturbed(pair.near)
+        disturbed = self._damage.disturbed(pair.near)
         disturbed |= self._trouble is not None or now > self._compared_at + FULL_COMPARISON_S
         repaired = 0
         async with self._changing:
             if disturbed:
                 self._compared_at = now
-                namespace.macs.forget()
+                namespace.link.cache_clear()
                 near = pair.near
-                repaired += pair.repair()
+                repaired += pair.repair(self._backend.coalescing)
                 if pair.near != near:
                     namespace.sysctls.release_interface(near)
                     await self._connect()
-                repaired += namespace.notes.repair(_interfaces()) + await self._choose_sources()
+                repaired += namespace.originals.repair() + await self._choose_sources()
             if self._collections_due:
                 self._collections_due -= 1
                 await self._backend.collect(self._routes.pushes.wanted.values())
         repaired += namespace.sysctls.repair()
         repaired += await namespace.filters.repair(disturbed)
-        repaired += await self._backend.repair(disturbed)
+        for entries in self._backend.tables:
+            repaired += await entries.repair(disturbed)
         repaired += await self._routes.repair(disturbed)
-        return repaired + await self._rules.ledger.repair(disturbed)
+        repaired += await self._rules.entries.repair(disturbed)
+        if disturbed:
+            gc.collect(0)  # pyroute2's messages refer to themselves, and an idle daemon seldom collects.
+        return repaired
 
     async def _remove_everything(self) -> None:
         namespace = self._namespace
-        await self._rules.ledger.clear()
+        await self._rules.entries.clear()
         await self._routes.clear()
-        for ledger in (self._backend.labels, *self._earlier_labels):
-            await ledger.clear()
+        for labels in self._all_labels:
+            await labels.clear()
         await namespace.filters.clear()
         namespace.pair.remove()
         namespace.filter_store.remove_qdiscs()
-        if namespace.notes.about(Subject.PLATFORM_LABELS) and has_label_routes():
+        if namespace.originals.about(Setting.PLATFORM_LABELS) and has_label_routes():
             # Shrinking the label table would delete another daemon's routes.
-            namespace.notes.discard(Subject.PLATFORM_LABELS, ALL)
+            namespace.originals.discard(Setting.PLATFORM_LABELS, ALL)
         namespace.sysctls.restore()
-        namespace.notes.clear()
-
-
-def _interfaces() -> set[int]:
-    return {ifindex for ifindex, _ in socket.if_nameindex()}
+        namespace.originals.clear()

@@ -18,6 +18,3 @@ RULE_PRIORITY = 21300
 
 FILTER_PRIORITY = 213
 FILTER_NAME = "bestqosd"
-
-NETLINK_PORTS = range(0x55D50000, 0x55D60000)
-"""We write from one of these. Notifications carry the writer's port, so a watcher can skip our own."""

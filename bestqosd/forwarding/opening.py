@@ -9,11 +9,12 @@ from bestqosd.errors import BestqosError
 from bestqosd.forwarding.dataplane import Dataplane
 from bestqosd.forwarding.ebpf.backend import EbpfBackend
 from bestqosd.forwarding.ebpf.program import LABEL_MAP, EntryStore, Program, find_generations
-from bestqosd.forwarding.kernel.backend import KernelBackend, LabelStore
-from bestqosd.forwarding.netlink import Netlink
+from bestqosd.forwarding.kernel.backend import KernelBackend
+from bestqosd.forwarding.kernel.labels import LabelStore
 from bestqosd.forwarding.requirements import common_lack, ebpf_lack, has_mpls, kernel_lack
 from bestqosd.forwarding.shared.backend import Backend, Namespace
-from bestqosd.forwarding.shared.reconciler import Ledger
+from bestqosd.forwarding.shared.reconciler import Reconciler
+from bestqosd.netlink.sockets import Netlink
 
 Choice = Literal["auto", "kernel", "ebpf"]
 
@@ -34,15 +35,13 @@ async def open_dataplane(choice: Choice) -> Dataplane:
             namespace = Namespace(netlink)
             backend, reason, earlier_labels = _choose(choice, namespace, resources)
             dataplane = Dataplane(namespace, backend, earlier_labels, reason, resources)
-            try:
-                await dataplane.start()
-            except BaseException:
-                await dataplane.close(
-                    remove=not (namespace.pair.inherited or any(vars(dataplane.inherited).values()))
-                )
-                raise
-            dataplane.resources = resources.pop_all()
-            return dataplane
+        try:
+            await dataplane.start()
+        except BaseException:
+            adopted = namespace.pair.inherited or any(vars(dataplane.inherited).values())
+            await dataplane.close(remove=not adopted)
+            raise
+        return dataplane
     except OSError as error:
         raise BestqosError(f"cannot set up the data plane: {error.strerror or error}") from error
 
@@ -64,7 +63,7 @@ def _lock() -> socket.socket:
 
 def _choose(
     choice: Choice, namespace: Namespace, resources: ExitStack
-) -> tuple[Backend, str, list[Ledger[int, Any]]]:
+) -> tuple[Backend, str, list[Reconciler[int, Any]]]:
     """The backend, the reason for it, and the label tables that others before it left in use."""
     no_kernel = kernel_lack(namespace.netlink) if choice != "ebpf" else None
     if choice == "kernel" and no_kernel:
@@ -75,25 +74,24 @@ def _choose(
             resources.callback(found.close)
 
     backend: Backend
-    earlier: list[Ledger[int, Any]] = []
+    earlier: list[Reconciler[int, Any]] = []
     if choice == "ebpf" or no_kernel:
         try:
             program = resources.enter_context(closing(Program(generations)))
         except OSError as error:
-            if no_kernel:
-                raise BestqosError(
-                    f"no data plane can be used. kernel: {no_kernel}. ebpf: {ebpf_lack(error)}"
-                ) from None
-            raise BestqosError(f'dataplane = "ebpf" cannot be used, since {ebpf_lack(error)}') from None
+            if not no_kernel:
+                raise BestqosError(f'dataplane = "ebpf" cannot be used, since {ebpf_lack(error)}') from None
+            causes = f"kernel: {no_kernel}. ebpf: {ebpf_lack(error)}"
+            raise BestqosError(f"no data plane can be used. {causes}") from None
         backend = EbpfBackend(namespace, program)
         generations.pop(program.generation, None)
         if has_mpls():
-            earlier.append(Ledger(LabelStore(namespace), namespace.tally))
+            earlier.append(Reconciler(LabelStore(namespace), namespace.refusals))
     else:
         backend = KernelBackend(namespace)
     for maps in generations.values():
         stores = (EntryStore(found, namespace) for name, found in maps.items() if name.startswith(LABEL_MAP))
-        earlier += (Ledger(store, namespace.tally) for store in stores)
+        earlier += (Reconciler(store, namespace.refusals) for store in stores)
 
     if choice != "auto":
         return backend, "chosen in the configuration", earlier

@@ -6,14 +6,16 @@ import socket
 from pathlib import Path
 from typing import NamedTuple
 
-from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETRULE
+from pyroute2.netlink.rtnl import RTM_DELROUTE
 
 from bestqosd.forwarding.ebpf.program import OBJECT_FILE, Program
 from bestqosd.forwarding.names import ROUTE_PROTOCOL, TABLE_BASE
-from bestqosd.forwarding.netlink import Netlink, dump_all, number
 from bestqosd.forwarding.shared import sysctls
-from bestqosd.forwarding.shared.routes import MPLS_ENCAPSULATION, RTA_TABLE, RTMSG
-from bestqosd.forwarding.shared.rules import FAMILIES, RULE_HEADER
+from bestqosd.forwarding.shared.routes import MPLS_ENCAPSULATION
+from bestqosd.forwarding.shared.rules import RuleStore
+from bestqosd.netlink.messages import number
+from bestqosd.netlink.routes import RTA_TABLE, RTMSG
+from bestqosd.netlink.sockets import Netlink
 
 _LOAD_MODULES = (
     "run `modprobe -a mpls_router mpls_iptunnel mpls_gso` on the host "
@@ -44,16 +46,15 @@ def common_lack(netlink: Netlink) -> Lack | None:
     if not os.path.exists("/proc/sys/net/ipv6"):
         return Lack("the kernel has no IPv6, which neighbours speak", "boot without ipv6.disable=1")
     try:
-        for family in FAMILIES:
-            dump_all(RTM_GETRULE, RULE_HEADER.pack(family, 0, 0))
+        RuleStore(netlink).keys()
     except OSError:
         return Lack(
             "the kernel has no policy routing",
             "use one built with CONFIG_IP_MULTIPLE_TABLES and CONFIG_IPV6_MULTIPLE_TABLES",
         )
     for setting, value in sysctls.ESSENTIAL.items():
-        path = sysctls.path(*setting)
-        if sysctls.read(*setting) != value and not os.access(path, os.W_OK, effective_ids=True):
+        path = sysctls.path(setting, sysctls.ALL)
+        if sysctls.read(setting) != value and not os.access(path, os.W_OK, effective_ids=True):
             return Lack(
                 f"{path} is read-only", f"set it to {value} beforehand, or use a privileged container"
             )

@@ -13,7 +13,8 @@ import subprocess
 from pathlib import Path
 
 from bestqosd.classifier import ClassifierSettings, ClassRule, TagRule, parse_rule
-from bestqosd.classifier.nft import netlink
+from bestqosd.netlink.messages import NETFILTER_HEADER, attribute, attributes, split
+from bestqosd.netlink.sockets import NETFILTER, Netlink
 from bestqosd.protocol.fib import MARK_MASK, MARK_SHIFT, Steering
 from tests.support.settling import wait_until_settled
 
@@ -100,10 +101,11 @@ class Rig(contextlib.ExitStack):
         for namespace in (self.host, self.server, self.router):
             with self.inside(namespace):
                 wait_until_settled()
-        self._observed = self.enter_context(netlink.open_socket())
+        observer = Netlink(NETFILTER)
+        self._observed = self.enter_context(observer.socket)
+        configure_log, bind = 0x401, attribute(1, b"\x01")
+        observer.call(configure_log, 0, NETFILTER_HEADER.pack(0, 1) + bind)
         self._observed.settimeout(10)
-        bind = netlink.attribute(1, b"\x01")
-        list(netlink.exchange(self._observed, netlink.LOG | 1, 0, bind, resource=1))
         nft(
             "add table inet observer\n"
             "add chain inet observer after { type filter hook prerouting priority -80; }\n"
@@ -162,8 +164,8 @@ class Rig(contextlib.ExitStack):
         """The mark that a packet, or the one that these fragments make, has after classification."""
         for packet in packets:
             self.inject(packet, observed=True)
-        ((_, _, data),) = netlink.messages(self._observed.recv(4096))
-        return int.from_bytes(netlink.attributes(data).get(2, b""))
+        (message,) = split(self._observed.recv(4096))
+        return int.from_bytes(attributes(message.body, NETFILTER_HEADER.size).get(2, b""))
 
     def table_of(self, *packets):
         return self.mark_of(*packets) >> MARK_SHIFT

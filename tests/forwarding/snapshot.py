@@ -29,7 +29,7 @@ def snapshot(node):
 
 
 def our_routes(node):
-    """The table and prefix of each route of ours, less the notes."""
+    """The table and prefix of each route of ours, less those that record original settings."""
     routes = node.ip_json("route show table all proto 213")
     return {
         (int(route["table"]) - 2130000, route["dst"])

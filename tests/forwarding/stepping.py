@@ -3,8 +3,8 @@
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from bestqosd.forwarding import netlink
 from bestqosd.forwarding.ebpf import libbpf
+from bestqosd.netlink import sockets
 from tests.forwarding.traffic import Flow
 from tests.forwarding.triangle import V4, V6
 
@@ -22,8 +22,8 @@ def after_each_write(check):
         return write_then_check
 
     with ExitStack() as patches:
-        patches.enter_context(patch.object(netlink, "BATCH", 1))
-        for owner, name in ((netlink.Netlink, "_exchange"), (libbpf.Map, "put"), (libbpf.Map, "delete")):
+        patches.enter_context(patch.object(sockets, "BATCH", 1))
+        for owner, name in ((sockets.Netlink, "_exchange"), (libbpf.Map, "put"), (libbpf.Map, "delete")):
             patches.enter_context(patch.object(owner, name, checking(getattr(owner, name))))
         yield
     assert checks

@@ -5,7 +5,7 @@ import logging
 
 import pytest
 
-from bestqosd.protocol.fib import Action, Changes, NextHop, Push, Swap
+from bestqosd.protocol.fib import Action, Changes, Member, NextHop, Push, Swap
 from tests.forwarding.snapshot import our_routes, ruled_tables
 from tests.forwarding.stepping import never_interrupted
 from tests.forwarding.traffic import Flow, Tap
@@ -121,6 +121,31 @@ def test_a_refused_replacement_does_not_leave_the_old_entry(node, backend):
         )
     assert dataplane.entry(20) is None
     assert [route["type"] for route in node.ip_json("-6 route show table 2130001")] == ["prohibit"]
+
+
+@pytest.mark.parametrize("diverted", [False, True])
+def test_a_group_of_two_is_refused_and_leaves_no_stale_entry(node, backend, caplog, diverted):
+    dataplane = node.open(backend)
+    one, two = (Member(hop(node.index(name)), (30,)) for name in ("one", "two"))
+    keys = [(1, "10.0.0.0/8"), (1, "fd09::/64")]
+
+    def route_types():
+        return [route.get("type") for v in "46" for route in node.ip_json(f"-{v} route show table 2130001")]
+
+    single = {"labels": {20: Swap((one,))}, "routes": dict.fromkeys(keys, Push((one,), 1400))}
+    double = {"labels": {20: Swap((one, two))}, "routes": dict.fromkeys(keys, Push((one, two), 1400))}
+    node.apply(**single)
+    if diverted:
+        assert node.wait(dataplane.divert(double["routes"])) == set()
+    node.apply(**double)
+    assert dataplane.failed == 3 and dataplane.counters["refused"] >= 3
+    assert "cannot install label 20: its next-hop group has 2 members" in caplog.text
+    assert (dataplane.entry(20), route_types()) == (None, ["prohibit", "prohibit"])
+    assert (node.repair(), dataplane.failed) == (0, 3)
+
+    node.apply(**single)
+    assert (dataplane.failed, dataplane.entry(20)) == (0, Swap((one,)))
+    assert route_types() == [None, "prohibit", None, "prohibit"]
 
 
 def test_sources_may_come_late_and_go_early(network):

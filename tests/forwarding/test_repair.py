@@ -117,4 +117,4 @@ def test_interfaces_may_be_renamed_readdressed_and_made_anew(network):
     with Flow(network, "left", "right", V4) as flow, Tap(network.c, "to-b") as tap:
         assert flow.deliver()
         assert tap.frames(flow.token)[0][6:12].hex() == "02bb00000001"
-    assert b.dataplane.entry(B_TO["c"]).label == POP["c"]
+    assert b.dataplane.entry(B_TO["c"]).group[0].labels == (POP["c"],)

@@ -3,13 +3,14 @@
 import socket
 from collections.abc import Iterator, Mapping
 from ipaddress import ip_address
-from itertools import islice
 
 from bestqosd.classifier.language.headers import PORTED, Flow, protocol_name
-from bestqosd.classifier.nft import marks, netlink
-from bestqosd.classifier.nft.netlink import NESTED, attribute, attributes
+from bestqosd.classifier.nft import marks
+from bestqosd.netlink.dumps import dump_each
+from bestqosd.netlink.messages import NESTED, NETFILTER_HEADER, attribute, attributes
+from bestqosd.netlink.sockets import NETFILTER, Netlink
 
-_UPDATE, _GET = netlink.CONNTRACK | 0, netlink.CONNTRACK | 1
+_UPDATE, _GET = 0x100, 0x101
 _ORIGINAL, _MARK, _MARK_MASK = 1, 8, 21
 _ADDRESSES, _TRANSPORT = 1, 2
 _PROTOCOL, _SOURCE_PORT, _DESTINATION_PORT = 1, 2, 3
@@ -17,7 +18,7 @@ _ICMP_ID = {1: 4, 58: 7}
 """By protocol. The type and the code are the next two attributes."""
 
 
-def pin(sock: socket.socket, flow: Flow, class_number: int) -> None:
+def pin(netlink: Netlink, flow: Flow, class_number: int) -> None:
     """The kernel finds a connection by either direction, and raises FileNotFoundError if it has none."""
     family, first = (socket.AF_INET, 1) if len(flow.source) == 4 else (socket.AF_INET6, 3)
     addresses = attribute(first, flow.source) + attribute(first + 1, flow.destination)
@@ -37,17 +38,13 @@ def pin(sock: socket.socket, flow: Flow, class_number: int) -> None:
         + attribute(_MARK, marks.VERDICT.pack(marks.verdict_for(class_number)).to_bytes(4))
         + attribute(_MARK_MASK, marks.VERDICT.mask.to_bytes(4))
     )
-    list(netlink.exchange(sock, _UPDATE, family, body))
+    netlink.call(_UPDATE, 0, NETFILTER_HEADER.pack(family, 0) + body)
 
 
-def list_flows(sock: socket.socket, names: Mapping[int, str], limit: int) -> list[dict[str, object]]:
-    """Up to `limit` classified connections. This uses the socket up, and a large table takes a while."""
-    with sock:
-        return list(islice(_flows(sock, names), limit))
-
-
-def _flows(sock: socket.socket, names: Mapping[int, str]) -> Iterator[dict[str, object]]:
-    for entry in netlink.exchange(sock, _GET, socket.AF_UNSPEC, dump=True):
+def classified_flows(names: Mapping[int, str]) -> Iterator[dict[str, object]]:
+    """Reads as it is iterated. A large table takes a while."""
+    for body in dump_each(_GET, bytes(NETFILTER_HEADER.size), protocol=NETFILTER):
+        entry = attributes(body, NETFILTER_HEADER.size)
         mark = int.from_bytes(entry.get(_MARK, b""))
         if not marks.CONNECTION.unpack(mark):
             continue

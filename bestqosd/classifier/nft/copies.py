@@ -8,14 +8,15 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from bestqosd.classifier.nft import netlink
 from bestqosd.classifier.nft.ruleset import FIRST_COPY, LOG_GROUP
+from bestqosd.netlink.messages import NETFILTER_HEADER, attribute, attributes, split, text_in
+from bestqosd.netlink.sockets import NETFILTER, RECEIVE_BYTES, SOL_NETLINK, Netlink
 
 COPY_BYTES = 20_000
 """Enough for the largest TLS record, which offloads may deliver as one packet."""
 
 _BUFFER_BYTES = 1 << 20
-_PACKET, _CONFIGURE = netlink.LOG | 0, netlink.LOG | 1
+_PACKET, _CONFIGURE = 0x400, 0x401
 _COMMAND, _MODE = 1, 2
 _BIND, _COPY_PACKET = 1, 2
 _PAYLOAD, _PREFIX = 9, 10
@@ -25,24 +26,23 @@ _MEMINFO = struct.Struct("=9I")
 
 
 def open_copies() -> socket.socket:
-    sock = netlink.open_socket(_BUFFER_BYTES)
+    netlink = Netlink(NETFILTER, _BUFFER_BYTES)
     try:
-        sock.setsockopt(netlink.SOL_NETLINK, _NO_ENOBUFS, 1)
-        body = netlink.attribute(_COMMAND, bytes([_BIND]))
-        body += netlink.attribute(_MODE, struct.pack("!IBx", COPY_BYTES, _COPY_PACKET))
-        list(netlink.exchange(sock, _CONFIGURE, socket.AF_UNSPEC, body, resource=LOG_GROUP))
+        netlink.socket.setsockopt(SOL_NETLINK, _NO_ENOBUFS, 1)
+        body = NETFILTER_HEADER.pack(socket.AF_UNSPEC, LOG_GROUP) + attribute(_COMMAND, bytes([_BIND]))
+        netlink.call(_CONFIGURE, 0, body + attribute(_MODE, struct.pack("!IBx", COPY_BYTES, _COPY_PACKET)))
     except OSError:
-        sock.close()
+        netlink.close()
         raise
-    return sock
+    return netlink.socket
 
 
 def read_copies(sock: socket.socket) -> Iterator[tuple[bytes, bool]]:
     """The packets in one datagram, each with whether it is the first from its connection."""
-    for kind, _, data in netlink.messages(sock.recv(netlink.RECEIVE_BYTES)):
-        if kind == _PACKET:
-            found = netlink.attributes(data)
-            yield found.get(_PAYLOAD, b""), netlink.text(found.get(_PREFIX, b"")) == FIRST_COPY
+    for message in split(sock.recv(RECEIVE_BYTES)):
+        if message.kind == _PACKET:
+            found = attributes(message.body, NETFILTER_HEADER.size)
+            yield found.get(_PAYLOAD, b""), text_in(found, _PREFIX) == FIRST_COPY
 
 
 def dropped_copies(sock: socket.socket) -> int:

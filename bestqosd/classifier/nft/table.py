@@ -1,26 +1,27 @@
 """Keeps the classifier's nftables table in the kernel: writes it through `nft` and watches it by netlink."""
 
 import asyncio
-import errno
 import os
 import re
 import shutil
-import socket
 from collections import defaultdict
 from collections.abc import Collection
+from contextlib import closing
 from typing import NamedTuple
 
-from bestqosd.classifier.nft import commands, netlink
+from bestqosd.classifier.nft import commands
 from bestqosd.classifier.nft.commands import NAME, TABLE
 from bestqosd.classifier.nft.ruleset import Ruleset
 from bestqosd.errors import BestqosError
+from bestqosd.netlink.dumps import dump_each
+from bestqosd.netlink.messages import NETFILTER_HEADER, attribute, attributes, text_in
+from bestqosd.netlink.sockets import NETFILTER, Netlink, open_socket, queued
 
 _ADD = f"add table {TABLE}"
 _REMOVE = [_ADD, f"delete table {TABLE}"]
 _INET = 1
-_GET_CHAIN, _GET_RULE, _GET_SET, _NEW_GENERATION, _GET_GENERATION, _GET_OBJECT = (
-    netlink.NFTABLES | kind for kind in (4, 7, 10, 15, 16, 19)
-)
+_GET_CHAIN, _GET_RULE, _GET_SET, _GET_OBJECT = 0xA04, 0xA07, 0xA0A, 0xA13
+_NEW_GENERATION, _GET_GENERATION = 0xA0F, 0xA10
 _TABLE_NAME = 1
 _CHAIN_NAME = 3
 _RULE_CHAIN = 2
@@ -28,7 +29,7 @@ _SET_NAME, _SET_FLAGS = 2, 3
 _OBJECT_NAME, _OBJECT_TYPE, _OBJECT_DATA = 2, 3, 4
 _COUNTER, _COUNTER_BYTES, _COUNTER_PACKETS = 1, 1, 2
 _ANONYMOUS = 1
-_ADD_MEMBERSHIP, _NFTABLES_GROUP = 1, 7
+_NFTABLES_GROUP = 7
 _EVENT_BUFFER_BYTES = 1 << 20
 _NFT_TIMEOUT_S = 120
 
@@ -36,6 +37,18 @@ _NFT_TIMEOUT_S = 120
 class Counts(NamedTuple):
     packets: int = 0
     bytes: int = 0
+
+
+def _generation() -> int:
+    with closing(Netlink(NETFILTER)) as netlink:
+        reply = netlink.call(_GET_GENERATION, 0, bytes(NETFILTER_HEADER.size))
+    return int.from_bytes(attributes(reply, NETFILTER_HEADER.size)[1])
+
+
+def _dump(kind: int) -> list[dict[int, bytes]]:
+    request = NETFILTER_HEADER.pack(_INET, 0) + attribute(_TABLE_NAME, NAME.encode() + b"\0")
+    items = (attributes(body, NETFILTER_HEADER.size) for body in dump_each(kind, request, (), NETFILTER))
+    return [item for item in items if text_in(item, _TABLE_NAME) == NAME]
 
 
 class Table:
@@ -51,14 +64,8 @@ class Table:
         self._elements: dict[str, list[str]] = {}
         self._damaged = False
         try:
-            self._requests = netlink.open_socket()
-            try:
-                self._generation()
-            except OSError:
-                self._requests.close()
-                raise
-            self._events = netlink.open_socket(_EVENT_BUFFER_BYTES)
-            self._events.setsockopt(netlink.SOL_NETLINK, _ADD_MEMBERSHIP, _NFTABLES_GROUP)
+            _generation()
+            self._events = open_socket(NETFILTER, [_NFTABLES_GROUP], buffer_bytes=_EVENT_BUFFER_BYTES)
         except PermissionError:
             raise BestqosError("classifying packets needs root, or the CAP_NET_ADMIN capability") from None
         except OSError as error:
@@ -67,12 +74,11 @@ class Table:
             ) from None
 
     def close(self) -> None:
-        self._requests.close()
         self._events.close()
 
     def has_rules(self) -> bool:
         """Sets of ranges do not count: a process that died while writing may have left only those."""
-        chains = (netlink.text(item[_RULE_CHAIN]) for item in self._dump(_GET_RULE))
+        chains = (text_in(item, _RULE_CHAIN) for item in _dump(_GET_RULE))
         return any(not name.startswith(commands.RANGES) for name in chains)
 
     async def wait_for_transaction(self) -> None:
@@ -128,20 +134,20 @@ class Table:
     def counters(self) -> defaultdict[str, Counts]:
         """By name. A counter that is not there reads as zero."""
         found = defaultdict[str, Counts](Counts)
-        for item in self._dump(_GET_OBJECT):
+        for item in _dump(_GET_OBJECT):
             if int.from_bytes(item[_OBJECT_TYPE]) == _COUNTER:
-                data = netlink.attributes(item[_OBJECT_DATA])
+                data = attributes(item[_OBJECT_DATA])
                 counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
-                found[netlink.text(item[_OBJECT_NAME])] = Counts(*counts)
+                found[text_in(item, _OBJECT_NAME)] = Counts(*counts)
         return found
 
     def _chain_names(self) -> set[str]:
-        return {netlink.text(item[_CHAIN_NAME]) for item in self._dump(_GET_CHAIN)}
+        return {text_in(item, _CHAIN_NAME) for item in _dump(_GET_CHAIN)}
 
     def _set_names(self) -> set[str]:
         return {
-            netlink.text(item[_SET_NAME])
-            for item in self._dump(_GET_SET)
+            text_in(item, _SET_NAME)
+            for item in _dump(_GET_SET)
             if not int.from_bytes(item.get(_SET_FLAGS, b"")) & _ANONYMOUS
         }
 
@@ -161,46 +167,27 @@ class Table:
             *(f"delete {kind} {TABLE} {name}" for kind, name in stale),
         ]
 
-    def _dump(self, kind: int) -> list[dict[int, bytes]]:
-        ours = netlink.attribute(_TABLE_NAME, NAME.encode() + b"\0")
-        try:
-            items = list(netlink.exchange(self._requests, kind, _INET, ours, dump=True))
-        except FileNotFoundError:
-            return []
-        return [item for item in items if netlink.text(item[_TABLE_NAME]) == NAME]
-
-    def _generation(self) -> int:
-        (reply,) = netlink.exchange(self._requests, _GET_GENERATION, 0)
-        return int.from_bytes(reply[1])
-
     def _transactions(self) -> int | None:
         """How many transactions have touched the table since the last call; None if events were lost."""
         count, touched, lost = 0, False, False
-        while True:
-            try:
-                datagram = self._events.recv(netlink.RECEIVE_BYTES, socket.MSG_DONTWAIT)
-            except BlockingIOError:
-                return None if lost else count + touched
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
-                lost = True
-                continue
-            for kind, family, data in netlink.messages(datagram):
+        for messages in queued(self._events):
+            lost = lost or messages is None
+            for kind, _, _, body in messages or ():
                 if kind == _NEW_GENERATION:
                     count, touched = count + touched, False
-                elif family == _INET and not touched:
-                    touched = netlink.text(netlink.attributes(data).get(_TABLE_NAME, b"")) == NAME
+                elif body[0] == _INET and not touched:
+                    touched = text_in(attributes(body, NETFILTER_HEADER.size), _TABLE_NAME) == NAME
+        return None if lost else count + touched
 
     async def _commit(self, *scripts: list[str]) -> None:
         """One transaction for each script. A failure, or anyone else's transaction among them, is damage."""
         ours = [lines for lines in scripts if lines]
-        before = self._generation()
+        before = _generation()
         self._damaged = True
         for lines in ours:
             await self._run("\n".join(lines) + "\n")
         transactions = self._transactions()
-        alone = self._generation() == before + len(ours)
+        alone = _generation() == before + len(ours)
         self._damaged = not alone if transactions is None else transactions > len(ours)
 
     async def _run(self, script: str) -> None:

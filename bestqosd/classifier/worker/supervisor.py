@@ -11,8 +11,9 @@ import msgspec
 from asyncio_dgram.aio import DatagramStream
 
 from bestqosd.classifier.language.headers import Flow
-from bestqosd.classifier.nft import conntrack, copies, netlink
+from bestqosd.classifier.nft import conntrack, copies
 from bestqosd.classifier.worker import channel
+from bestqosd.netlink.sockets import NETFILTER, Netlink
 
 START_TIMEOUT_S = 120.0
 SILENCE_TIMEOUT_S = 10.0
@@ -77,7 +78,7 @@ class Supervisor:
         """Run one worker to its end, and say what ended it."""
         async with contextlib.AsyncExitStack() as stack:
             ours, theirs = map(stack.enter_context, socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM))
-            marks = stack.enter_context(netlink.open_socket())
+            marks = stack.enter_context(contextlib.closing(Netlink(NETFILTER)))
             stream = await asyncio_dgram.from_socket(ours)
             stack.callback(stream.close)
             job = channel.Job(self._rules, source.fileno(), theirs.fileno())
@@ -104,7 +105,7 @@ class Supervisor:
                 process.stdin.close()
                 await _stop(process, ended)
 
-    async def _listen(self, stream: DatagramStream, marks: socket.socket, pid: int) -> str:
+    async def _listen(self, stream: DatagramStream, marks: Netlink, pid: int) -> str:
         """The worker parses hostile packets and could be subverted, so its messages are checked too."""
         numbers = {0, *(number for number, _ in self._rules)}
         while True:
@@ -122,7 +123,7 @@ class Supervisor:
             elif message.class_number in numbers:
                 self._pin(marks, Flow(*message.flow), message.class_number, retry=True)
 
-    def _pin(self, marks: socket.socket, flow: Flow, class_number: int, retry: bool) -> None:
+    def _pin(self, marks: Netlink, flow: Flow, class_number: int, retry: bool) -> None:
         for direction in (flow, flow.reverse()):
             if waiting := self._retries.pop(direction, None):
                 waiting.cancel()

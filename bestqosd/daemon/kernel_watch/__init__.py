@@ -2,11 +2,11 @@
 
 Each mirror subscribes, dumps, and then applies the notifications that queued up meanwhile, so nothing
 falls between the two. After an overflow it starts again. Links, the main table and our own state have a
-socket each: a flood of routes never stands in front of a lost carrier. Messages are read with `struct`,
-a slice of time at a go, because a BGP table must not delay a hello.
+socket each: a flood of routes never stands in front of a lost carrier. Messages are read a slice of
+time at a go, because a BGP table must not delay a hello.
 """
 
-from bestqosd.daemon.kernel_watch.links import Link
 from bestqosd.daemon.kernel_watch.watch import UNSUPPORTED, KernelWatch
+from bestqosd.netlink.interfaces import Link
 
 __all__ = ["UNSUPPORTED", "KernelWatch", "Link"]

@@ -5,9 +5,11 @@ import ipaddress
 from collections.abc import Iterable, Iterator, Mapping
 
 from bestqosd.config import Config
-from bestqosd.daemon.kernel_watch.links import Address, Link, Links
-from bestqosd.daemon.kernel_watch.main_table import BLACKHOLE, UNICAST, Way
+from bestqosd.daemon.kernel_watch.links import Links
+from bestqosd.daemon.kernel_watch.main_table import RouteHop
 from bestqosd.forwarding.names import INTERNAL_INTERFACES
+from bestqosd.netlink.interfaces import Address, Link
+from bestqosd.netlink.routes import BLACKHOLE, UNICAST
 
 _DEFAULT_ROUTES = ("0.0.0.0/0", "::/0")
 _NEVER_IMPORTED = ("127.", "169.254.", *(f"{octet}." for octet in range(224, 240)))
@@ -25,7 +27,7 @@ def own_prefixes(config: Config, links: Links) -> set[str]:
     return prefixes
 
 
-def unplugged_subnets(config: Config, links: Links, routes: Mapping[str, Iterable[Way]]) -> set[str]:
+def unplugged_subnets(config: Config, links: Links, routes: Mapping[str, Iterable[RouteHop]]) -> set[str]:
     """Those of edges without a carrier. Linux keeps their routes, which would hide another router's."""
     edges = (links.by_name.get(name) for name in config.edges)
     return {
@@ -33,19 +35,19 @@ def unplugged_subnets(config: Config, links: Links, routes: Mapping[str, Iterabl
         for link in edges
         if link and not link.carrier
         for address in links.addresses(link.index)
-        if address.subnet in routes and all(way.index == link.index for way in routes[address.subnet])
+        if address.subnet in routes and all(hop.index == link.index for hop in routes[address.subnet])
     }
 
 
-def is_imported(prefix: str, ways: Iterable[Way], config: Config, links: Links) -> bool:
+def is_imported(prefix: str, hops: Iterable[RouteHop], config: Config, links: Links) -> bool:
     """A blackhole is how an aggregate is written; `unreachable` is how BIRD marks a lost next hop."""
     if prefix.startswith(_NEVER_IMPORTED) or (prefix.startswith("ff") and prefix.find(":") == 4):
         return False
-    for way in ways:
-        link = links.by_index.get(way.index)
-        if way.kind == BLACKHOLE or (way.kind == UNICAST and (link.carrier if link else not way.index)):
+    for hop in hops:
+        link = links.by_index.get(hop.index)
+        if hop.kind == BLACKHOLE or (hop.kind == UNICAST and (link.carrier if link else not hop.index)):
             for rule in config.imports:
-                if way.protocol in rule.protocols and rule.admits(prefix):
+                if hop.protocol in rule.protocols and rule.admits(prefix):
                     return True
     return False
 

@@ -5,13 +5,15 @@ from collections.abc import Callable, Mapping
 
 from bestqosd.config import Config
 from bestqosd.daemon.kernel_watch import origination
-from bestqosd.daemon.kernel_watch.damage import damage_feed
-from bestqosd.daemon.kernel_watch.links import Address, Link, Links
+from bestqosd.daemon.kernel_watch.links import Links
 from bestqosd.daemon.kernel_watch.main_table import MainTable
-from bestqosd.daemon.kernel_watch.meters import Meters
-from bestqosd.daemon.kernel_watch.rtnetlink import Pace
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding.names import INTERNAL_INTERFACES
+from bestqosd.forwarding.shared.damage import damage_monitor
+from bestqosd.netlink.ethtool import speed_kbps
+from bestqosd.netlink.interfaces import Address, Link, tx_bytes
+from bestqosd.netlink.monitor import in_slices
+from bestqosd.netlink.sockets import Netlink
 from bestqosd.protocol.settings import Interface
 
 GATHER_S = 0.05
@@ -22,19 +24,15 @@ UNSUPPORTED = "unsupported"
 """The state of a core interface that would carry hellos, and so attract traffic, but no labels."""
 
 
-def _nothing() -> None:
-    pass
-
-
 class KernelWatch:
     """Attributes are replaced, never changed in place. No callback fires before `start` returns."""
 
     def __init__(
         self,
         config: Config,
-        on_interfaces: Callable[[], None] = _nothing,
-        on_prefixes: Callable[[], None] = _nothing,
-        on_damage: Callable[[], None] = _nothing,
+        on_interfaces: Callable[[], None] = lambda: None,
+        on_prefixes: Callable[[], None] = lambda: None,
+        on_damage: Callable[[], None] = lambda: None,
         carries_labels: Callable[[int], bool] = lambda hardware: True,
     ) -> None:
         self.interfaces: dict[str, Interface] = {}
@@ -50,13 +48,15 @@ class KernelWatch:
         self._on_interfaces, self._on_prefixes, self._on_damage = on_interfaces, on_prefixes, on_damage
         self._links = Links(self._link_changed, self._address_changed, self._links_reloaded)
         self._table = MainTable(self._route_changed)
-        self._feeds = (self._links.feed, self._table.feed, damage_feed(self._is_ours, self._damaged))
-        self._meters = Meters()
+        damage = damage_monitor(self._is_ours, self._damaged)
+        self._monitors = (self._links.monitor, self._table.monitor, damage)
+        self._netlink = Netlink()
         self._speeds: dict[int, int | None] = {}
         self._imported: set[str] = set()
-        self._unjudged: set[str] | None = None
+        self._stale_imports: set[str] | None = None
         """Prefixes of the main table whose import must be decided again; None for all."""
-        self._prefixes_stale, self._damage_seen = asyncio.Event(), asyncio.Event()
+        self._prefixes_stale = asyncio.Event()
+        self._damage_pending = False
         self._tasks: list[asyncio.Task[None]] = []
 
     @property
@@ -66,27 +66,25 @@ class KernelWatch:
 
     @property
     def overflows(self) -> int:
-        return sum(feed.overflows for feed in self._feeds)
+        return sum(monitor.overflows for monitor in self._monitors)
 
     async def start(self) -> None:
         try:
-            for feed in self._feeds:
-                await feed.start()
+            for monitor in self._monitors:
+                await monitor.start()
         except OSError as error:
             self.close()
             raise BestqosError(f"cannot read interfaces and routes over netlink: {error.strerror}") from None
         await self._update_prefixes()
-        self._damage_seen.clear()
-        jobs = (self._report_prefixes(), self._report_damage(), self._poll_speeds())
-        self._tasks = [asyncio.create_task(job) for job in jobs]
+        self._tasks = [asyncio.create_task(job) for job in (self._report_prefixes(), self._poll_speeds())]
 
     def close(self) -> None:
         for task in self._tasks:
             task.cancel()
         self._tasks = []
-        for feed in self._feeds:
-            feed.close()
-        self._meters.close()
+        for monitor in self._monitors:
+            monitor.close()
+        self._netlink.close()
 
     def configure(self, config: Config) -> None:
         self._config = config
@@ -95,7 +93,7 @@ class KernelWatch:
 
     def tx_bytes(self) -> dict[int, int]:
         """What each usable core interface has sent, by index. Packets still queued do not count."""
-        return self._meters.tx_bytes([interface.index for interface in self.interfaces.values()])
+        return tx_bytes(self._netlink, [interface.index for interface in self.interfaces.values()])
 
     def _link_changed(self, old: Link | None, new: Link | None) -> None:
         names = {link.name for link in (old, new) if link}
@@ -106,17 +104,17 @@ class KernelWatch:
         if not old:
             return
         if old.up and not (new and new.carrier):  # IPv4 routes may have gone, which is never announced
-            self._table.feed.reload()
+            self._table.monitor.reload()
         came_back = new and new.up and not old.up and new.name in self._config.settings.links
         if came_back or (old.carrier and old.name in INTERNAL_INTERFACES):
             self._damaged()
 
-    def _address_changed(self, index: int, address: Address, present: bool) -> None:
-        if link := self._links.by_index.get(index):
+    def _address_changed(self, address: Address, present: bool) -> None:
+        if link := self._links.by_index.get(address.ifindex):
             self._update_interfaces({link.name})
         self._prefixes_stale.set()
         if not present and not address.link_local:  # routes through it or from it go unannounced too
-            self._table.feed.reload()
+            self._table.monitor.reload()
             if address.text in self.sources:
                 self._damaged()
 
@@ -124,7 +122,7 @@ class KernelWatch:
         self._speeds.clear()
         self.configure(self._config)
         if self._tasks:
-            self._table.feed.reload()
+            self._table.monitor.reload()
             self._damaged()
 
     def _update_interfaces(self, names: set[str], afresh: bool = False) -> None:
@@ -155,7 +153,7 @@ class KernelWatch:
         before = self.interfaces.get(name)
         address = before.address if before and before.address in addresses else addresses[0]
         if link.index not in self._speeds:
-            self._speeds[link.index] = self._meters.speed_kbps(name)
+            self._speeds[link.index] = speed_kbps(name)
         return "up", Interface(link.index, name, address, link.mac, link.mtu, self._speeds[link.index])
 
     async def _poll_speeds(self) -> None:
@@ -169,9 +167,9 @@ class KernelWatch:
 
     def _route_changed(self, prefix: str | None) -> None:
         if prefix is None:
-            self._unjudged = None
-        elif self._unjudged is not None:
-            self._unjudged.add(prefix)
+            self._stale_imports = None
+        elif self._stale_imports is not None:
+            self._stale_imports.add(prefix)
         self._prefixes_stale.set()
 
     async def _report_prefixes(self) -> None:
@@ -184,18 +182,16 @@ class KernelWatch:
 
     async def _update_prefixes(self) -> bool:
         self._prefixes_stale.clear()
-        unjudged, self._unjudged = self._unjudged, set()
-        config, pace = self._config, Pace()
-        if unjudged is None:
+        stale, self._stale_imports = self._stale_imports, set()
+        config = self._config
+        if stale is None:
             self._imported = set()
         if any(rule.protocols for rule in config.imports):
-            for prefix in list(self._table.routes) if unjudged is None else unjudged:
+            async for prefix in in_slices(list(self._table.routes) if stale is None else stale):
                 if origination.is_imported(prefix, self._table.routes.get(prefix, ()), config, self._links):
                     self._imported.add(prefix)
                 else:
                     self._imported.discard(prefix)
-                if pace.spent():
-                    await pace.rest()
         own = origination.own_prefixes(config, self._links)
         before = (self.advertised, self.main_prefixes, self.sources)
         self.advertised = _same_if_equal(self.advertised, frozenset(self._imported).union(own))
@@ -210,14 +206,13 @@ class KernelWatch:
         return link is not None and (link.name in self.states or link.name in INTERNAL_INTERFACES)
 
     def _damaged(self) -> None:
-        self._damage_seen.set()
+        if self._tasks and not self._damage_pending:
+            self._damage_pending = True
+            asyncio.get_running_loop().call_later(GATHER_S, self._report_damage)
 
-    async def _report_damage(self) -> None:
-        while True:
-            await self._damage_seen.wait()
-            await asyncio.sleep(GATHER_S)
-            self._damage_seen.clear()
-            asyncio.get_running_loop().call_soon(self._call, self._on_damage)
+    def _report_damage(self) -> None:
+        self._damage_pending = False
+        self._call(self._on_damage)
 
     def _call(self, callback: Callable[[], None]) -> None:
         """Scheduled on its own, so that an exception in a callback does not end the watching."""
@@ -232,4 +227,5 @@ def _link_state(link: Link | None) -> str:
 
 
 def _same_if_equal(old: frozenset[str], new: frozenset[str]) -> frozenset[str]:
+    """The router holds the old set, and a second copy of a BGP table's would take tens of megabytes."""
     return old if old == new else new

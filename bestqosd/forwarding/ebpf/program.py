@@ -1,5 +1,6 @@
 """The eBPF label switch of dataplane/switch.c: loading it, finding earlier ones, and its maps' entries."""
 
+import errno
 import logging
 import os
 import socket
@@ -9,8 +10,9 @@ from pathlib import Path
 
 from bestqosd.forwarding.ebpf import libbpf
 from bestqosd.forwarding.shared.backend import Namespace, only_member
-from bestqosd.forwarding.shared.filters import ETH_P_ALL, ETH_P_MPLS, Attachable, FilterStore
-from bestqosd.forwarding.shared.reconciler import Store
+from bestqosd.forwarding.shared.filters import Attachable, FilterStore
+from bestqosd.forwarding.shared.reconciler import Store, try_each
+from bestqosd.netlink.interfaces import ETHERNET
 from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
 
 log = logging.getLogger(__name__)
@@ -29,6 +31,7 @@ COUNTERS = (
     "dropped_malformed_frame",
 )
 
+_ETH_P_ALL, _ETH_P_MPLS = 0x0003, 0x8847
 _KEY_BITS = struct.pack("=I", 32)
 _ENTRY = struct.Struct("=III6s6s16s")
 
@@ -62,7 +65,7 @@ class Program:
         self.generation = latest if loaded.reused else latest + 1
         self.push, self.switch = (
             Attachable(descriptor, libbpf.program_id(descriptor), protocol)
-            for descriptor, protocol in zip(loaded.programs, (ETH_P_ALL, ETH_P_MPLS), strict=True)
+            for descriptor, protocol in zip(loaded.programs, (_ETH_P_ALL, _ETH_P_MPLS), strict=True)
         )
         self.maps = {found.name.rpartition("_")[0]: found for found in loaded.maps}
 
@@ -85,7 +88,7 @@ class EntryStore(Store[int, LabelEntry | Push]):
 
     def __init__(self, entries: libbpf.Map, namespace: Namespace, noun: str = "label") -> None:
         self._map = entries
-        self._macs = namespace.macs
+        self._link = namespace.link
         self._pair = namespace.pair
         self._noun = noun
 
@@ -101,17 +104,16 @@ class EntryStore(Store[int, LabelEntry | Push]):
             return _ENTRY.pack(self._pair.far, 0, 0, self._pair.near_mac, b"", b"")
         (ifindex, address, mac), labels = only_member(value.group)
         outer, inner = (*labels, 0)[:2]
-        return _ENTRY.pack(
-            ifindex, outer, inner, mac, self._macs.of(ifindex), socket.inet_pton(socket.AF_INET6, address)
-        )
+        link = self._link(ifindex)
+        if link is None:
+            raise OSError(errno.ENODEV, f"interface {ifindex} has gone")
+        if link.hardware != ETHERNET:
+            cause = f"interface {ifindex} is not Ethernet, which the ebpf data plane needs"
+            raise OSError(errno.EINVAL, cause)
+        return _ENTRY.pack(ifindex, outer, inner, mac, link.mac, socket.inet_pton(socket.AF_INET6, address))
 
     def write(self, entries: Sequence[tuple[int, LabelEntry | Push]]) -> dict[int, OSError]:
-        refusals = {}
-        for key, value in entries:
-            try:
-                self._map.put(_key(key), self.expected(key, value))
-            except OSError as error:
-                refusals[key] = error
+        _, refusals = try_each(entries, lambda n, value: self._map.put(_key(n), self.expected(n, value)))
         return refusals
 
     def erase(self, keys: Sequence[int]) -> None:

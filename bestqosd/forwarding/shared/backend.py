@@ -2,17 +2,18 @@
 
 import errno
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
-from bestqosd.forwarding.netlink import Netlink
 from bestqosd.forwarding.shared.filters import FilterStore
-from bestqosd.forwarding.shared.links import InternalPair, MacAddresses
-from bestqosd.forwarding.shared.originals import Notes
-from bestqosd.forwarding.shared.reconciler import Ledger
+from bestqosd.forwarding.shared.originals import Originals
+from bestqosd.forwarding.shared.pair import InternalPair
+from bestqosd.forwarding.shared.reconciler import Reconciler, Refusals
 from bestqosd.forwarding.shared.routes import Target
 from bestqosd.forwarding.shared.sysctls import Sysctls
+from bestqosd.netlink.interfaces import find_link
+from bestqosd.netlink.sockets import Netlink
 from bestqosd.protocol.fib import Group, LabelEntry, Member, Push
 
 
@@ -28,18 +29,23 @@ class Namespace:
 
     def __init__(self, netlink: Netlink) -> None:
         self.netlink = netlink
-        self.tally = Counter(refused=0, repaired=0)
-        self.notes = Notes(netlink)
-        self.sysctls = Sysctls(self.notes, self.tally)
+        self.refusals = Refusals()
+        self.originals = Originals(netlink)
+        self.sysctls = Sysctls(self.originals, self.refusals)
         self.pair = InternalPair(netlink)
-        self.macs = MacAddresses(netlink)
-        self.filter_store = FilterStore(netlink, self.notes)
-        self.filters = Ledger(self.filter_store, self.tally)
+        self.link = cache(partial(find_link, netlink))
+        """An interface by its index, as it was when first asked for since `link.cache_clear()`."""
+        self.filter_store = FilterStore(netlink, self.originals)
+        self.filters = Reconciler(self.filter_store, self.refusals)
 
 
 class Backend(ABC):
     name: str
-    labels: Ledger[int, Any]
+    labels: Reconciler[int, Any]
+    tables: Sequence[Reconciler[int, Any]]
+    """All that the backend keeps in the kernel, `labels` too, in the order of their repair."""
+    coalescing = False
+    """Whether the internal pair should join the TCP segments that this backend pops."""
 
     @abstractmethod
     async def connect(self) -> None:
@@ -59,9 +65,6 @@ class Backend(ABC):
 
     @abstractmethod
     def entry(self, label: int) -> LabelEntry | None: ...
-
-    @abstractmethod
-    async def repair(self, disturbed: bool) -> int: ...
 
     @abstractmethod
     async def sweep(self) -> None:

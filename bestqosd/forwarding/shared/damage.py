@@ -1,74 +1,88 @@
-"""Tells whether anyone else has touched what the data plane depends on, so that idle repair is cheap."""
+"""Notices when someone else changes what the data plane installed.
 
-import socket
+The daemon listens, so as to repair at once. The data plane polls, so that an idle repair is cheap.
+"""
+
 import struct
-from array import array
+from collections.abc import Callable
+from itertools import islice
 
+from pyroute2.common import AF_MPLS
 from pyroute2.netlink import rtnl
+from pyroute2.netlink.rtnl.fibmsg import fibmsg
+from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
-from bestqosd.forwarding.names import KERNEL_TABLES
-from bestqosd.forwarding.netlink import attributes, number_in, open_socket, split
-from bestqosd.forwarding.shared.routes import RTA_TABLE, RTMSG
+from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL
+from bestqosd.forwarding.shared.rules import RULE_GROUPS
+from bestqosd.netlink.interfaces import INTERFACE_GROUPS
+from bestqosd.netlink.messages import Message, attributes, decode, number_in
+from bestqosd.netlink.monitor import Monitor
+from bestqosd.netlink.routes import LARGE_TABLE, ROUTE_GROUPS, RTA_TABLE, RTMSG
+from bestqosd.netlink.socket_filter import accept, drop
+from bestqosd.netlink.sockets import NLM_F_REPLACE, ROUTING, SENDER_IDS, open_socket, queued
 
-_GROUPS = (
-    rtnl.RTMGRP_LINK
-    | rtnl.RTMGRP_NEIGH
-    | rtnl.RTMGRP_TC
-    | rtnl.RTMGRP_IPV4_IFADDR
-    | rtnl.RTMGRP_IPV6_IFADDR
-    | rtnl.RTMGRP_IPV4_ROUTE
-    | rtnl.RTMGRP_IPV6_ROUTE
-    | rtnl.RTMGRP_MPLS_ROUTE
-    | rtnl.RTMGRP_IPV4_RULE
-    | rtnl.RTMGRP_IPV6_RULE
+_GROUPS = (*ROUTE_GROUPS.values(), rtnl.RTNLGRP_MPLS_ROUTE, *RULE_GROUPS, rtnl.RTNLGRP_TC)
+_RULE_TYPES = (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE)
+_TC_TYPES = (rtnl.RTM_NEWQDISC, rtnl.RTM_DELQDISC, rtnl.RTM_NEWTFILTER, rtnl.RTM_DELTFILTER)
+_FILTER = (
+    drop(sender_block=SENDER_IDS.start >> 16),  # The echoes of our own writes would overflow the socket.
+    accept(kind=rtnl.RTM_DELROUTE, protocol=ROUTE_PROTOCOL),
+    accept(kind=rtnl.RTM_NEWROUTE, protocol=ROUTE_PROTOCOL),
+    accept(kind=rtnl.RTM_NEWROUTE, table=LARGE_TABLE),
+    accept(kind=rtnl.RTM_NEWROUTE, family=AF_MPLS),
+    *(accept(kind=kind) for kind in (*_RULE_TYPES, *_TC_TYPES)),
 )
-_SO_ATTACH_FILTER = 26
-_LOAD_WORD, _JUMP_IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
-_PORT_OFFSET = 12
-_MOST_EVENTS = 1000
+
+_INTERFACE_TYPES = (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK, rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR)
+_MOST_DATAGRAMS = 1000
 
 
-class Watch:
-    def __init__(self, own_port: int) -> None:
-        self._socket = open_socket(_GROUPS)
-        self._socket.setblocking(False)
-        # The kernel discards the echoes of our own requests, which would overflow the socket.
-        instructions = [
-            (_LOAD_WORD, 0, 0, _PORT_OFFSET),
-            (_JUMP_IF_EQUAL, 0, 1, socket.htonl(own_port)),
-            (_RETURN, 0, 0, 0),
-            (_RETURN, 0, 0, 0xFFFFFFFF),
-        ]
-        code = array("B", b"".join(struct.pack("=HBBI", *instruction) for instruction in instructions))
-        program = struct.pack("HP", len(instructions), code.buffer_info()[0])
-        self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+def _is_damage(message: Message, is_our_interface: Callable[[int], bool]) -> bool:
+    if message.kind in _RULE_TYPES:
+        return bool(decode(fibmsg, message.body).get_attr("FRA_PROTOCOL") == ROUTE_PROTOCOL)
+    if message.kind in _TC_TYPES:
+        change = decode(tcmsg, message.body)
+        in_clsact = change["parent"] >> 16 == rtnl.TC_H_CLSACT >> 16 and change["parent"] != rtnl.TC_H_ROOT
+        return in_clsact and is_our_interface(change["index"])
+    family, _, protocol, _, _ = RTMSG.unpack_from(message.body)
+    if protocol == ROUTE_PROTOCOL:
+        return True
+    if family == AF_MPLS:
+        return bool(message.flags & NLM_F_REPLACE)
+    return number_in(attributes(message.body, RTMSG.size), RTA_TABLE) in KERNEL_TABLES
+
+
+def damage_monitor(is_our_interface: Callable[[int], bool], on_damage: Callable[[], None]) -> Monitor:
+    def handle(message: Message) -> None:
+        if _is_damage(message, is_our_interface):
+            on_damage()
+
+    async def after_gap() -> None:
+        on_damage()
+
+    return Monitor(_GROUPS, handle, after_gap, _FILTER)
+
+
+class DamagePoll:
+    """Also counts any change to a link or an address, after which the kernel drops routes unannounced."""
+
+    def __init__(self) -> None:
+        # A neighbour's deletion names no sender, but comes after a change to the failed state that does.
+        rules = (*_FILTER, *(accept(kind=kind) for kind in (*_INTERFACE_TYPES, rtnl.RTM_NEWNEIGH)))
+        self._socket = open_socket(ROUTING, (*_GROUPS, *INTERFACE_GROUPS, rtnl.RTNLGRP_NEIGH), rules)
 
     def disturbed(self, internal_ifindex: int) -> bool:
-        """Whether there was news since the last call. Lost news counts."""
-        found = False
-        for _ in range(_MOST_EVENTS):
-            try:
-                datagram = self._socket.recv(32768)
-            except BlockingIOError:
-                return found
-            except OSError:
-                found = True
-            else:
-                found = found or any(
-                    _matters(kind, body, internal_ifindex) for kind, _, body in split(datagram)
-                )
-        return True
+        """Whether anything may have been damaged since the last call. Lost notifications count."""
+
+        def matters(message: Message) -> bool:
+            if message.kind == rtnl.RTM_NEWNEIGH:
+                # A busy LAN floods us with these, and pyroute2 takes 40 µs to find the interface in one.
+                return message.body[4:8] == struct.pack("=i", internal_ifindex)
+            return message.kind in _INTERFACE_TYPES or _is_damage(message, lambda ifindex: True)
+
+        datagrams = list(islice(queued(self._socket), _MOST_DATAGRAMS))
+        flooded = None in datagrams or len(datagrams) == _MOST_DATAGRAMS
+        return flooded or any(matters(message) for messages in datagrams for message in messages or ())
 
     def close(self) -> None:
         self._socket.close()
-
-
-def _matters(kind: int, body: bytes, internal_ifindex: int) -> bool:
-    if kind in (rtnl.RTM_DELNEIGH, rtnl.RTM_GETNEIGH):
-        # A deletion names no sender, but comes after a change to the failed state that does.
-        return False
-    if kind == rtnl.RTM_NEWNEIGH:
-        return bool(struct.unpack_from("=4xi", body)[0] == internal_ifindex)
-    if kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE) and body[0] in (socket.AF_INET, socket.AF_INET6):
-        return number_in(attributes(body, RTMSG.size), RTA_TABLE) in KERNEL_TABLES
-    return True

@@ -2,43 +2,22 @@
 
 import errno
 import socket
-import struct
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pyroute2.netlink.rtnl import (
-    RTM_DELQDISC,
-    RTM_DELTFILTER,
-    RTM_GETQDISC,
-    RTM_GETTFILTER,
-    RTM_NEWQDISC,
-    RTM_NEWTFILTER,
-)
+from pyroute2.netlink import rtnl
+from pyroute2.netlink.rtnl.tcmsg import sched_bpf, tcmsg
 
 from bestqosd.forwarding.names import FILTER_NAME, FILTER_PRIORITY
-from bestqosd.forwarding.netlink import (
-    CREATE,
-    REPLACE,
-    Netlink,
-    attribute,
-    attributes,
-    dump_all,
-    number,
-    number_in,
-)
-from bestqosd.forwarding.shared.originals import Notes, Subject
-from bestqosd.forwarding.shared.reconciler import Store
+from bestqosd.forwarding.shared.originals import Originals, Setting
+from bestqosd.forwarding.shared.reconciler import Store, try_each
+from bestqosd.netlink.dumps import dump_each
+from bestqosd.netlink.messages import attributes, decode, encode, nested, number_in
+from bestqosd.netlink.sockets import CREATE, REPLACE, Netlink
 
-ETH_P_ALL, ETH_P_MPLS = 0x0003, 0x8847
-
-_TCMSG = struct.Struct("=4xiIII")
-"""Interface, handle, parent, and a filter's priority and protocol."""
-_KIND, _OPTIONS = 1, 2
-_BPF_FD, _BPF_NAME, _BPF_FLAGS, _BPF_ID = 6, 7, 8, 11
-_DIRECT_ACTION = 1
-_CLSACT_HANDLE, _CLSACT, _INGRESS, _EGRESS = 0xFFFF0000, 0xFFFFFFF1, 0xFFFFFFF2, 0xFFFFFFF3
-_NAME = FILTER_NAME.encode() + b"\0"
-_BPF = attribute(_KIND, b"bpf\0")
+_CLSACT_HANDLE = 0xFFFF0000
+_HOOKS = _INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
+_TCA_BPF_ID = 11
 
 
 class Hook(NamedTuple):
@@ -53,83 +32,71 @@ class Attachable(NamedTuple):
     protocol: int
 
 
-def _filters(ifindex: int, parent: int) -> list[bytes]:
-    return dump_all(RTM_GETTFILTER, _TCMSG.pack(ifindex, 0, parent, 0))
+def _dump(kind: int, **fields: int) -> list[Any]:
+    return [decode(tcmsg, body) for body in dump_each(kind, encode(tcmsg, **fields), [rtnl.RTNLGRP_TC])]
 
 
 def _ours(ifindex: int) -> dict[Hook, object]:
     programs: dict[Hook, object] = {}
-    for body in _filters(ifindex, _INGRESS):
-        _, handle, _, info = _TCMSG.unpack_from(body)
-        found = attributes(body, _TCMSG.size)
-        if info >> 16 == FILTER_PRIORITY and found.get(_KIND) == b"bpf\0":
-            options = attributes(found.get(_OPTIONS, b""))
-            if options.get(_BPF_NAME) == _NAME:
-                programs[Hook(ifindex, handle)] = number_in(options, _BPF_ID)
+    for found in _dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=_INGRESS):
+        if found["info"] >> 16 == FILTER_PRIORITY and found.get_attr("TCA_KIND") == "bpf":
+            options = found.get_attr("TCA_OPTIONS")
+            if options and options.get_attr("TCA_BPF_NAME") == FILTER_NAME:
+                # pyroute2 has no name for the program's id.
+                raw = attributes(options.data[options.offset : options.offset + options.length], 4)
+                programs[Hook(ifindex, found["handle"])] = number_in(raw, _TCA_BPF_ID)
     return programs
 
 
 def _qdisc(ifindex: int) -> bytes:
-    return _TCMSG.pack(ifindex, _CLSACT_HANDLE, _CLSACT, 0) + attribute(_KIND, b"clsact\0")
+    return encode(tcmsg, index=ifindex, handle=_CLSACT_HANDLE, parent=rtnl.TC_H_CLSACT, TCA_KIND="clsact")
+
+
+def _filter(hook: Hook, protocol: int = 0, **values: object) -> bytes:
+    ifindex, handle, info = *hook, FILTER_PRIORITY << 16 | socket.htons(protocol)
+    return encode(tcmsg, index=ifindex, handle=handle, parent=_INGRESS, info=info, TCA_KIND="bpf", **values)
 
 
 class FilterStore(Store[Hook, Attachable]):
-    def __init__(self, netlink: Netlink, notes: Notes) -> None:
+    def __init__(self, netlink: Netlink, originals: Originals) -> None:
         self._netlink = netlink
-        self._notes = notes
+        self._originals = originals
 
     def describe(self, key: Hook) -> str:
         return f"the tc filter on interface {key.ifindex}"
 
     def read(self) -> Iterator[list[tuple[Hook, object]]]:
         try:
-            qdiscs = dump_all(RTM_GETQDISC, bytes(_TCMSG.size))
+            qdiscs = _dump(rtnl.RTM_GETQDISC)
         except OSError as error:
             if error.errno != errno.EOPNOTSUPP:
                 raise
             return
-        for ifindex, _, parent, _ in map(_TCMSG.unpack_from, qdiscs):
-            if parent == _CLSACT:
-                yield list(_ours(ifindex).items())
+        for qdisc in qdiscs:
+            if qdisc["parent"] == rtnl.TC_H_CLSACT:
+                yield list(_ours(qdisc["index"]).items())
 
     def expected(self, key: Hook, value: Attachable) -> object:
         return value.id
 
     def write(self, entries: Sequence[tuple[Hook, Attachable]]) -> dict[Hook, OSError]:
-        refusals = {}
-        for hook, program in entries:
-            try:
-                self.attach(hook, program)
-            except OSError as error:
-                refusals[hook] = error
+        _, refusals = try_each(entries, self.attach)
         return refusals
 
     def attach(self, hook: Hook, program: Attachable) -> None:
-        if not self._netlink.send([(RTM_NEWQDISC, CREATE, _qdisc(hook.ifindex))]):
-            self._notes.add(Subject.QDISC, hook.ifindex, 0)
-        info = FILTER_PRIORITY << 16 | socket.htons(program.protocol)
-        options = (
-            number(_BPF_FD, program.descriptor)
-            + attribute(_BPF_NAME, _NAME)
-            + number(_BPF_FLAGS, _DIRECT_ACTION)
-        )
-        body = (
-            _TCMSG.pack(hook.ifindex, hook.generation, _INGRESS, info) + _BPF + attribute(_OPTIONS, options)
-        )
-        self._netlink.call(RTM_NEWTFILTER, REPLACE, body)
+        if not self._netlink.send([(rtnl.RTM_NEWQDISC, CREATE, _qdisc(hook.ifindex))]):
+            self._originals.add(Setting.QDISC, hook.ifindex, 0)
+        direct = sched_bpf.TCA_BPF_FLAG_ACT_DIRECT
+        options = nested(TCA_BPF_FD=program.descriptor, TCA_BPF_NAME=FILTER_NAME, TCA_BPF_FLAGS=direct)
+        self._netlink.call(rtnl.RTM_NEWTFILTER, REPLACE, _filter(hook, program.protocol, TCA_OPTIONS=options))
 
     def erase(self, keys: Sequence[Hook]) -> None:
-        self._netlink.send(
-            [
-                (RTM_DELTFILTER, 0, _TCMSG.pack(*hook, _INGRESS, FILTER_PRIORITY << 16) + _BPF)
-                for hook in keys
-                if hook in _ours(hook.ifindex)
-            ]
-        )
+        ours = [hook for hook in keys if hook in _ours(hook.ifindex)]
+        self._netlink.send([(rtnl.RTM_DELTFILTER, 0, _filter(hook)) for hook in ours])
 
     def remove_qdiscs(self) -> None:
         """Those that we added, unless someone else has put filters there since."""
-        for ifindex in self._notes.about(Subject.QDISC):
-            if not _filters(ifindex, _INGRESS) and not _filters(ifindex, _EGRESS):
-                self._netlink.send([(RTM_DELQDISC, 0, _qdisc(ifindex))])
-                self._notes.discard(Subject.QDISC, ifindex)
+        for ifindex in self._originals.about(Setting.QDISC):
+            if not any(_dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=hook) for hook in _HOOKS):
+                self._netlink.send([(rtnl.RTM_DELQDISC, 0, _qdisc(ifindex))])
+                self._originals.discard(Setting.QDISC, ifindex)

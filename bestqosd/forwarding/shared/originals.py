@@ -1,21 +1,22 @@
 """What the namespace was like before bestqosd changed it, kept where the next process can read it.
 
-A note is a throw route in a table that no rule leads to, with its content in the address. Unlike a
-file it lasts exactly as long as the namespace, and so as long as the change that it describes.
+Each original value is a throw route in a table that no rule leads to, with its content in the address.
+Unlike a file it lasts exactly as long as the namespace, and so as long as the change that it describes.
 """
 
+import socket
 import struct
 from enum import IntEnum
 
-from bestqosd.forwarding.netlink import Netlink
-from bestqosd.forwarding.shared.routes import FloorStore, Key
+from bestqosd.forwarding.shared.routes import FallbackStore, Key
+from bestqosd.netlink.sockets import Netlink
 from bestqosd.protocol.fib import Action
 
-_NOTE = struct.Struct(">4sIii")
+_RECORD = struct.Struct(">4sIii")
 _DISCARD_PREFIX = bytes.fromhex("01000000")
 
 
-class Subject(IntEnum):
+class Setting(IntEnum):
     """Later releases read these numbers. Settings are restored in this order."""
 
     FORWARDING = 1
@@ -28,40 +29,41 @@ class Subject(IntEnum):
     QDISC = 8
 
 
-class Notes:
+class Originals:
     def __init__(self, netlink: Netlink) -> None:
-        self._store = FloorStore(netlink, {0})
+        self._store = FallbackStore(netlink, {0})
         self._values: dict[tuple[int, int], int] = {}
         for _, length, address in self._store.keys():  # noqa: SIM118
             if length == 128:
-                _, subject, ifindex, value = _NOTE.unpack(address)
-                self._values[subject, ifindex] = value
+                _, setting, ifindex, value = _RECORD.unpack(address)
+                self._values[setting, ifindex] = value
 
-    def about(self, subject: Subject) -> dict[int, int]:
+    def about(self, setting: Setting) -> dict[int, int]:
         """The original values, by interface."""
-        return {ifindex: value for (noted, ifindex), value in self._values.items() if noted == subject}
+        return {ifindex: value for (kind, ifindex), value in self._values.items() if kind == setting}
 
-    def add(self, subject: Subject, ifindex: int, value: int) -> None:
-        """The first note on a matter stands."""
-        if (subject, ifindex) not in self._values:
-            self._values[subject, ifindex] = value
-            self._store.write([(self._key(subject, ifindex), Action.THROW)])
+    def add(self, setting: Setting, ifindex: int, value: int) -> None:
+        """Only the first value of a setting is its original."""
+        if (setting, ifindex) not in self._values:
+            self._values[setting, ifindex] = value
+            self._store.write([(self._key(setting, ifindex), Action.THROW)])
 
-    def discard(self, subject: int, ifindex: int) -> None:
-        if (subject, ifindex) in self._values:
-            self._store.erase([self._key(subject, ifindex)])
-            del self._values[subject, ifindex]
+    def discard(self, setting: int, ifindex: int) -> None:
+        if (setting, ifindex) in self._values:
+            self._store.erase([self._key(setting, ifindex)])
+            del self._values[setting, ifindex]
 
-    def repair(self, interfaces: set[int]) -> int:
-        for subject, ifindex in list(self._values):
+    def repair(self) -> int:
+        interfaces = dict(socket.if_nameindex())
+        for setting, ifindex in list(self._values):
             if ifindex > 0 and ifindex not in interfaces:
-                self.discard(subject, ifindex)
-        missing = {self._key(*matter) for matter in self._values}.difference(self._store.keys())
+                self.discard(setting, ifindex)
+        missing = {self._key(*recorded) for recorded in self._values}.difference(self._store.keys())
         return len(missing) - len(self._store.write([(key, Action.THROW) for key in missing]))
 
     def clear(self) -> None:
         self._store.erase(self._store.keys())
         self._values.clear()
 
-    def _key(self, subject: int, ifindex: int) -> Key:
-        return 0, 128, _NOTE.pack(_DISCARD_PREFIX, subject, ifindex, self._values[subject, ifindex])
+    def _key(self, setting: int, ifindex: int) -> Key:
+        return 0, 128, _RECORD.pack(_DISCARD_PREFIX, setting, ifindex, self._values[setting, ifindex])

@@ -3,19 +3,31 @@
 import asyncio
 import logging
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Generic, TypeVar
 
-from bestqosd.forwarding.netlink import Netlink, Request
+from bestqosd.netlink.messages import Request
+from bestqosd.netlink.sockets import Netlink
 
 log = logging.getLogger(__name__)
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
+T = TypeVar("T")
 
 STEP = 256
 """Entries written between two turns of the event loop."""
+
+
+class Refusals:
+    """Counts and logs what the kernel refuses. Callers report each entry once, however often they retry."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def report(self, action: str, cause: str, entries: int = 1) -> None:
+        self.count += entries
+        log.warning("cannot %s%s: %s", action, f" and {entries - 1} more" if entries > 1 else "", cause)
 
 
 class Store(ABC, Generic[K, V]):
@@ -47,32 +59,44 @@ class Store(ABC, Generic[K, V]):
         return [key for portion in self.read() for key, _ in portion]
 
 
-def write_batch(
-    netlink: Netlink, entries: Sequence[tuple[K, V]], request: Callable[[K, V], Request]
-) -> dict[K, OSError]:
-    refusals = {}
-    keys, requests = [], []
+def try_each(entries: Sequence[tuple[K, V]], action: Callable[[K, V], T]) -> tuple[list[T], dict[K, OSError]]:
+    """What `action` returned for the entries that it took, and why it refused the others."""
+    results, refusals = [], {}
     for key, value in entries:
         try:
-            requests.append(request(key, value))
-            keys.append(key)
+            results.append(action(key, value))
         except OSError as error:
             refusals[key] = error
-    return refusals | {keys[position]: error for position, error in netlink.send(requests).items()}
+    return results, refusals
 
 
-class Ledger(Generic[K, V]):
+class NetlinkStore(Store[K, V]):
+    def __init__(self, netlink: Netlink) -> None:
+        self._netlink = netlink
+
+    def write(self, entries: Sequence[tuple[K, V]]) -> dict[K, OSError]:
+        requests, refusals = try_each(entries, self._request)
+        if errors := self._netlink.send(requests):
+            sent = [key for key, _ in entries if key not in refusals]
+            refusals |= {sent[position]: error for position, error in errors.items()}
+        return refusals
+
+    @abstractmethod
+    def _request(self, key: K, value: V) -> Request: ...
+
+
+class Reconciler(Generic[K, V]):
     """Long jobs yield to the event loop, and every step writes what is wanted at that moment.
 
     So `put` and `remove` never wait for a `repair` that is under way, and it cannot undo them.
     """
 
-    def __init__(self, store: Store[K, V], tally: Counter[str]) -> None:
+    def __init__(self, store: Store[K, V], refusals: Refusals) -> None:
         self.store = store
         self.wanted: dict[K, V] = {}
         self.inherited: set[K] = set(store.keys())
         self.failed: set[K] = set()
-        self._tally = tally
+        self._refusals = refusals
         self._touched: set[K] | None = None
 
     async def put(self, entries: Mapping[K, V]) -> None:
@@ -136,7 +160,7 @@ class Ledger(Generic[K, V]):
     async def _settle(self, keys: list[K]) -> int:
         wanted = self.wanted
         settled = len(keys)
-        news: dict[str, list[K]] = {}
+        newly_refused: dict[str, list[K]] = {}
         for start in range(0, len(keys), STEP):
             if start:
                 await asyncio.sleep(0)
@@ -147,12 +171,10 @@ class Ledger(Generic[K, V]):
                 # What a refused entry was to replace goes too: its label may soon mean something else.
                 self.store.erase([key for key in step if key not in wanted or key in refusals])
             for key in refusals.keys() - self.failed:
-                news.setdefault(refusals[key].strerror or str(refusals[key]), []).append(key)
+                newly_refused.setdefault(refusals[key].strerror or str(refusals[key]), []).append(key)
             self.failed.difference_update(step)
             self.failed.update(refusals)
             settled -= len(refusals)
-        for cause, refused in news.items():
-            self._tally["refused"] += len(refused)
-            more = f" and {len(refused) - 1} more" if len(refused) > 1 else ""
-            log.warning("cannot install %s%s: %s", self.store.describe(refused[0]), more, cause)
+        for cause, refused in newly_refused.items():
+            self._refusals.report(f"install {self.store.describe(refused[0])}", cause, len(refused))
         return settled

@@ -1,7 +1,7 @@
 """The IP routes in our tables.
 
-Every prefix has a *floor*, a prohibit or throw route, and a prefix that is pushed has a second route
-above it. The kernel silently deletes routes whose interface goes down; the floor then refuses the
+Every prefix has a fallback route, prohibit or throw, and a prefix that is pushed has a second route with a
+lower metric. The kernel silently deletes routes whose interface goes down; the fallback then refuses the
 traffic, which would otherwise escape to a shorter prefix or to the main table's default route.
 
 Longer prefixes are written first and removed last. Otherwise a default route would for a moment take the
@@ -11,24 +11,17 @@ traffic of the prefixes inside it, such as the router's own networks.
 import socket
 import struct
 from abc import abstractmethod
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
 
 from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL, TABLE_BASE
-from bestqosd.forwarding.netlink import (
-    REPLACE,
-    Netlink,
-    Request,
-    attribute,
-    attributes,
-    dump,
-    number,
-    number_in,
-)
-from bestqosd.forwarding.shared.reconciler import Ledger, Store, write_batch
+from bestqosd.forwarding.shared.reconciler import NetlinkStore, Reconciler, Refusals
+from bestqosd.netlink import routes as rt
+from bestqosd.netlink.messages import NESTED, Request, attribute, attributes, number, number_in
+from bestqosd.netlink.routes import RTA_DST, RTA_PRIORITY, RTA_TABLE, RTMSG, UNICAST, dump_routes
+from bestqosd.netlink.sockets import REPLACE, Netlink
 from bestqosd.protocol.fib import MAX_TABLES, Action, Push, RouteEntry, RouteKey
 
 V = TypeVar("V")
@@ -36,19 +29,14 @@ V = TypeVar("V")
 Key = tuple[int, int, bytes]
 """Our number for the table, the prefix's length and its packed address."""
 
-RTMSG = struct.Struct("=BBxxxBBB4x")
-"""Family, prefix length, protocol, scope and type."""
-RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_PREFSRC, RTA_METRICS = 1, 4, 5, 6, 7, 8
-RTA_TABLE, RTA_VIA, RTA_ENCAP_TYPE, RTA_ENCAP = 15, 18, 21, 22
-UNICAST = 1
-MPLS_ENCAPSULATION = attribute(RTA_ENCAP_TYPE, struct.pack("=H", 1))
+MPLS_ENCAPSULATION = attribute(rt.RTA_ENCAP_TYPE, struct.pack("=H", 1))
 
 _FAMILIES = {4: socket.AF_INET.value, 16: socket.AF_INET6.value}
-_FLOOR_TYPES = {Action.REFUSE: 8, Action.THROW: 9}
+_FALLBACK_TYPES = {Action.REFUSE: 8, Action.THROW: 9}
 _ANY_SCOPE = 255
 _AT_ONCE = 2048
 _RTAX_LOCK, _RTAX_MTU = 1, 2
-_ENCAP_LABELS, _ENCAP_TTL, _NESTED = 1, 2, 0x8000
+_ENCAP_LABELS, _ENCAP_TTL = 1, 2
 _VIA_IPV6 = struct.pack("=H", socket.AF_INET6)
 _KEY_ATTRIBUTES = {size: struct.Struct(f"=HHIHHIHH{size}s") for size in _FAMILIES}
 
@@ -82,12 +70,12 @@ def batches(routes: Iterable[RouteKey], *, longest_first: bool) -> Iterator[list
             yield by_length[length][start : start + _AT_ONCE]
 
 
-class RouteStore(Store[Key, V]):
+class RouteStore(NetlinkStore[Key, V]):
     metric: int
     unicast: bool
 
     def __init__(self, netlink: Netlink, tables: set[int] | None = None) -> None:
-        self._netlink = netlink
+        super().__init__(netlink)
         self.tables = tables
         """Where to look. Looking everywhere makes the kernel walk other daemons' routes too."""
 
@@ -99,14 +87,11 @@ class RouteStore(Store[Key, V]):
         return sorted(keys, key=lambda key: -key[1])
 
     def read(self) -> Iterator[list[tuple[Key, object]]]:
-        filters = [b""] if self.tables is None else [number(RTA_TABLE, TABLE_BASE + n) for n in self.tables]
+        tables = [None] if self.tables is None else [TABLE_BASE + n for n in self.tables]
         for size, family in _FAMILIES.items():
-            for only in filters:
-                for bodies in dump(RTM_GETROUTE, RTMSG.pack(family, 0, ROUTE_PROTOCOL, 0, 0) + only):
+            for table in tables:
+                for bodies in dump_routes(family, table, ROUTE_PROTOCOL):
                     yield [entry for body in bodies if (entry := self._parse(body, size))]
-
-    def write(self, entries: Sequence[tuple[Key, V]]) -> dict[Key, OSError]:
-        return write_batch(self._netlink, entries, self._request)
 
     def erase(self, keys: Sequence[Key]) -> None:
         self._netlink.send([(RTM_DELROUTE, 0, self._body(key, 0, _ANY_SCOPE)) for key in keys])
@@ -131,21 +116,18 @@ class RouteStore(Store[Key, V]):
         return (table - TABLE_BASE, length, found.get(RTA_DST, bytes(size))), self._found(kind, found)
 
     @abstractmethod
-    def _request(self, key: Key, value: V) -> Request: ...
-
-    @abstractmethod
     def _found(self, kind: int, found: dict[int, bytes]) -> object: ...
 
 
-class FloorStore(RouteStore[Action]):
+class FallbackStore(RouteStore[Action]):
     metric = 2
     unicast = False
 
     def expected(self, key: Key, value: Action) -> object:
-        return _FLOOR_TYPES[value]
+        return _FALLBACK_TYPES[value]
 
     def _request(self, key: Key, value: Action) -> Request:
-        return RTM_NEWROUTE, REPLACE, self._body(key, _FLOOR_TYPES[value])
+        return RTM_NEWROUTE, REPLACE, self._body(key, _FALLBACK_TYPES[value])
 
     def _found(self, kind: int, found: dict[int, bytes]) -> object:
         return kind
@@ -177,46 +159,47 @@ class PushStore(RouteStore[Push]):
         return RTM_NEWROUTE, REPLACE, self._body(key, UNICAST) + encoded
 
     def _encode(self, target: Target, size: int) -> bytes:
-        parts = [number(RTA_OIF, target.ifindex)]
+        parts = [number(rt.RTA_OIF, target.ifindex)]
         metrics = number(_RTAX_MTU, target.mtu)
         if size == 4:
-            parts.append(attribute(RTA_VIA, _VIA_IPV6 + target.gateway))
+            parts.append(attribute(rt.RTA_VIA, _VIA_IPV6 + target.gateway))
         else:
-            parts.append(attribute(RTA_GATEWAY, target.gateway))
+            parts.append(attribute(rt.RTA_GATEWAY, target.gateway))
             # Unlocked, it would follow the interface's MTU. In IPv4 a lock would end path MTU discovery.
             metrics += number(_RTAX_LOCK, 1 << _RTAX_MTU)
-        parts.append(attribute(RTA_METRICS, metrics))
+        parts.append(attribute(rt.RTA_METRICS, metrics))
         if target.labels:
             stack = attribute(_ENCAP_LABELS, target.labels) + attribute(_ENCAP_TTL, b"\xff")
-            parts += MPLS_ENCAPSULATION, attribute(RTA_ENCAP | _NESTED, stack)
+            parts += MPLS_ENCAPSULATION, attribute(rt.RTA_ENCAP | NESTED, stack)
         if size in self.sources:
-            parts.append(attribute(RTA_PREFSRC, self.sources[size]))
+            parts.append(attribute(rt.RTA_PREFSRC, self.sources[size]))
         return b"".join(parts)
 
     def _found(self, kind: int, found: dict[int, bytes]) -> object:
         target = (
-            number_in(found, RTA_OIF),
-            found.get(RTA_GATEWAY) or found.get(RTA_VIA, b"")[len(_VIA_IPV6) :],
-            attributes(found.get(RTA_ENCAP, b"")).get(_ENCAP_LABELS, b""),
-            number_in(attributes(found.get(RTA_METRICS, b"")), _RTAX_MTU),
+            number_in(found, rt.RTA_OIF),
+            found.get(rt.RTA_GATEWAY) or found.get(rt.RTA_VIA, b"")[len(_VIA_IPV6) :],
+            attributes(found.get(rt.RTA_ENCAP, b"")).get(_ENCAP_LABELS, b""),
+            number_in(attributes(found.get(rt.RTA_METRICS, b"")), _RTAX_MTU),
         )
-        return target, found.get(RTA_PREFSRC)
+        return target, found.get(rt.RTA_PREFSRC)
 
 
 class Routes:
-    def __init__(self, netlink: Netlink, target: Callable[[Push], Target], tally: Counter[str]) -> None:
+    def __init__(self, netlink: Netlink, target: Callable[[Push], Target], refusals: Refusals) -> None:
         self._push_store = PushStore(netlink, target)
-        self._floor_store = FloorStore(netlink)
-        self.pushes = Ledger(self._push_store, tally)
-        self._floors = Ledger(self._floor_store, tally)
-        self.inherited_tables = frozenset(key[0] for key in self.pushes.inherited | self._floors.inherited)
-        self._tables = self._push_store.tables = self._floor_store.tables = set(self.inherited_tables)
+        self._fallback_store = FallbackStore(netlink)
+        self.pushes = Reconciler(self._push_store, refusals)
+        self._fallbacks = Reconciler(self._fallback_store, refusals)
+        self.inherited_tables = frozenset(key[0] for key in self.pushes.inherited | self._fallbacks.inherited)
+        self._tables = self._push_store.tables = self._fallback_store.tables = set(self.inherited_tables)
         self._sizes = [0] * (MAX_TABLES + 1)
         self._users: dict[Push, int] = {}
+        """How many routes have each push. Counting them after a failure would take a pass over all."""
 
     @property
     def failed(self) -> int:
-        return len(self.pushes.failed | self._floors.failed)
+        return len(self.pushes.failed | self._fallbacks.failed)
 
     def is_empty(self, table: int) -> bool:
         return not self._sizes[table]
@@ -240,53 +223,50 @@ class Routes:
 
     async def put(self, routes: Sequence[tuple[RouteKey, RouteEntry]]) -> None:
         pushes: dict[Key, Push] = {}
-        floors: dict[Key, Action] = {}
+        fallbacks: dict[Key, Action] = {}
         for (table, prefix), entry in routes:
             key = pack_key(table, prefix)
             self._forget_user(key)
             if isinstance(entry, Push):
                 self._users[entry] = self._users.get(entry, 0) + 1
                 pushes[key] = entry
-                floors[key] = Action.REFUSE
+                fallbacks[key] = Action.REFUSE
             else:
-                floors[key] = entry
-            if key not in self._floors.wanted:
+                fallbacks[key] = entry
+            if key not in self._fallbacks.wanted:
                 self._sizes[table] += 1
                 self._tables.add(table)
         await self.pushes.put(pushes)
-        await self._floors.put(floors)
-        await self.pushes.remove(floors.keys() - pushes.keys())
+        await self._fallbacks.put(fallbacks)
+        await self.pushes.remove(fallbacks.keys() - pushes.keys())
 
     async def remove(self, routes: Sequence[RouteKey]) -> None:
         keys = [pack_key(*route) for route in routes]
         for key in keys:
-            self._sizes[key[0]] -= key in self._floors.wanted
+            self._sizes[key[0]] -= key in self._fallbacks.wanted
             self._forget_user(key)
-        await self._floors.remove(keys)
+        await self._fallbacks.remove(keys)
         await self.pushes.remove(keys)
 
     async def prefer(self, sources: Mapping[int, bytes]) -> int:
         """Use these source addresses. Returns how many routes that changed."""
         before, self._push_store.sources = self._push_store.sources, sources
         changed = {size for size in _FAMILIES if before.get(size) != sources.get(size)}
-        return (
-            await self.pushes.rewrite([key for key in self.pushes.wanted if len(key[2]) in changed])
-            if changed
-            else 0
-        )
+        keys = [key for key in self.pushes.wanted if len(key[2]) in changed] if changed else []
+        return await self.pushes.rewrite(keys)
 
     async def repair(self, compare: bool) -> int:
-        return await self._floors.repair(compare) + await self.pushes.repair(compare)
+        return await self._fallbacks.repair(compare) + await self.pushes.repair(compare)
 
     async def sweep(self) -> None:
-        ledgers = (self._floors, self.pushes)
-        for length in sorted({key[1] for ledger in ledgers for key in ledger.inherited}):
-            for ledger in ledgers:
-                await ledger.remove([key for key in ledger.inherited if key[1] == length])
+        kinds = (self._fallbacks, self.pushes)
+        for length in sorted({key[1] for entries in kinds for key in entries.inherited}):
+            for entries in kinds:
+                await entries.remove([key for key in entries.inherited if key[1] == length])
 
     async def clear(self) -> None:
         self._users.clear()
-        await self._floors.clear()
+        await self._fallbacks.clear()
         await self.pushes.clear()
 
     def _forget_user(self, key: Key) -> None:

@@ -2,24 +2,22 @@
 
 import errno
 import socket
-import struct
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from pyroute2.netlink.rtnl import RTM_DELRULE, RTM_GETRULE, RTM_NEWRULE
+from pyroute2.netlink.rtnl import RTM_DELRULE, RTM_GETRULE, RTM_NEWRULE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_RULE
+from pyroute2.netlink.rtnl.fibmsg import FR_ACT_GOTO, FR_ACT_NOP, FR_ACT_TO_TBL, fibmsg
 
 from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL, RULE_PRIORITY, TABLE_BASE
-from bestqosd.forwarding.netlink import CREATE, Netlink, attribute, attributes, dump, number, number_in
-from bestqosd.forwarding.shared.reconciler import Ledger, Store, write_batch
+from bestqosd.forwarding.shared.reconciler import NetlinkStore, Reconciler, Refusals
+from bestqosd.netlink.dumps import dump
+from bestqosd.netlink.messages import Request, decode, encode
+from bestqosd.netlink.sockets import CREATE, Netlink
 from bestqosd.protocol.fib import MARK_MASK, MARK_SHIFT, Steering
 
 FAMILIES = (socket.AF_INET, socket.AF_INET6)
-RULE_HEADER = struct.Struct("=BB5xB4x")
-"""Family, the length of the destination prefix, and action."""
-_DESTINATION, _IIFNAME, _GOTO, _PRIORITY, _FWMARK, _TABLE, _FWMASK, _PROTOCOL = 1, 3, 4, 6, 10, 15, 16, 21
-_LOOK_UP, _JUMP, _NOTHING = 1, 2, 3
+RULE_GROUPS = (RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_RULE)
 
 
 class Step(IntEnum):
@@ -42,47 +40,44 @@ class Rule(NamedTuple):
 
 
 def _body(rule: Rule) -> bytes:
-    parts = [number(_PRIORITY, rule.step), attribute(_PROTOCOL, bytes([ROUTE_PROTOCOL]))]
+    values: dict[str, object] = {"action": FR_ACT_NOP}
     if rule.step is Step.LINK_LOCAL:
-        parts += attribute(_DESTINATION, socket.inet_pton(rule.family, "fe80::")), number(_GOTO, Step.END)
-        return RULE_HEADER.pack(rule.family, 10, _JUMP) + b"".join(parts)
-    if rule.step is not Step.END:
+        values |= {"dst_len": 10, "FRA_DST": "fe80::"}
+    elif rule.step is not Step.END:
         mark = rule.table << MARK_SHIFT if rule.step is Step.MARKED else 0
-        parts += number(_FWMARK, mark), number(_FWMASK, MARK_MASK)
+        values |= {"action": FR_ACT_TO_TBL, "FRA_FWMARK": mark, "FRA_FWMASK": MARK_MASK}
     if rule.step in (Step.OWN, Step.OWN_DONE):
-        parts.append(attribute(_IIFNAME, b"lo\0"))
-    if rule.step is Step.OWN_DONE:
-        parts.append(number(_GOTO, Step.END))
+        values["FRA_IIFNAME"] = "lo"
+    if rule.step in (Step.LINK_LOCAL, Step.OWN_DONE):
+        values |= {"action": FR_ACT_GOTO, "FRA_GOTO": Step.END}
     if rule.table:
-        parts.append(number(_TABLE, TABLE_BASE + rule.table))
-    action = {Step.OWN_DONE: _JUMP, Step.END: _NOTHING}.get(rule.step, _LOOK_UP)
-    return RULE_HEADER.pack(rule.family, 0, action) + b"".join(parts)
+        values["FRA_TABLE"] = TABLE_BASE + rule.table
+    return encode(fibmsg, family=rule.family, FRA_PRIORITY=rule.step, FRA_PROTOCOL=ROUTE_PROTOCOL, **values)
 
 
-class RuleStore(Store[Rule, bool]):
-    def __init__(self, netlink: Netlink) -> None:
-        self._netlink = netlink
-
+class RuleStore(NetlinkStore[Rule, bool]):
     def describe(self, key: Rule) -> str:
         return f"the IPv{4 if key.family == socket.AF_INET else 6} rule of priority {key.step.value}"
 
     def read(self) -> Iterator[list[tuple[Rule, object]]]:
         for family in FAMILIES:
-            for bodies in dump(RTM_GETRULE, RULE_HEADER.pack(family, 0, 0)):
+            for bodies in dump(RTM_GETRULE, encode(fibmsg, family=family), RULE_GROUPS):
                 yield [(rule, True) for body in bodies if (rule := self._parse(family, body))]
 
     def write(self, entries: Sequence[tuple[Rule, bool]]) -> dict[Rule, OSError]:
-        refusals = write_batch(self._netlink, entries, lambda rule, _: (RTM_NEWRULE, CREATE, _body(rule)))
-        return {rule: error for rule, error in refusals.items() if error.errno != errno.EEXIST}
+        return {rule: error for rule, error in super().write(entries).items() if error.errno != errno.EEXIST}
 
     def erase(self, keys: Sequence[Rule]) -> None:
         self._netlink.send([(RTM_DELRULE, 0, _body(rule)) for rule in keys])
 
+    def _request(self, key: Rule, value: bool) -> Request:
+        return RTM_NEWRULE, CREATE, _body(key)
+
     @staticmethod
     def _parse(family: int, body: bytes) -> Rule | None:
-        found = attributes(body, RULE_HEADER.size)
-        priority, table = number_in(found, _PRIORITY), number_in(found, _TABLE)
-        if found.get(_PROTOCOL) != bytes([ROUTE_PROTOCOL]) or not Step.LINK_LOCAL <= priority <= Step.END:
+        rule = decode(fibmsg, body)
+        priority, table = rule.get_attr("FRA_PRIORITY", 0), rule.get_attr("FRA_TABLE", 0)
+        if rule.get_attr("FRA_PROTOCOL") != ROUTE_PROTOCOL or not Step.LINK_LOCAL <= priority <= Step.END:
             return None
         if table and table not in KERNEL_TABLES:
             return None
@@ -90,10 +85,10 @@ class RuleStore(Store[Rule, bool]):
 
 
 class Rules:
-    def __init__(self, netlink: Netlink, tally: Counter[str]) -> None:
-        self.ledger = Ledger(RuleStore(netlink), tally)
-        self.inherited_tables = frozenset(rule.table for rule in self.ledger.inherited if rule.table)
-        unmarked = (rule.table for rule in self.ledger.inherited if rule.step is Step.UNMARKED)
+    def __init__(self, netlink: Netlink, refusals: Refusals) -> None:
+        self.entries = Reconciler(RuleStore(netlink), refusals)
+        self.inherited_tables = frozenset(rule.table for rule in self.entries.inherited if rule.table)
+        unmarked = (rule.table for rule in self.entries.inherited if rule.step is Step.UNMARKED)
         self.inherited_unmarked = min(unmarked, default=0)
         self._retiring: set[Rule] = set()
 
@@ -108,22 +103,21 @@ class Rules:
         rules = {Rule(family, Step.END): True for family in FAMILIES}
         rules[Rule(socket.AF_INET6, Step.LINK_LOCAL)] = True
         rules |= {Rule(family, step, table): True for step, table in steps for family in FAMILIES}
-        ledger = self.ledger
-        await ledger.put(rules)
-        others = (ledger.wanted.keys() | ledger.inherited) - rules.keys()
-        await ledger.remove(rule for rule in others if rule.step is not Step.MARKED)
-        self._retiring = ledger.wanted.keys() - rules.keys()
+        await self.entries.put(rules)
+        others = (self.entries.wanted.keys() | self.entries.inherited) - rules.keys()
+        await self.entries.remove(rule for rule in others if rule.step is not Step.MARKED)
+        self._retiring = self.entries.wanted.keys() - rules.keys()
 
     async def retire(self, is_empty: Callable[[int], bool]) -> None:
         """Packets carry a table's mark for a while after it was last named, so its rule goes last."""
         done = {rule for rule in self._retiring if is_empty(rule.table)}
         self._retiring -= done
-        await self.ledger.remove(done)
+        await self.entries.remove(done)
 
     async def sweep(self, is_empty: Callable[[int], bool]) -> None:
         in_use = {
-            rule for rule in self.ledger.inherited if rule.step is Step.MARKED and not is_empty(rule.table)
+            rule for rule in self.entries.inherited if rule.step is Step.MARKED and not is_empty(rule.table)
         }
-        await self.ledger.put(dict.fromkeys(in_use, True))
+        await self.entries.put(dict.fromkeys(in_use, True))
         self._retiring |= in_use
-        await self.ledger.sweep()
+        await self.entries.sweep()

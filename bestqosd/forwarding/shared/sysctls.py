@@ -1,136 +1,128 @@
 """The kernel settings that forwarding depends on, tracked by interface index so that renames are harmless."""
 
-import logging
 import os
 import socket
-from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 
-from bestqosd.forwarding.shared.originals import Notes, Subject
-
-log = logging.getLogger(__name__)
+from bestqosd.forwarding.shared.originals import Originals, Setting
+from bestqosd.forwarding.shared.reconciler import Refusals
 
 ALL, DEFAULT = -2, -1
 """In the place of an interface's index. Writing to either can change interfaces, so they sort first."""
 
 _PATHS = {
-    Subject.FORWARDING: "ipv4/conf/{}/forwarding",
-    Subject.FORWARDING6: "ipv6/conf/{}/forwarding",
-    Subject.ACCEPT_REDIRECTS: "ipv4/conf/{}/accept_redirects",
-    Subject.RP_FILTER: "ipv4/conf/{}/rp_filter",
-    Subject.DISABLE_IPV6: "ipv6/conf/{}/disable_ipv6",
-    Subject.MPLS_INPUT: "mpls/conf/{}/input",
-    Subject.PLATFORM_LABELS: "mpls/platform_labels",
+    Setting.FORWARDING: "ipv4/conf/{}/forwarding",
+    Setting.FORWARDING6: "ipv6/conf/{}/forwarding",
+    Setting.ACCEPT_REDIRECTS: "ipv4/conf/{}/accept_redirects",
+    Setting.RP_FILTER: "ipv4/conf/{}/rp_filter",
+    Setting.DISABLE_IPV6: "ipv6/conf/{}/disable_ipv6",
+    Setting.MPLS_INPUT: "mpls/conf/{}/input",
+    Setting.PLATFORM_LABELS: "mpls/platform_labels",
 }
-ESSENTIAL = {(Subject.FORWARDING, ALL): 1, (Subject.FORWARDING6, ALL): 1, (Subject.RP_FILTER, ALL): 0}
+ESSENTIAL = {Setting.FORWARDING: 1, Setting.FORWARDING6: 1, Setting.RP_FILTER: 0}
 
 
-def path(subject: Subject, ifindex: int) -> str:
+def path(setting: Setting, ifindex: int) -> str:
     name = {ALL: "all", DEFAULT: "default"}.get(ifindex) or socket.if_indextoname(ifindex)
-    return "/proc/sys/net/" + _PATHS[subject].format(name)
+    return "/proc/sys/net/" + _PATHS[setting].format(name)
 
 
-def read(subject: Subject, ifindex: int = ALL) -> int:
-    descriptor = os.open(path(subject, ifindex), os.O_RDONLY)
+def read(setting: Setting, ifindex: int = ALL) -> int:
+    descriptor = os.open(path(setting, ifindex), os.O_RDONLY)
     try:
         return int(os.read(descriptor, 32))
     finally:
         os.close(descriptor)
 
 
-def _write(subject: Subject, ifindex: int, value: int) -> None:
-    with open(path(subject, ifindex), "wb", buffering=0) as file:
+def _write(setting: Setting, ifindex: int, value: int) -> None:
+    with open(path(setting, ifindex), "wb", buffering=0) as file:
         file.write(b"%d" % value)
 
 
-def _each_interface(subject: Subject) -> dict[int, int]:
+def _each_interface(setting: Setting) -> dict[int, int]:
     values = {}
-    for ifindex in [DEFAULT, *(index for index, _ in socket.if_nameindex())]:
+    for ifindex in [DEFAULT, *dict(socket.if_nameindex())]:
         with suppress(OSError):
-            values[ifindex] = read(subject, ifindex)
+            values[ifindex] = read(setting, ifindex)
     return values
 
 
 class Sysctls:
-    def __init__(self, notes: Notes, tally: Counter[str]) -> None:
-        self._notes = notes
-        self._tally = tally
-        self._wanted: dict[tuple[Subject, int], int] = {}
-        self.failed: set[tuple[Subject, int]] = set()
+    def __init__(self, originals: Originals, refusals: Refusals) -> None:
+        self._originals = originals
+        self._refusals = refusals
+        self._wanted: dict[tuple[Setting, int], int] = {}
+        self.failed: set[tuple[Setting, int]] = set()
 
-    def start(self) -> None:
-        for (subject, ifindex), value in ESSENTIAL.items():
-            self.hold(subject, ifindex, value)
+    def hold(self, ifindex: int, values: Mapping[Setting, int]) -> None:
+        for setting, value in values.items():
+            self._wanted[setting, ifindex] = value
+            self._enforce(setting, ifindex, value)
 
-    def hold(self, subject: Subject, ifindex: int, value: int) -> None:
-        self._wanted[subject, ifindex] = value
-        self._enforce(subject, ifindex, value)
-
-    def release(self, subject: Subject, ifindex: int) -> None:
-        self._wanted.pop((subject, ifindex), None)
-        self.failed.discard((subject, ifindex))
-        originals = self._notes.about(subject)
+    def release(self, setting: Setting, ifindex: int) -> None:
+        self._wanted.pop((setting, ifindex), None)
+        self.failed.discard((setting, ifindex))
+        originals = self._originals.about(setting)
         with suppress(OSError):
-            if subject is Subject.RP_FILTER:
-                # The interface takes over the duty of `all` again, and its note stays until the end.
+            if setting is Setting.RP_FILTER:
+                # The interface takes over the duty of `all` again, and its original is kept to the end.
                 if level := max(originals.get(ifindex, 0), originals.get(ALL, 0)):
-                    self._notes.add(subject, ifindex, read(subject, ifindex))
-                    _write(subject, ifindex, level)
-            elif subject is Subject.MPLS_INPUT and ifindex in originals:
-                self._notes.discard(subject, ifindex)
-                _write(subject, ifindex, originals[ifindex])
+                    self._originals.add(setting, ifindex, read(setting, ifindex))
+                    _write(setting, ifindex, level)
+            elif setting is Setting.MPLS_INPUT and ifindex in originals:
+                self._originals.discard(setting, ifindex)
+                _write(setting, ifindex, originals[ifindex])
 
     def release_interface(self, ifindex: int) -> None:
-        for subject in _PATHS:
-            self.release(subject, ifindex)
+        for setting in _PATHS:
+            self.release(setting, ifindex)
 
-    def raise_to(self, subject: Subject, value: int) -> None:
-        if (current := read(subject)) < value:
-            self._notes.add(subject, ALL, current)
-            _write(subject, ALL, value)
+    def raise_to(self, setting: Setting, value: int) -> None:
+        if (current := read(setting)) < value:
+            self._originals.add(setting, ALL, current)
+            _write(setting, ALL, value)
 
     def repair(self) -> int:
-        return sum(
-            self._enforce(subject, ifindex, value) for (subject, ifindex), value in self._wanted.items()
-        )
+        return sum(self._enforce(*place, value) for place, value in self._wanted.items())
 
     def restore(self) -> None:
         self._wanted.clear()
-        for subject in _PATHS:
-            for ifindex, value in sorted(self._notes.about(subject).items()):
+        for setting in _PATHS:
+            for ifindex, value in sorted(self._originals.about(setting).items()):
                 with suppress(OSError):
-                    _write(subject, ifindex, value)
+                    _write(setting, ifindex, value)
 
-    def _enforce(self, subject: Subject, ifindex: int, value: int) -> bool:
+    def _enforce(self, setting: Setting, ifindex: int, value: int) -> bool:
         try:
-            current = read(subject, ifindex)
+            current = read(setting, ifindex)
             if current != value:
-                self._notes.add(subject, ifindex, current)
+                self._originals.add(setting, ifindex, current)
                 if ifindex == ALL:
-                    self._prepare_interfaces(subject, current)
-                _write(subject, ifindex, value)
+                    self._prepare_interfaces(setting, current)
+                _write(setting, ifindex, value)
         except OSError as error:
-            if (subject, ifindex) not in self.failed:
-                self.failed.add((subject, ifindex))
-                self._tally["refused"] += 1
-                name = error.filename or f"{subject.name.lower()} on interface {ifindex}"
-                log.warning("cannot set %s: %s", name, error.strerror or error)
+            if (setting, ifindex) not in self.failed:
+                self.failed.add((setting, ifindex))
+                name = error.filename or f"{setting.name.lower()} on interface {ifindex}"
+                self._refusals.report(f"set {name}", error.strerror or str(error))
             return False
-        self.failed.discard((subject, ifindex))
+        self.failed.discard((setting, ifindex))
         return current != value
 
-    def _prepare_interfaces(self, subject: Subject, current: int) -> None:
+    def _prepare_interfaces(self, setting: Setting, current: int) -> None:
         """Deal with what a change to `all` does to each interface."""
-        values = _each_interface(subject)
-        if subject is Subject.RP_FILTER:
+        values = _each_interface(setting)
+        if setting is Setting.RP_FILTER:
             # The kernel uses the greater of the two, so the other interfaces keep their protection.
             for ifindex, value in values.items():
-                if value < current and (subject, ifindex) not in self._wanted:
-                    self._notes.add(subject, ifindex, value)
-                    _write(subject, ifindex, current)
+                if value < current and (setting, ifindex) not in self._wanted:
+                    self._originals.add(setting, ifindex, value)
+                    _write(setting, ifindex, current)
             return
         for ifindex, value in values.items():
-            if value != current and self._notes.about(subject)[ALL] == current:
-                self._notes.add(subject, ifindex, value)
-        if subject is Subject.FORWARDING:
-            self._notes.add(Subject.ACCEPT_REDIRECTS, ALL, read(Subject.ACCEPT_REDIRECTS))
+            if value != current and self._originals.about(setting)[ALL] == current:
+                self._originals.add(setting, ifindex, value)
+        if setting is Setting.FORWARDING:
+            self._originals.add(Setting.ACCEPT_REDIRECTS, ALL, read(Setting.ACCEPT_REDIRECTS))

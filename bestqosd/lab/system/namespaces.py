@@ -1,22 +1,18 @@
 """Acting inside a named network namespace."""
 
 import ctypes
-import fcntl
 import os
-import socket
-import struct
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from bestqosd.errors import BestqosError
+from bestqosd.netlink.ethtool import CHECKSUM, set_offload
 
 NETNS_DIRECTORY = Path("/run/netns")
 
 _CLONE_NEWNET = 0x40000000
-_SIOCETHTOOL = 0x8946
-_ETHTOOL_STXCSUM = 0x17
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -71,8 +67,6 @@ def set_sysctls(netns: str, values: Mapping[str, object]) -> None:
 
 def disable_offloads(netns: str, interfaces: Iterable[str]) -> None:
     """Turning checksum offload off turns segmentation offload off too, so frames have a wire's size."""
-    with entered(netns), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
+    with entered(netns):
         for interface in interfaces:
-            setting = (ctypes.c_uint32 * 2)(_ETHTOOL_STXCSUM, 0)
-            request = struct.pack("16sP", interface.encode(), ctypes.addressof(setting)).ljust(40, b"\0")
-            fcntl.ioctl(handle, _SIOCETHTOOL, request)
+            set_offload(interface, CHECKSUM, False)

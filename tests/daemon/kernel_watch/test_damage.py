@@ -3,11 +3,13 @@ import socket
 from contextlib import closing
 
 import pytest
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
 
-from bestqosd.daemon.kernel_watch import main_table, rtnetlink
+from bestqosd.daemon.kernel_watch import main_table
 from bestqosd.daemon.kernel_watch.watch import GATHER_S
 from bestqosd.forwarding.names import KERNEL_TABLES, PUSH_INTERFACE, ROUTE_PROTOCOL
-from bestqosd.forwarding.netlink import CREATE, Netlink
+from bestqosd.netlink.routes import BLACKHOLE
+from bestqosd.netlink.sockets import CREATE, Netlink
 from tests.support.waiting import eventually_async
 
 pytestmark = pytest.mark.netns
@@ -70,8 +72,8 @@ async def test_other_people_s_state_is_not_damage(machine, watch):
 
 
 async def test_our_own_writes_are_dropped_before_they_are_read(machine, watch):
-    body = main_table.ROUTE.pack(socket.AF_INET, 0, 0, 0, 254, ROUTE_PROTOCOL, 0, main_table.BLACKHOLE, 0)
+    body = main_table.ROUTE.pack(socket.AF_INET, 0, 0, 0, 254, ROUTE_PROTOCOL, 0, BLACKHOLE, 0)
     with closing(Netlink()) as netlink:
-        assert not netlink.send([(rtnetlink.NEWROUTE, CREATE, body), (rtnetlink.DELROUTE, 0, body)] * 40_000)
+        assert not netlink.send([(RTM_NEWROUTE, CREATE, body), (RTM_DELROUTE, 0, body)] * 40_000)
     await settle(machine, watch)
     assert (machine.calls["damage"], watch.overflows) == (0, 0)

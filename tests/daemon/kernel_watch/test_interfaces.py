@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from bestqosd.daemon.kernel_watch import rtnetlink
+from bestqosd.netlink import monitor
 from tests.support.waiting import eventually_async
 
 pytestmark = pytest.mark.netns
@@ -85,7 +85,7 @@ async def test_a_new_configuration_takes_effect_at_once(machine):
 
 
 async def test_after_an_overflow_everything_is_read_again(machine, monkeypatch):
-    monkeypatch.setattr(rtnetlink, "QUEUE_BYTES", 4096)
+    monkeypatch.setattr(monitor, "QUEUE_BYTES", 4096)
     machine.cable("eth1", "10.0.0.1/24")
     watch = await machine.watch("[interface.eth1]")
     machine.ip(*(f"link set eth1 mtu {mtu}" for mtu in range(1300, 1400)))

@@ -138,3 +138,18 @@ async def test_a_flood_of_routes_is_taken_in_slices_and_reported_in_few_calls(ma
     assert machine.calls["prefixes"] < 100
     machine.ip("route flush proto bird")
     await eventually_async(lambda: not watch.advertised)
+
+
+async def test_no_route_is_missed_when_the_table_changes_while_it_is_read(machine):
+    early, stable = (
+        [f"fd00:{n:x}::/48" for n in range(1, 302)],
+        {f"fd01:{n:x}::/48" for n in range(1, 20_001)},
+    )
+    machine.ip(*(f"route add blackhole {prefix}" for prefix in (*early, *stable)))
+    starting = asyncio.create_task(machine.watch())
+    while not starting.done():
+        await asyncio.sleep(0)
+        if len(early) > 1:
+            gone, early = early[:10], early[10:]
+            machine.ip(*(f"route delete {prefix}" for prefix in gone), "route replace blackhole fd02::/48")
+    assert stable - starting.result().main_prefixes == set()
