@@ -44,6 +44,7 @@ POLICY = f"""
     prefer = "cost"
     [congestion]
 """
+HOSTLIKE = {"ipv4/ip_forward": 0, "ipv6/conf/all/forwarding": 0, "ipv4/conf/all/rp_filter": 1}
 FAST, CHEAP = list("abcd"), list("acd")
 FLOWS = [
     ("a", "d", {"family": 4, "dscp": EF}),
@@ -102,6 +103,9 @@ def test_each_router_is_upgraded_in_turn_and_loses_nothing(old, new, tmp_path):
     with lab_of(old, tmp_path, TOPOLOGY, POLICY, "--no-impair") as (lab, _):
         running = traces_in(lab, "c")
         lab.stop("c")
+        # Settings that the old daemon has to change, and the new one to put back.
+        for name, value in HOSTLIKE.items():
+            lab.run("c", "sh", "-c", f"echo {value} >/proc/sys/net/{name}")
         bare = traces_in(lab, "c")
         assert all(running[part] != bare[part] for part in bare)
         old.run("bestqos", "lab", "start", lab.name, "c")
