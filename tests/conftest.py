@@ -4,20 +4,28 @@ from hypothesis import HealthCheck, settings
 from tests.support.labs import Lab
 
 SLOW = {
-    "test_a_large_network_ends_exact_with_no_fault_at_any_step",
     "test_a_budget_keeps_each_metrics_best_and_reports_every_loss",
+    "test_a_large_network_ends_exact_with_no_fault_at_any_step",
+    "test_a_meter_stays_quiet_under_steady_noise_whatever_the_seed",
+    "test_a_plot_names_each_route_even_with_dollars_in_it",
+    "test_a_topohub_topology_plans_as_its_lengths_say",
     "test_a_written_configuration_reads_back_the_same",
+    "test_damaged_packets_are_marked_and_raise_no_lua_error",
+    "test_differences_are_those_of_meaning_as_the_graph_changes",
     "test_every_algorithm_is_in_time_loop_free_and_ranked_by_cost",
     "test_extremes_are_the_lexicographic_best_for_each_metric",
     "test_graphs_that_fill_buckets_and_fronts_are_exact",
+    "test_memory_is_bounded_under_a_flood_of_unfinished_hellos",
     "test_probes_find_what_the_offline_algorithm_finds_before_and_after_a_failure",
     "test_random_loads_on_a_random_graph_move_no_priority_flow_and_no_other_often",
     "test_steady_noise_causes_no_update_for_five_minutes",
     "test_the_limit_on_moves_holds_when_slots_run_out",
+    "test_the_same_seed_gives_the_same_exact_report_for_both_modes",
     "test_vectorized_and_portable_searches_agree_and_are_clean_under_asan_and_ubsan",
     "test_without_the_rank_rule_labels_loop",
+    "test_without_the_sequence_rule_routes_are_wrong",
 }
-"""Each takes seconds over all its cases, and gets the marker `slow`."""
+"""Each takes a second or more over all its cases, and gets the marker `slow`."""
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
