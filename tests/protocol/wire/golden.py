@@ -1,7 +1,15 @@
-"""The golden packets of proto/, and the layout of records as its specification gives it."""
+"""The golden packets of proto/, and the layout of records as its specification gives it.
 
+To print an entry for a new packet: python -m tests.protocol.wire.golden NAME BODY, with the body as JSON.
+"""
+
+import hmac
 import json
 import re
+import sys
+from ipaddress import IPv6Address
+
+import msgpack
 
 from tests.support.machine import ROOT
 
@@ -26,3 +34,16 @@ def specified():
         )
         for name, shape, rows in tables
     }
+
+
+def entry(name, body):
+    """Signed with key 1, by plain msgpack and hmac, so that the router's codec is tested against it."""
+    packed = msgpack.packb(json.loads(body, object_hook=_binary))
+    signature = hmac.digest(KEYS[1], b"\1" + IPv6Address("fe80::1").packed + packed, "sha256")
+    ends = {"source": "fe80::1", "destination": "fe80::2", "key_ids": [1]}
+    return {"name": name, **ends, "body": json.loads(body), "hex": (b"\1\1\1" + signature + packed).hex()}
+
+
+if __name__ == "__main__":
+    fields = (f"      {json.dumps(key)}: {json.dumps(value)}" for key, value in entry(*sys.argv[1:]).items())
+    print("    {", ",\n".join(fields), "    }", sep="\n")

@@ -1,6 +1,7 @@
 """The golden packets, against the router's codec and against plain msgpack and hmac."""
 
 import hmac
+import json
 from ipaddress import IPv6Address
 
 import msgpack
@@ -11,7 +12,7 @@ from bestqosd.protocol import wire
 from bestqosd.protocol.adjacency.stream import Receiver, Sender
 from bestqosd.protocol.wire import messages
 from bestqosd.protocol.wire.messages import Packet, Update
-from tests.protocol.wire.golden import KEYS, PACKETS, REFUSED, specified
+from tests.protocol.wire.golden import KEYS, PACKETS, REFUSED, entry, specified
 
 STRUCTS = {
     name: kind
@@ -131,3 +132,9 @@ def test_the_specification_lists_every_field_in_its_order():
         name: (kind.__struct_config__.array_like, list(kind.__struct_fields__))
         for name, kind in STRUCTS.items()
     }
+
+
+def test_a_new_entry_is_made_as_the_released_ones_were():
+    (case,) = (one for one in PACKETS if one["name"] == "greeting")
+    body = json.dumps(case["body"], default=lambda value: {"$bin": value.hex()})
+    assert entry("greeting", body) | {"body": case["body"]} == case
