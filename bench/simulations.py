@@ -12,7 +12,7 @@ import time
 from collections import Counter
 from functools import partial
 
-from bestqosd.sim.chaos import trial
+from tests.sim.chaos import trial
 
 
 def main() -> None:

@@ -116,6 +116,10 @@ class Inherited:
     tables: frozenset[int] = frozenset()
     inputs: frozenset[int] = frozenset()
 
+    @property
+    def blocks(self) -> frozenset[int]:
+        return frozenset(label // LABEL_BLOCK for label in self.labels)
+
 
 @dataclass(frozen=True)
 class Saved:

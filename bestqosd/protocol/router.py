@@ -19,16 +19,7 @@ from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.prefixes import resplit
 from bestqosd.protocol.edge.relays import Relays
 from bestqosd.protocol.edge.tables import Edge
-from bestqosd.protocol.fib import (
-    LABEL_BLOCK,
-    LAST_LABEL,
-    Changes,
-    Inherited,
-    LabelEntry,
-    Push,
-    Saved,
-    Steering,
-)
+from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push, Saved, Steering
 from bestqosd.protocol.labels.handover import Handover
 from bestqosd.protocol.labels.offers import Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
@@ -74,15 +65,13 @@ class Router:
         self._domain = Domain(settings, self._vectors, self._graph)
         self._links = OwnLinks(settings, self._life, self._domain, diagnostics)
         self._offers = Offers(settings, self._graph)
-        blocks = {label // LABEL_BLOCK for label in inherited.labels}.union(saved.blocks if saved else ())
+        blocks = inherited.blocks.union(saved.blocks if saved else ())
         self._pool = LabelPool(blocks, now + settings.grace_s + RELAY_LEASE_S, last_label)
         self._labels = OwnLabels(me, self._offers, self._pool, diagnostics, now)
         self._handover = Handover(self._neighbors.up, self._offers, self._labels, self._restart)
         self._traces = Traces(me, self._neighbors, read_label or self._labels.entry)
-        self._relays = Relays(me, self._offers, self._labels, self._neighbors, diagnostics)
-        self._edge = Edge(
-            settings, self._domain, self._offers, self._relays, diagnostics, inherited.tables, now
-        )
+        self._relays = relays = Relays(me, self._offers, self._labels, self._neighbors, diagnostics)
+        self._edge = Edge(settings, self._domain, self._offers, relays, diagnostics, inherited.tables, now)
         self._present: dict[int, Interface] = {}
         self._prefix_parts: dict[int, tuple[str, ...]] = {}
         self._steering: Steering | None = None
@@ -131,10 +120,9 @@ class Router:
         return any(now >= one.session.dead_at for one in self._neighbors.up)
 
     def snapshot(self) -> Snapshot:
-        linkstate = (self._vectors, self._graph, self._domain, self._links)
-        labels = (self._offers, self._labels, self._handover, self._traces)
-        scalars = (self._settings, self._revision, self._restart.in_progress, bool(self._handover.stale))
-        return Snapshot(*scalars, self._diagnostics, self._neighbors, *linkstate, *labels, self._edge)
+        parts = (self._diagnostics, self._neighbors, self._vectors, self._graph, self._domain, self._links,
+                 self._offers, self._labels, self._handover, self._traces, self._edge)  # fmt: skip
+        return Snapshot(self._settings, self._revision, self._restart.in_progress, *parts)
 
     def configure(self, settings: Settings, now: float) -> None:
         """Apply new settings; whatever is the same is left alone. The id cannot change."""
@@ -210,9 +198,7 @@ class Router:
         self._offers.release_unused()
         changes = self._collect(strict, now)
         parts = (self._restart, self._vectors, self._domain, self._offers, self._labels, self._handover)
-        self._next_step_at = min(
-            self._next_step_at, *(one.deadline for one in (*parts, self._relays, self._edge))
-        )
+        self._next_step_at = min(self._next_step_at, self._edge.deadline, *(one.deadline for one in parts))
         return changes
 
     def transmit(self, now: float) -> list[Datagram]:
@@ -304,9 +290,7 @@ class Router:
         self._follow([self._neighbors.end(one, Ending.RESET, now) for one in refused], now)
         self._vectors.tick(now)
         rest_s = self._settings.grace_s + stall_limit_s(self._longest_dead_s)
-        self._offers.reconsider(
-            self._labels.tick(rest_s, now) + self._edge.tick(now) + self._relays.tick(now)
-        )
+        self._offers.reconsider(self._labels.tick(rest_s, now) + self._edge.tick(now))
         self._offers.tick(self._pool.half_free, now)
 
     def _round(self, now: float) -> None:
@@ -320,9 +304,7 @@ class Router:
         chosen = self._offers.choose(None if self._urgent else _STEP_DESTINATIONS, self._pool.half_free, now)
         for destination, offers in chosen.items():
             self._labels.bind(destination, offers, now)
-        for destination in self._relays.with_dependants(chosen):
-            self._edge.refresh(destination, now)
-        self._edge.finish(_STEP_PREFIXES, now)
+        self._edge.follow(chosen, _STEP_PREFIXES, now)
         self._urgent = False
         if busy:
             self._revision += 1

@@ -5,8 +5,6 @@ want few. So read it before the Router is next called. What it returns is a copy
 """
 
 from collections import Counter
-from collections.abc import Iterable
-from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,7 +23,7 @@ from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.own_links import OwnLinks
 from bestqosd.protocol.linkstate.vectors import Vectors
 from bestqosd.protocol.settings import Interface, Settings
-from bestqosd.protocol.wire.messages import Advert, Hello, Hop, Link, Node
+from bestqosd.protocol.wire.messages import Hello, Hop, Link, Node
 from bestqosd.routing.traffic import Level
 from bestqosd.routing.weights import Weight
 
@@ -42,7 +40,6 @@ class Neighbor(NamedTuple):
     echo: int = 0
     weight: Weight | None = None
     labels: int = 0
-    labels_in_use: int = 0
 
 
 class Route(NamedTuple):
@@ -71,7 +68,6 @@ class Label(NamedTuple):
     policy: int
     retired: bool
     route: Route
-    advert: Advert | None
 
 
 class Totals(NamedTuple):
@@ -88,8 +84,6 @@ class Snapshot:
     settings: Settings
     revision: int
     restarting: bool
-    in_grace: bool
-    """Whether labels are still kept valid for a session that has ended, by either end."""
     _diagnostics: Diagnostics
     _neighbors: Neighbors
     _vectors: Vectors
@@ -126,19 +120,14 @@ class Snapshot:
 
     def neighbors(self) -> list[Neighbor]:
         """Also those whose labels outlast their session, and those that have none yet."""
-        rows, interfaces = self.adjacencies(), self._neighbors.interfaces
+        rows = self.adjacencies()
         up = {(one.interface.index, one.address) for one in rows}
         rows += [self._neighbor(one, "stale") for one in self._handover.stale if self._offers.count(one)]
-        return rows + [
-            Neighbor(
-                one.hello,
-                interfaces[at.ifindex],
-                at.address,
-                "damped" if one.state is State.DAMPED else "one-way",
-            )
-            for at, one in self._neighbors.candidates.items()
-            if at not in up
-        ]
+        for at, one in self._neighbors.candidates.items():
+            if at not in up:
+                state = "damped" if one.state is State.DAMPED else "one-way"
+                rows.append(Neighbor(one.hello, self._neighbors.interfaces[at.ifindex], at.address, state))
+        return rows
 
     def loads(self) -> dict[int, float]:
         return {ifindex: one.load for ifindex, one in self._links.occupancy.items()}
@@ -159,10 +148,12 @@ class Snapshot:
 
     def links(self) -> list[Link]:
         """Those in the graph, and those that have failed."""
-        records = self._vectors.records.values()
-        facts = ((one.fact, one in self._graph.links) for one in records)
-        links = (link for link, used in facts if isinstance(link, Link) and (used or not link.up))
-        return [link for link in links if (node := self.node(link.router)) and node.life == link.life]
+        return [
+            link
+            for record in self._vectors.records.values()
+            if isinstance(link := record.fact, Link) and (record in self._graph.links or not link.up)
+            if (node := self.node(link.router)) and node.life == link.life
+        ]
 
     def prefixes(self, router: str) -> list[str]:
         """Another router's."""
@@ -192,24 +183,14 @@ class Snapshot:
         by_budget = self._graph.thinned(destination) and not self.settings.relay_tables
         return by_budget or destination in self._offers.approximate
 
-    def standbys(self) -> dict[str, int]:
-        return {destination: len(offers) for destination, offers in self._offers.standbys.items()}
-
     def egress_label(self) -> int | None:
         return self._labels.egress.label if self._labels.egress else None
 
     def labels(self) -> dict[int, Label]:
         return {
-            number: Label(one.rank, one.policy, one.retired, self._route(direct(one.offer)), copy(one.advert))
+            number: Label(one.rank, one.policy, one.retired, self._route(direct(one.offer)))
             for number, one in self._labels.by_number.items()
         }
-
-    def adverts(self, neighbor: str, destinations: Iterable[str]) -> list[Advert]:
-        """What it has told us, over every link."""
-        up = [one for one in self._neighbors.up if one.neighbor == neighbor]
-        return [
-            copy(advert) for name in destinations for one in up for advert in self._offers.adverts(one, name)
-        ]
 
     def slots(self) -> int:
         return len(self._edge.slots.slots)
@@ -235,8 +216,7 @@ class Snapshot:
     def _neighbor(self, adjacency: Adjacency, state: str) -> Neighbor:
         one, link = adjacency.session, self._links.links[adjacency]
         session = (one.hello, one.interface, one.address, state, one.started_at, one.cookie, one.echo)
-        labels = self._offers.count(adjacency), self._offers.count(adjacency, only_in_use=True)
-        return Neighbor(*session, link.weight if link.mtu else None, *labels)
+        return Neighbor(*session, link.weight if link.mtu else None, self._offers.count(adjacency))
 
     def _route(self, choice: Choice) -> Route:
         offer, label = choice.offer, self._labels.label_of(choice.offer)

@@ -123,15 +123,8 @@ class Network:
         if not machine.powered:
             machine.powered = True
             self._tell_interfaces(machine.ends.values())
-        entropy = Random(self.random.getrandbits(64))
-        router = Router(
-            machine.settings,
-            entropy,
-            self.now,
-            machine.kernel.inherit(),
-            machine.saved,
-            last_label=self.last_label,
-        )
+        entropy, earlier = Random(self.random.getrandbits(64)), (machine.kernel.inherit(), machine.saved)
+        router = Router(machine.settings, entropy, self.now, *earlier, last_label=self.last_label)
         machine.router, machine.drained = router, False
         machine.ordering = Ordering(partial(self._divert, machine))
         router.set_interfaces(machine.interfaces, self.now)
@@ -242,13 +235,8 @@ class Network:
     async def _divert(self, machine: Machine, routes: Mapping[RouteKey, RouteEntry | None]) -> set[RouteKey]:
         """Machines with an even number of links move pushes at once like `ebpf`; the rest are `kernel`."""
         held = {} if len(machine.ends) % 2 else machine.kernel.routes
-        moved = Changes(
-            routes={
-                key: new
-                for key, new in routes.items()
-                if isinstance(new, Push) and isinstance(held.get(key), Push)
-            }
-        )
+        pushes = {key: new for key, new in routes.items() if isinstance(new, Push)}
+        moved = Changes(routes={key: new for key, new in pushes.items() if isinstance(held.get(key), Push)})
         machine.kernel.apply(moved)
         self.invariants.check(machine, moved)
         return set(moved.routes)

@@ -9,7 +9,7 @@ from bestqosd.protocol.labels.offers import Holder, Offer
 from bestqosd.protocol.linkstate import vectors
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.wire import messages
-from bestqosd.sim.chaos import Chaos, trial
+from tests.sim.chaos import Chaos, trial
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -1,7 +1,7 @@
 """The edge tables: for each class and kind of traffic, which labels a packet for each prefix gets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import and_, attrgetter
 from typing import NamedTuple
@@ -63,7 +63,8 @@ class Edge:
         self._offers = offers
         self._relays = relays
         self._diagnostics = diagnostics
-        self._destinations_by_policy: dict[int, set[str]] = {}
+        self._policy_users: dict[int, set[str]] = {}
+        """For each policy, the destinations that have a route with it."""
         self._policies_of: dict[str, frozenset[int]] = {}
         self._coarsen_at = math.inf
         self._leaving = Timers[Table]()
@@ -75,7 +76,7 @@ class Edge:
 
     @property
     def deadline(self) -> float:
-        return min(self._coarsen_at, self._leaving.deadline, self.slots.deadline)
+        return min(self._coarsen_at, self._leaving.deadline, self.slots.deadline, self._relays.deadline)
 
     def configure(self, settings: Settings) -> None:
         self._settings = settings
@@ -94,31 +95,13 @@ class Edge:
             self._changes.update(((table.number, prefix), None) for prefix in table.entries)
         if now >= self._coarsen_at:
             self._coarsen_at = math.inf
-            self._destinations_by_policy = {
-                one: some for one, some in self._destinations_by_policy.items() if some
-            }
-        return self.slots.tick(now)
+            self._policy_users = {one: some for one, some in self._policy_users.items() if some}
+        return self.slots.tick(now) + self._relays.tick(now)
 
-    def refresh(self, destination: str, now: float) -> None:
-        """Choose again for a destination whose offers have changed."""
-        selected = self._offers.selected.get(destination, ())
-        policies = frozenset(map(_policy, selected))
-        if policies != self._policies_of.get(destination, _NO_POLICIES):
-            self._note_policies(destination, policies, now)
-        common = reduce(and_, policies, EVERYTHING)
-        changed = False
-        for aggregate, tables in self._aggregates.items():
-            group = aggregate.traffic
-            permitted = (
-                selected if common & group == group else [o for o in selected if o.policy & group == group]
-            )
-            changed |= self._refresh_aggregate(aggregate, tables, destination, permitted, now)
-        if changed:
-            for prefix in self.prefixes.by_router.get(destination, ()):
-                self._route(prefix)
-
-    def finish(self, most_prefixes: int, now: float) -> None:
-        """After a round of `refresh`: add and drop tables, and follow changes of prefixes."""
+    def follow(self, destinations: Iterable[str], most_prefixes: int, now: float) -> None:
+        """Choose again for these destinations, add and drop tables, and route prefixes."""
+        for destination in self._relays.with_dependants(destinations):
+            self._refresh(destination, now)
         if self._settle(now):
             # A new aggregate finds its detours only as its tables are filled, and they may need a slot.
             self._settle(now)
@@ -135,33 +118,42 @@ class Edge:
             default=None,
         )  # fmt: skip
 
+    def _refresh(self, destination: str, now: float) -> None:
+        selected = self._offers.selected.get(destination, ())
+        policies = frozenset(map(_policy, selected))
+        if policies != self._policies_of.get(destination, _NO_POLICIES):
+            self._note_policies(destination, policies, now)
+        common = reduce(and_, policies, EVERYTHING)
+        changed = False
+        for aggregate, tables in self._aggregates.items():
+            group = aggregate.traffic
+            permitted = [o for o in selected if o.policy & group == group] if group & ~common else selected
+            changed |= self._choose(aggregate, tables, destination, permitted, now)
+        if changed:
+            for prefix in self.prefixes.by_router.get(destination, ()):
+                self._route(prefix)
+
     def _settle(self, now: float) -> bool:
         """Bring the slots and the layout up to date. Returns whether it laid the tables out again."""
         slots = self.slots
         moved = slots.settle(now)
-        inputs = (
-            self._settings,
-            set(self._destinations_by_policy),
-            set(slots.slots),
-            slots.current,
-            dict(slots.merged),
-        )
+        inputs = (self._settings, set(self._policy_users), set(slots.slots), slots.current, {**slots.merged})
         outdated = inputs != self._laid_out_for
         if outdated:
             self._laid_out_for = inputs
             self._lay_out(now)
         for destination in moved:
-            self.refresh(destination, now)
+            self._refresh(destination, now)
         return outdated
 
     def _note_policies(self, destination: str, policies: frozenset[int], now: float) -> None:
         """A policy keeps its tables until it has been unused for a while, so that they do not come and go."""
         old = self._policies_of.get(destination, _NO_POLICIES)
         for policy in policies - old:
-            self._destinations_by_policy.setdefault(policy, set()).add(destination)
+            self._policy_users.setdefault(policy, set()).add(destination)
         for policy in old - policies:
-            self._destinations_by_policy[policy].remove(destination)
-            if not self._destinations_by_policy[policy]:
+            self._policy_users[policy].remove(destination)
+            if not self._policy_users[policy]:
                 self._coarsen_at = now + _COARSEN_S
         if policies:
             self._policies_of[destination] = policies
@@ -169,7 +161,7 @@ class Edge:
             del self._policies_of[destination]
 
     def _lay_out(self, now: float) -> None:
-        self.layout = Layout(self._settings, sorted(self._destinations_by_policy), self.slots)
+        self.layout = Layout(self._settings, sorted(self._policy_users), self.slots)
         if self.layout.crowded:
             self._diagnostics.warn(
                 "too many classes and link policies: some traffic gets a stricter route", now
@@ -192,15 +184,13 @@ class Edge:
                 self._leaving_numbers.add(table.number)
                 table.choices.empty()
         self.slots.forget({key.aggregate for key in keys if key.slot})
-        self._relays.forget(
-            {aggregate for aggregate in self._aggregates if self._settings.uses_relays(aggregate.requirement)}
-        )
+        self._relays.forget({one for one in self._aggregates if self._settings.uses_relays(one.requirement)})
         if self.tables.keys() - old.keys():
             for prefix in sorted(self.prefixes.thrown):
                 self._route(prefix)
             held = (destination for table in self.tables.values() for destination in table.choices)
             for destination in dict.fromkeys([*self._offers.selected, *held]):
-                self.refresh(destination, now)
+                self._refresh(destination, now)
             for prefix in self.prefixes.origins:
                 self._route(prefix)
         self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})
@@ -215,7 +205,7 @@ class Edge:
                 table.choices.put(destination, choice)
         return table
 
-    def _refresh_aggregate(
+    def _choose(
         self,
         aggregate: Aggregate,
         tables: dict[int, Table],
@@ -243,13 +233,12 @@ class Edge:
             relayed = self._through_relay(aggregate, destination, routes, now)
             # A route that is held for other tags may admit these too, and be cheaper still.
             choice = choose([one for one in (choice, relayed) if one is not None], requirement)
+        fec = Fec(aggregate, destination)
         if slotted:
-            self.slots.update(
-                Fec(aggregate, destination), standard, _detour(routes, standard, aggregate), now
-            )
+            self.slots.update(fec, standard, _detour(routes, standard, aggregate), now)
         for slot, table in tables.items():
             pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
-            pin = pins.get(Fec(aggregate, destination)) if pins else None
+            pin = pins.get(fec) if pins else None
             table.choices.put(destination, choice if pin is None else direct(pin))
         return True
 
@@ -304,6 +293,4 @@ def _detour(routes: Sequence[Offer], standard: Offer | None, aggregate: Aggregat
     if standard is None or standard.level == Level.CALM:
         return None
     calmer = [offer for offer in routes if offer.level < standard.level and fit(offer, aggregate, standard)]
-    return min(
-        calmer, key=lambda offer: (offer.level, aggregate.requirement.order(offer.weight)), default=None
-    )
+    return min(calmer, key=lambda one: (one.level, aggregate.requirement.order(one.weight)), default=None)

@@ -14,7 +14,7 @@ def ways(start, step):
 
 
 def standbys(network):
-    return {name: list(one.router.snapshot().standbys()) for name, one in network.machines.items()}
+    return {name: list(one.router._offers.standbys) for name, one in network.machines.items()}
 
 
 @pytest.mark.parametrize("step", [1, -1])

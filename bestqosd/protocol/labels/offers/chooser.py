@@ -14,7 +14,7 @@ from bestqosd.protocol.labels.offers.standbys import Standbys
 from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.settings import Settings
-from bestqosd.protocol.wire.messages import Advert, Update
+from bestqosd.protocol.wire.messages import Update
 
 _LABEL_WAIT_S = 0.5
 
@@ -24,7 +24,7 @@ class Offers:
         self._settings = settings
         self._graph = graph
         self._received = Received(settings.id)
-        self._standbys = Standbys(self._received)
+        self._standbys = Standbys(settings, self._received)
         self._dirty: dict[str, None] = {}
         self._waiting_until: dict[str, float] = {}
         self.selected: Holder[str, tuple[Offer, ...]] = self.holder(iter)
@@ -59,20 +59,17 @@ class Offers:
     def shares(self, destination: str) -> dict[Offer, int]:
         return selection.shares(self.selected.get(destination, ()), self._settings.metrics)
 
-    def count(self, adjacency: Adjacency, only_in_use: bool = False) -> int:
-        source = self._received.sources[adjacency]
-        return len(source.offers if only_in_use else source.table)
-
-    def adverts(self, adjacency: Adjacency, destination: str) -> Iterable[Advert]:
-        return self._received.sources[adjacency].table.towards(destination)
+    def count(self, adjacency: Adjacency) -> int:
+        return len(self._received.sources[adjacency].table)
 
     def configure(self, settings: Settings) -> None:
         self._settings = settings
+        self._standbys.configure(settings)
 
     def set_link(self, adjacency: Adjacency, link: OwnLink) -> None:
         self.reconsider(self._received.set_link(adjacency, link))
         unbacked = (*self._waiting_until, *sorted(self.approximate))
-        self.reconsider(one for one in unbacked if self.adverts(adjacency, one))
+        self.reconsider(filter(self._received.sources[adjacency].table.towards, unbacked))
 
     def receive(self, adjacency: Adjacency, update: Update, now: float) -> None:
         in_use, changed = self._received.receive(adjacency, update)
@@ -80,7 +77,7 @@ class Offers:
         # An unused label cannot improve a destination whose best set is already backed.
         if self._waiting_until or self.approximate:
             self.reconsider(one for one in changed if one in self._waiting_until or one in self.approximate)
-        self._standbys.note(changed, self._settings, now)
+        self._standbys.note(changed, now)
         self.reconsider(self._received.withdraw(adjacency, update.gone))
 
     def withdraw_all(self, stale: Adjacency) -> None:
@@ -101,7 +98,7 @@ class Offers:
             del self._waiting_until[destination]
             self.approximate.add(destination)
             self._dirty[destination] = None
-        self.reconsider(self._standbys.tick(self.selected, self._settings, spare_labels, now))
+        self.reconsider(self._standbys.tick(self.selected, spare_labels, now))
 
     def choose(self, most: int | None, spare_labels: bool, now: float) -> dict[str, tuple[Offer, ...]]:
         """Select again for destinations that need it. Returns all the offers that each wants a label for."""
@@ -110,9 +107,9 @@ class Offers:
             del self._dirty[destination]
             chosen[destination] = selected = self._select(destination, now)
             if destination in self.standbys:
-                self._standbys.choose(destination, selected, (), self._settings, spare_labels)
+                self._standbys.choose(destination, selected, (), spare_labels)
                 chosen[destination] += self.standbys.get(destination, ())
-        self._standbys.note(chosen, self._settings, now)
+        self._standbys.note(chosen, now)
         return chosen
 
     def _select(self, destination: str, now: float) -> tuple[Offer, ...]:

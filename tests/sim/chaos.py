@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from random import Random
 
 from bestqosd.protocol import settings
+from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import ClassSettings, CongestionSettings, LinkSettings, Settings
-from bestqosd.protocol.snapshot import Snapshot
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import DEFAULT_METRICS, Metric, Weight
@@ -73,7 +73,7 @@ class Chaos:
         """From rest, make a change that must lose no packet."""
         if problems := self._rest():
             return problems
-        if any(one.router and one.router.snapshot().in_grace for one in self.network.machines.values()):
+        if any(one.router and one.router._handover.stale for one in self.network.machines.values()):
             self.network.run(_GRACE_S)
             if problems := self._rest():
                 return problems
@@ -101,14 +101,14 @@ class Chaos:
             router.set_active_slots(set(), self.network.now + 2 * settings.SLOT_IDLE_S)
             self.network.wake(machine)
         self.network.run(2 * len(machines) ** 0.5 + 10)
-        snapshots = {machine.name: router.snapshot() for machine, router in routers}
-        return [problem for machine, _ in routers for problem in _left_over(machine, snapshots)]
+        by_name = {machine.name: router for machine, router in routers}
+        return [problem for machine, _ in routers for problem in _left_over(machine, by_name)]
 
     def _topology(self, size: int) -> Topology:
         random = self._random
         names = tuple(f"r{number}" for number in range(size))
         pairs = [(names[random.randrange(max(0, n - 6), n)], names[n]) for n in range(1, size)]
-        pairs += [tuple(random.sample(names, 2)) for _ in range(random.randint(1, size))]  # type: ignore[misc]
+        pairs += [tuple(random.sample(names, 2)) for _ in range(random.randint(1, size))]
         links = []
         for a, b in pairs:
             forward = Direction(self._weight(), policy=self._random_policy())
@@ -241,19 +241,22 @@ class Chaos:
             self.network.at(self.network.now + after_s, self.network.start, machine)
 
 
-def _left_over(machine: Machine, snapshots: dict[str, Snapshot]) -> Iterator[str]:
-    name, own = machine.name, snapshots[machine.name]
-    held, wanted = len(machine.kernel.labels), 1 + own.totals().routes + sum(own.standbys().values())
+def _left_over(machine: Machine, routers: dict[str, Router]) -> Iterator[str]:
+    name, router = machine.name, routers[machine.name]
+    offers, snapshot = router._offers, router.snapshot()
+    held, wanted = (
+        len(machine.kernel.labels),
+        1 + snapshot.totals().routes + sum(map(len, offers.standbys.values())),
+    )
     if held != wanted:
         yield f"{name} has {held} labels for {wanted} routes"
-    for neighbor in (one.hello.router for one in own.adjacencies()):
-        said = {number: label.advert for number, label in snapshots[neighbor].labels().items()}
-        if any(
-            one != said.get(one.label) for one in own.adverts(neighbor, snapshots[neighbor].destinations())
-        ):
-            yield f"{name} has misheard a label of {neighbor}"
-    choices = (own.choice(table, other) for table in own.tables() for other in snapshots)
-    routes = filter(None, (*choices, *(label.route for label in own.labels().values())))
-    used = {(route.interface, route.neighbor, route.labels[0]) for route in routes}
-    if sum(one.labels_in_use for one in own.neighbors()) != len(used):
-        yield f"{name} keeps an offer that nothing uses"
+    used = {label.offer for label in router._labels.by_number.values()}
+    used |= {choice.offer for table in router._edge.tables.values() for choice in table.choices.values()}
+    for source in offers._received.up:
+        labels = routers[source.adjacency.neighbor]._labels
+        said = {number: label.advert for number, label in labels.by_number.items()}
+        heard = (advert for other in labels.by_destination for advert in source.table.towards(other))
+        if any(advert != said.get(advert.label) for advert in heard):
+            yield f"{name} has misheard a label of {source.adjacency.neighbor}"
+        if not used.issuperset(source.offers.values()):
+            yield f"{name} keeps an offer that nothing uses"
