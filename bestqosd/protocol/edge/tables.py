@@ -94,8 +94,12 @@ class Edge:
             self._leaving_numbers.remove(table.number)
             self._changes.update(((table.number, prefix), None) for prefix in table.entries)
         if now >= self._coarsen_at:
-            self._coarsen_at = math.inf
-            self._policy_users = {one: some for one, some in self._policy_users.items() if some}
+            unused = {policy for policy, users in self._policy_users.items() if not users}
+            # A last resort is in no best set, but a table for more traffic than it admits could not use it.
+            held = {one.offer.policy for each in self.tables.values() for one in each.choices.values()}
+            for policy in unused - held:
+                del self._policy_users[policy]
+            self._coarsen_at = now + _COARSEN_S if unused & held else math.inf
         return self.slots.tick(now) + self._relays.tick(now)
 
     def follow(self, destinations: Iterable[str], most_prefixes: int, now: float) -> None:

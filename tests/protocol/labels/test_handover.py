@@ -183,3 +183,16 @@ def test_a_ring_that_restarts_together_is_soon_steered_by_its_new_tables():
     network.run(10)
     assert not any(machine.kernel.steering in old for machine in machines)
     assert_exact(network)
+
+
+@pytest.mark.parametrize("also", ["", " a-x"], ids=["only neighbour", "beside another"])
+def test_a_last_resort_under_a_link_policy_lasts_the_grace_time_and_then_frees_its_tables(also):
+    network = started("a-b b-c" + also, matched_tags=1)
+    change_link(network, "b", "c", policy=EVERYTHING ^ tagged(0))
+    assert_exact(network)
+    network.kill(network.machines["b"])
+    network.run(55)
+    assert (path(network, "a", "c"), path(network, "a", "c", tags=1)) == ("abc", None)
+    network.run(20)
+    assert path(network, "a", "c") is None
+    assert len(set(network.machines["a"].kernel.steering.tables.values())) == 1
