@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Mapping
-from itertools import islice
 
 from bestqosd.classifier.language.settings import ClassifierSettings
 from bestqosd.classifier.nft import conntrack, marks
@@ -140,7 +139,7 @@ class Classifier:
             return []
         names = {number: name for name, number in self._numbers.items()}
         try:
-            return await asyncio.to_thread(list, islice(conntrack.classified_flows(names), max(limit, 0)))
+            return await asyncio.to_thread(conntrack.list_flows, names, max(limit, 0))
         except OSError as error:
             raise BestqosError(f"cannot list connections: {error.strerror}") from None
 

@@ -10,21 +10,23 @@ The passes add up: an entry may come twice, or after its deletion, as it may in 
 """
 
 import errno
+import logging
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import chain, islice
 
 from bestqosd.netlink.messages import DONE, ERROR, NOOP, frame, split
-from bestqosd.netlink.sockets import ROUTING, open_socket, queued
+from bestqosd.netlink.sockets import RECEIVE_BYTES, ROUTING, Netlink, open_socket, queued
 
 _ACK, _INTERRUPTED, _DUMP = 0x4, 0x10, 0x300
-_DATAGRAM_BYTES = range(32768, 16384, -1024)
+_DATAGRAM_BYTES = (RECEIVE_BYTES, *range(31744, 16384, -1024))
 """One size for each pass. After the last, a dump ends with what it has, however busy the table is."""
 
 Position = Callable[[bytes], int]
 Gaps = list[tuple[float, float]]
-"""The stretches of a sorted table that no datagram has spanned. Within a datagram nothing is skipped."""
+"""The ranges of a sorted table that lie between datagrams, where the kernel may have skipped entries."""
 
 
 def _fill(gaps: Gaps, bodies: list[bytes], key: Position, at_start: bool) -> tuple[list[bytes], Gaps]:
@@ -48,17 +50,21 @@ def dump(
     groups: Sequence[int] = (),
     rules: Sequence[bytes] = (),
     position: Position | None = None,
-    protocol: int = ROUTING,
+    on: Netlink | None = None,
 ) -> Iterator[list[bytes]]:
     """The bodies of all entries that exist throughout, a datagram's worth at a time.
 
     `groups` and `rules` select the notifications of changes to the table. If it is sorted by `position`,
     later passes give only what lay between datagrams, and end when nothing does, however busy it is.
+    Unless it is `on` a socket of the caller's, each pass opens a routing socket.
     """
     gaps = [(-math.inf, math.inf)]
     for passes, size in enumerate(_DATAGRAM_BYTES, 1):
-        with open_socket(protocol, groups, rules) as changes, open_socket(protocol) as sock:
-            # The kernel sizes datagrams by the socket's earlier reads, so give it one to go by.
+        with ExitStack() as stack:
+            changes = stack.enter_context(open_socket(ROUTING, groups, rules)) if groups else None
+            sock = on.socket if on else stack.enter_context(open_socket(ROUTING))
+            # The kernel sizes a dump's datagrams by the socket's largest earlier read, so do a dummy read.
+            size = RECEIVE_BYTES if on else size
             sock.send(frame([(NOOP, _ACK, b"")]))
             sock.recv(size)
             sock.send(frame([(kind, _DUMP, body)]))
@@ -75,12 +81,13 @@ def dump(
                     missed, gaps = _fill(gaps, bodies, position, at_start)
                 at_start = False
                 yield bodies if passes == 1 else missed
-            if not interrupted and not list(islice(queued(changes), 1)):
+            if not interrupted and not (changes and list(islice(queued(changes), 1))):
                 return
-        # No datagram can span the last gap, which follows the last entry. Two passes vouch for that one.
+        # The range after the last entry cannot be checked, so it is accepted after two passes.
         if position and len(gaps) == 1 and passes > 1:
             return
+    logging.getLogger(__name__).debug("a kernel table changed during every one of %d readings", passes)
 
 
-def dump_each(kind: int, body: bytes, groups: Sequence[int] = (), protocol: int = ROUTING) -> Iterator[bytes]:
-    return chain.from_iterable(dump(kind, body, groups, protocol=protocol))
+def dump_each(kind: int, body: bytes, *groups: int, on: Netlink | None = None) -> Iterator[bytes]:
+    return chain.from_iterable(dump(kind, body, groups, on=on))

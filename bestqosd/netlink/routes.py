@@ -23,7 +23,9 @@ ROUTE_GROUPS: dict[int, int] = {AF_INET: rtnl.RTNLGRP_IPV4_ROUTE, AF_INET6: rtnl
 def dump_routes(family: int, table: int | None, protocol: int = 0) -> Iterator[list[bytes]]:
     """One table's routes, or with None every table's, though only tables above 255 are then watched."""
     request = RTMSG.pack(family, 0, protocol, 0, 0) + (number(RTA_TABLE, table) if table else b"")
-    changes = [accept(table=table if table and table < 256 else LARGE_TABLE)]
+    # All large tables look alike to a filter, so the protocol keeps others' changes from repeating our dump.
+    ours = {"protocol": protocol} if protocol else {}
+    changes = [accept(table=table if table and table < 256 else LARGE_TABLE, **ours)]
     return dump(rtnl.RTM_GETROUTE, request, [ROUTE_GROUPS[family]], changes, _position if table else None)
 
 

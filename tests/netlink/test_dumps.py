@@ -107,3 +107,9 @@ def test_a_dump_that_the_kernel_flags_is_read_again_but_not_for_ever(node, times
     portions = dump(rtnl.RTM_GETADDR, encode(ifaddrmsg, family=socket.AF_INET))
     bodies = read(portions, lambda: node.ip(f"address delete {next(doomed)}/32 dev lo"), times)
     assert {decode(ifaddrmsg, body).get_attr("IFA_LOCAL") for body in set(bodies)} >= set(doomed)
+
+
+def test_another_daemon_s_large_table_does_not_make_us_read_ours_again(node):
+    node.ip(*(f"{command} protocol 99" for command in routes("add", STABLE[:2000], 2000)))
+    elsewhere = cycle([routes("add", EARLY[:1], 1000), routes("delete", EARLY[:1], 1000)])
+    assert len(read(dump_routes(socket.AF_INET6, None, 99), lambda: node.ip(*next(elsewhere)))) == 2000

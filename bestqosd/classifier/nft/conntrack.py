@@ -2,7 +2,9 @@
 
 import socket
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from ipaddress import ip_address
+from itertools import islice
 
 from bestqosd.classifier.language.headers import PORTED, Flow, protocol_name
 from bestqosd.classifier.nft import marks
@@ -41,9 +43,14 @@ def pin(netlink: Netlink, flow: Flow, class_number: int) -> None:
     netlink.call(_UPDATE, 0, NETFILTER_HEADER.pack(family, 0) + body)
 
 
-def classified_flows(names: Mapping[int, str]) -> Iterator[dict[str, object]]:
-    """Reads as it is iterated. A large table takes a while."""
-    for body in dump_each(_GET, bytes(NETFILTER_HEADER.size), protocol=NETFILTER):
+def list_flows(names: Mapping[int, str], limit: int) -> list[dict[str, object]]:
+    """Call it in a thread: a large table takes a while."""
+    with closing(Netlink(NETFILTER)) as netlink:
+        return list(islice(_classified(netlink, names), limit))
+
+
+def _classified(netlink: Netlink, names: Mapping[int, str]) -> Iterator[dict[str, object]]:
+    for body in dump_each(_GET, bytes(NETFILTER_HEADER.size), on=netlink):
         entry = attributes(body, NETFILTER_HEADER.size)
         mark = int.from_bytes(entry.get(_MARK, b""))
         if not marks.CONNECTION.unpack(mark):

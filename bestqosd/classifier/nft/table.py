@@ -6,7 +6,6 @@ import re
 import shutil
 from collections import defaultdict
 from collections.abc import Collection
-from contextlib import closing
 from typing import NamedTuple
 
 from bestqosd.classifier.nft import commands
@@ -39,18 +38,6 @@ class Counts(NamedTuple):
     bytes: int = 0
 
 
-def _generation() -> int:
-    with closing(Netlink(NETFILTER)) as netlink:
-        reply = netlink.call(_GET_GENERATION, 0, bytes(NETFILTER_HEADER.size))
-    return int.from_bytes(attributes(reply, NETFILTER_HEADER.size)[1])
-
-
-def _dump(kind: int) -> list[dict[int, bytes]]:
-    request = NETFILTER_HEADER.pack(_INET, 0) + attribute(_TABLE_NAME, NAME.encode() + b"\0")
-    items = (attributes(body, NETFILTER_HEADER.size) for body in dump_each(kind, request, (), NETFILTER))
-    return [item for item in items if text_in(item, _TABLE_NAME) == NAME]
-
-
 class Table:
     def __init__(self) -> None:
         """Check what is needed, and change nothing."""
@@ -64,7 +51,9 @@ class Table:
         self._elements: dict[str, list[str]] = {}
         self._damaged = False
         try:
-            _generation()
+            # One socket for good: closing one waits for the end of anyone's nftables transaction.
+            self._netlink = Netlink(NETFILTER)
+            self._generation()
             self._events = open_socket(NETFILTER, [_NFTABLES_GROUP], buffer_bytes=_EVENT_BUFFER_BYTES)
         except PermissionError:
             raise BestqosError("classifying packets needs root, or the CAP_NET_ADMIN capability") from None
@@ -75,10 +64,11 @@ class Table:
 
     def close(self) -> None:
         self._events.close()
+        self._netlink.close()
 
     def has_rules(self) -> bool:
         """Sets of ranges do not count: a process that died while writing may have left only those."""
-        chains = (text_in(item, _RULE_CHAIN) for item in _dump(_GET_RULE))
+        chains = (text_in(item, _RULE_CHAIN) for item in self._dump(_GET_RULE))
         return any(not name.startswith(commands.RANGES) for name in chains)
 
     async def wait_for_transaction(self) -> None:
@@ -134,20 +124,29 @@ class Table:
     def counters(self) -> defaultdict[str, Counts]:
         """By name. A counter that is not there reads as zero."""
         found = defaultdict[str, Counts](Counts)
-        for item in _dump(_GET_OBJECT):
+        for item in self._dump(_GET_OBJECT):
             if int.from_bytes(item[_OBJECT_TYPE]) == _COUNTER:
                 data = attributes(item[_OBJECT_DATA])
                 counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
                 found[text_in(item, _OBJECT_NAME)] = Counts(*counts)
         return found
 
+    def _generation(self) -> int:
+        reply = self._netlink.call(_GET_GENERATION, 0, bytes(NETFILTER_HEADER.size))
+        return int.from_bytes(attributes(reply, NETFILTER_HEADER.size)[1])
+
+    def _dump(self, kind: int) -> list[dict[int, bytes]]:
+        request = NETFILTER_HEADER.pack(_INET, 0) + attribute(_TABLE_NAME, NAME.encode() + b"\0")
+        items = (attributes(one, NETFILTER_HEADER.size) for one in dump_each(kind, request, on=self._netlink))
+        return [item for item in items if text_in(item, _TABLE_NAME) == NAME]
+
     def _chain_names(self) -> set[str]:
-        return {text_in(item, _CHAIN_NAME) for item in _dump(_GET_CHAIN)}
+        return {text_in(item, _CHAIN_NAME) for item in self._dump(_GET_CHAIN)}
 
     def _set_names(self) -> set[str]:
         return {
             text_in(item, _SET_NAME)
-            for item in _dump(_GET_SET)
+            for item in self._dump(_GET_SET)
             if not int.from_bytes(item.get(_SET_FLAGS, b"")) & _ANONYMOUS
         }
 
@@ -182,12 +181,12 @@ class Table:
     async def _commit(self, *scripts: list[str]) -> None:
         """One transaction for each script. A failure, or anyone else's transaction among them, is damage."""
         ours = [lines for lines in scripts if lines]
-        before = _generation()
+        before = self._generation()
         self._damaged = True
         for lines in ours:
             await self._run("\n".join(lines) + "\n")
         transactions = self._transactions()
-        alone = _generation() == before + len(ours)
+        alone = self._generation() == before + len(ours)
         self._damaged = not alone if transactions is None else transactions > len(ours)
 
     async def _run(self, script: str) -> None:

@@ -9,13 +9,12 @@ from itertools import islice
 
 from pyroute2.common import AF_MPLS
 from pyroute2.netlink import rtnl
-from pyroute2.netlink.rtnl.fibmsg import fibmsg
-from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
 from bestqosd.forwarding.names import KERNEL_TABLES, ROUTE_PROTOCOL
-from bestqosd.forwarding.shared.rules import RULE_GROUPS
+from bestqosd.forwarding.shared.filters import TC_PLACE
+from bestqosd.forwarding.shared.rules import OUR_PROTOCOL, RULE_GROUPS
 from bestqosd.netlink.interfaces import INTERFACE_GROUPS
-from bestqosd.netlink.messages import Message, attributes, decode, number_in
+from bestqosd.netlink.messages import Message, attributes, number_in
 from bestqosd.netlink.monitor import Monitor
 from bestqosd.netlink.routes import LARGE_TABLE, ROUTE_GROUPS, RTA_TABLE, RTMSG
 from bestqosd.netlink.socket_filter import accept, drop
@@ -24,6 +23,7 @@ from bestqosd.netlink.sockets import NLM_F_REPLACE, ROUTING, SENDER_IDS, open_so
 _GROUPS = (*ROUTE_GROUPS.values(), rtnl.RTNLGRP_MPLS_ROUTE, *RULE_GROUPS, rtnl.RTNLGRP_TC)
 _RULE_TYPES = (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE)
 _TC_TYPES = (rtnl.RTM_NEWQDISC, rtnl.RTM_DELQDISC, rtnl.RTM_NEWTFILTER, rtnl.RTM_DELTFILTER)
+_CLSACT_MAJOR = 0xFFFF0000
 _FILTER = (
     drop(sender_block=SENDER_IDS.start >> 16),  # The echoes of our own writes would overflow the socket.
     accept(kind=rtnl.RTM_DELROUTE, protocol=ROUTE_PROTOCOL),
@@ -39,11 +39,10 @@ _MOST_DATAGRAMS = 1000
 
 def _is_damage(message: Message, is_our_interface: Callable[[int], bool]) -> bool:
     if message.kind in _RULE_TYPES:
-        return bool(decode(fibmsg, message.body).get_attr("FRA_PROTOCOL") == ROUTE_PROTOCOL)
+        return OUR_PROTOCOL in message.body
     if message.kind in _TC_TYPES:
-        change = decode(tcmsg, message.body)
-        in_clsact = change["parent"] >> 16 == rtnl.TC_H_CLSACT >> 16 and change["parent"] != rtnl.TC_H_ROOT
-        return in_clsact and is_our_interface(change["index"])
+        ifindex, parent = TC_PLACE.unpack_from(message.body)
+        return _CLSACT_MAJOR <= parent < rtnl.TC_H_ROOT and is_our_interface(ifindex)
     family, _, protocol, _, _ = RTMSG.unpack_from(message.body)
     if protocol == ROUTE_PROTOCOL:
         return True
@@ -67,7 +66,7 @@ class DamagePoll:
     """Also counts any change to a link or an address, after which the kernel drops routes unannounced."""
 
     def __init__(self) -> None:
-        # A neighbour's deletion names no sender, but comes after a change to the failed state that does.
+        # RTM_DELNEIGH has no sender id to tell ours from others', but an RTM_NEWNEIGH that has precedes it.
         rules = (*_FILTER, *(accept(kind=kind) for kind in (*_INTERFACE_TYPES, rtnl.RTM_NEWNEIGH)))
         self._socket = open_socket(ROUTING, (*_GROUPS, *INTERFACE_GROUPS, rtnl.RTNLGRP_NEIGH), rules)
 

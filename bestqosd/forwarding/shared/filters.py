@@ -2,8 +2,9 @@
 
 import errno
 import socket
+import struct
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.tcmsg import sched_bpf, tcmsg
@@ -18,6 +19,8 @@ from bestqosd.netlink.sockets import CREATE, REPLACE, Netlink
 _CLSACT_HANDLE = 0xFFFF0000
 _HOOKS = _INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _TCA_BPF_ID = 11
+TC_PLACE = struct.Struct("=4xi4xI")
+"""A tc message's interface and parent. Others may have thousands, and pyroute2 takes 70 µs to decode one."""
 
 
 class Hook(NamedTuple):
@@ -32,13 +35,14 @@ class Attachable(NamedTuple):
     protocol: int
 
 
-def _dump(kind: int, **fields: int) -> list[Any]:
-    return [decode(tcmsg, body) for body in dump_each(kind, encode(tcmsg, **fields), [rtnl.RTNLGRP_TC])]
+def _dump(kind: int, **fields: int) -> list[bytes]:
+    return list(dump_each(kind, encode(tcmsg, **fields), rtnl.RTNLGRP_TC))
 
 
 def _ours(ifindex: int) -> dict[Hook, object]:
     programs: dict[Hook, object] = {}
-    for found in _dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=_INGRESS):
+    for body in _dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=_INGRESS, info=FILTER_PRIORITY << 16):
+        found = decode(tcmsg, body)
         if found["info"] >> 16 == FILTER_PRIORITY and found.get_attr("TCA_KIND") == "bpf":
             options = found.get_attr("TCA_OPTIONS")
             if options and options.get_attr("TCA_BPF_NAME") == FILTER_NAME:
@@ -72,9 +76,9 @@ class FilterStore(Store[Hook, Attachable]):
             if error.errno != errno.EOPNOTSUPP:
                 raise
             return
-        for qdisc in qdiscs:
-            if qdisc["parent"] == rtnl.TC_H_CLSACT:
-                yield list(_ours(qdisc["index"]).items())
+        for ifindex, parent in map(TC_PLACE.unpack_from, qdiscs):
+            if parent == rtnl.TC_H_CLSACT:
+                yield list(_ours(ifindex).items())
 
     def expected(self, key: Hook, value: Attachable) -> object:
         return value.id

@@ -17,6 +17,7 @@ from bestqosd.netlink.dumps import dump
 from bestqosd.netlink.ethtool import CHECKSUM, GRO, TSO, has_offload, set_offload
 from bestqosd.netlink.interfaces import ask_about_link
 from bestqosd.netlink.messages import Request, attribute, attributes, decode, encode, nested, number
+from bestqosd.netlink.socket_filter import accept
 from bestqosd.netlink.sockets import CREATE, REPLACE, Netlink
 
 _FOR_PUSHING = ((PUSH_INTERFACE, CHECKSUM, False), (PUSH_INTERFACE, TSO, False))
@@ -36,6 +37,7 @@ _ADDRESS_PREFIX = bytes.fromhex("fe80").ljust(12, b"\0")
 _MAC_PREFIX = bytes.fromhex("0200")
 # A route with a new push waits for its gateway. pyroute2 would add 70 µs to that route's 185.
 _NDMSG = struct.Struct("=B3xiH2x")
+_DELETIONS = accept(kind=rtnl.RTM_DELNEIGH, family=socket.AF_INET6)
 _NDA_DST, _NDA_LLADDR, _NDA_IFINDEX = 1, 2, 8
 
 
@@ -133,7 +135,7 @@ class GatewayStore(NetlinkStore[int, bool]):
         if not self._pair.near:
             return
         request = _NDMSG.pack(socket.AF_INET6, 0, 0) + number(_NDA_IFINDEX, self._pair.near)
-        for bodies in dump(rtnl.RTM_GETNEIGH, request, [rtnl.RTNLGRP_NEIGH]):
+        for bodies in dump(rtnl.RTM_GETNEIGH, request, [rtnl.RTNLGRP_NEIGH], [_DELETIONS]):
             yield [entry for body in bodies if (entry := self._parse(body))]
 
     def expected(self, key: int, value: bool) -> bytes:

@@ -10,7 +10,6 @@ traffic of the prefixes inside it, such as the router's own networks.
 
 import socket
 import struct
-from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -53,11 +52,8 @@ class Target(NamedTuple):
 
 def pack_key(table: int, prefix: str) -> Key:
     address, _, length = prefix.partition("/")
-    return (
-        table,
-        int(length),
-        socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address),
-    )
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    return table, int(length), socket.inet_pton(family, address)
 
 
 def batches(routes: Iterable[RouteKey], *, longest_first: bool) -> Iterator[list[RouteKey]]:
@@ -115,8 +111,8 @@ class RouteStore(NetlinkStore[Key, V]):
             return None
         return (table - TABLE_BASE, length, found.get(RTA_DST, bytes(size))), self._found(kind, found)
 
-    @abstractmethod
-    def _found(self, kind: int, found: dict[int, bytes]) -> object: ...
+    def _found(self, kind: int, found: dict[int, bytes]) -> object:
+        return kind
 
 
 class FallbackStore(RouteStore[Action]):
@@ -128,9 +124,6 @@ class FallbackStore(RouteStore[Action]):
 
     def _request(self, key: Key, value: Action) -> Request:
         return RTM_NEWROUTE, REPLACE, self._body(key, _FALLBACK_TYPES[value])
-
-    def _found(self, kind: int, found: dict[int, bytes]) -> object:
-        return kind
 
 
 class PushStore(RouteStore[Push]):
