@@ -38,21 +38,18 @@ class Driver:
         self.watch = KernelWatch(
             config, self.follow_interfaces, self._follow_prefixes, self.damaged.set, dataplane.carries_labels
         )
-        self._state = StateFile(config.state)
-        earlier = dataplane.inherited, self._state.saved
-        self.router = Router(
-            config.settings, random.SystemRandom(), self.started_at, *earlier, dataplane.entry
-        )
+        self.state = StateFile(config.state)
+        entropy, earlier = random.SystemRandom(), (dataplane.inherited, self.state.saved)
+        self.router = Router(config.settings, entropy, self.started_at, *earlier, dataplane.entry)
         self.warm = self.router.snapshot().restarting
-        if dataplane.inherited.labels and self._state.drained:
+        if dataplane.inherited.labels and self.state.drained:
             # A crash or an upgrade amid maintenance must not bring the traffic back.
             self.router.set_drained(True, self.started_at)
         self._awake = asyncio.Event()
         self._stepping = asyncio.Lock()
         self.sockets = Sockets(self.router.receive, self._wake_if_due)
         self._heartbeat = Heartbeat(
-            lambda: self.sockets.send(self.router.signs_of_life()),
-            lambda: self.config.settings.hello_s,
+            lambda: self.sockets.send(self.router.signs_of_life()), lambda: self.config.settings.hello_s
         )
         self._steering: Steering | None = None
         self._classified = False
@@ -79,10 +76,6 @@ class Driver:
         """Where this router and its links or the other routers do not suit each other."""
         links = link_troubles(self.watch, self.config.settings, self.dataplane.name)
         return [*disagreements(self.router), *links]
-
-    @property
-    def state_trouble(self) -> str | None:
-        return self._state.trouble
 
     def wake(self) -> None:
         self._awake.set()
@@ -166,10 +159,8 @@ class Driver:
 
     def follow_interfaces(self) -> None:
         # An interface that has only left the configuration still carries packets while routes leave it.
-        links, usable = self.watch.links, self.watch.interfaces
-        self._unconfigured = [
-            one for one in self._unconfigured if one.name in links and links[one.name].carrier
-        ]
+        links, usable, before = self.watch.links, self.watch.interfaces, self._unconfigured
+        self._unconfigured = [one for one in before if one.name in links and links[one.name].carrier]
         self.router.set_interfaces([*self._unconfigured, *usable.values()], time.monotonic())
         self.sockets.follow(usable.values())
         self._links_changed = True
@@ -197,12 +188,12 @@ class Driver:
         if self._sources != self.watch.sources:
             self._sources = self.watch.sources
             await self.dataplane.set_sources(self._sources)
-        saved, stored, drained = self.router.saved, self._state.saved, self.router.drained
+        saved, stored, drained = self.router.saved, self.state.saved, self.router.drained
         if changes:
             # Whenever we crash, the file must list every label in the kernel, and no policy not yet there.
-            self._state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""), drained)
+            self.state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""), drained)
             await self.dataplane.apply(changes)
-        self._state.store(saved, drained)
+        self.state.store(saved, drained)
         self._steering = changes.steering or self._steering
         if changes.steering or not self._classified:
             self._classified = True

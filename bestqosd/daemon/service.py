@@ -6,7 +6,7 @@ import logging
 import signal
 import sys
 from contextlib import AsyncExitStack, suppress
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from bestqosd import __version__
 from bestqosd.classifier import Classifier
@@ -19,16 +19,15 @@ from bestqosd.daemon.logs import set_up_logging
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding import open_dataplane
 
+if TYPE_CHECKING:
+    from bestqosd.daemon.web import Server
+
 log = logging.getLogger(__name__)
 
 _GOODBYE_S = 0.3
 """How long the kernel goes on forwarding once neighbours know, while they find other paths."""
 _ANSWER_S = 3.0
 _REPEAT_S = 0.05
-
-
-class _Closable(Protocol):
-    def close(self) -> None: ...
 
 
 async def run(config: Config) -> None:
@@ -78,7 +77,7 @@ class Service:
         self._driver = driver
         self._control = control
         self._commands = Commands(driver, self.reload)
-        self._web: _Closable | None = None
+        self._web: Server | None = None
         self._reloading = asyncio.Lock()
 
     async def start(self) -> None:
@@ -166,7 +165,7 @@ class Service:
             self._web = await self._open_web(old)
             raise
 
-    async def _open_web(self, config: Config) -> _Closable | None:
+    async def _open_web(self, config: Config) -> "Server | None":
         if config.http is None:
             return None
         from bestqosd.daemon.web import serve

@@ -97,10 +97,8 @@ class Sockets:
                 self._empty_at[index] = time.monotonic()
                 return True
             if source.startswith(_LINK_LOCAL) and source[4:5] == ":":
-                now = time.monotonic()
-                self._deliver(
-                    data, index, source.partition("%")[0], now, self._arrival(index, ancillary, now)
-                )
+                address, now = source.partition("%")[0], time.monotonic()
+                self._deliver(data, index, address, now, self._arrival(index, ancillary, now))
             else:
                 self.counters["dropped_not_link_local"] += 1
         return False

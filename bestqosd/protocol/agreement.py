@@ -13,9 +13,7 @@ def disagreements(router: Router) -> list[str]:
             for difference in _differences(mine, theirs):
                 found.setdefault(difference, []).append(name)
     lines = [f"{_some(names)}: {difference}" for difference, names in sorted(found.items())]
-    lines += [
-        f"the domain has more than {limit}; the rest are ignored" for limit in snapshot.exceeded_limits()
-    ]
+    lines += [f"the domain has more than {one}; the rest are ignored" for one in snapshot.exceeded_limits()]
     for neighbor in snapshot.adjacencies():
         here, there = neighbor.interface, neighbor.hello
         if max(1280, here.mtu) != there.mtu:

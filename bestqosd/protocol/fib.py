@@ -1,5 +1,6 @@
 """What a router wants its data plane to do, in terms that no particular kernel owns."""
 
+import errno
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
@@ -36,6 +37,13 @@ class Member(NamedTuple):
 
 Group = tuple[Member, ...]
 """A next-hop group: a packet leaves by one of its members. Routers make only groups of one."""
+
+
+def only_member(group: Group) -> Member:
+    """For code that cannot share flows among members. The data plane counts the error as a refusal."""
+    if len(group) != 1:
+        raise OSError(errno.EOPNOTSUPP, f"its next-hop group has {len(group)} members, and one is supported")
+    return group[0]
 
 
 class Swap(NamedTuple):
@@ -102,7 +110,7 @@ class Changes:
     sweep: bool = False
     """Remove whatever an earlier process left that this one has not asked for."""
     strict: bool = False
-    """No route may be written late, as the step applies a new policy or may tell a neighbour we are clean."""
+    """Write every route now: the step applies a new policy, or may report old labels as unused."""
 
     def __bool__(self) -> bool:
         return bool(self.labels or self.routes or self.steering or self.sweep) or self.inputs is not None
@@ -126,7 +134,7 @@ class Saved:
     """What one process leaves for the next, beside the kernel's own tables."""
 
     blocks: frozenset[int]
-    """The blocks of labels that are in use or at rest."""
+    """The blocks of labels that are in use or resting."""
     fingerprint: str
     """Stands for the settings under which the kernel's entries are safe to keep."""
     neighbors: frozenset[tuple[int, str]]

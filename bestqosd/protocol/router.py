@@ -39,7 +39,7 @@ _STEP_PREFIXES = 1000
 _ROUND_S = 0.02
 _BURST_ROUNDS = 10
 _FEW_ROUTES = 500
-"""With no more than these, a search takes about as long as passing the news on first would."""
+"""Up to this many routes, search at once. With more, flood a failure first."""
 
 
 class Router:

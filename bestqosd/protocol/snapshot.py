@@ -13,7 +13,7 @@ from bestqosd.protocol.adjacency.states import Adjacency, State
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.layout import TableKey
 from bestqosd.protocol.edge.tables import Choice, Edge, direct
-from bestqosd.protocol.fib import Push
+from bestqosd.protocol.fib import Push, only_member
 from bestqosd.protocol.labels.handover import Handover
 from bestqosd.protocol.labels.offers import Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
@@ -59,8 +59,7 @@ class Route(NamedTuple):
 
     @property
     def labels(self) -> tuple[int, ...]:
-        (member,) = self.push.group
-        return member.labels
+        return only_member(self.push.group).labels
 
 
 class Label(NamedTuple):
@@ -156,13 +155,15 @@ class Snapshot:
         ]
 
     def prefixes(self, router: str) -> list[str]:
-        """Another router's."""
-        return list(self._edge.prefixes.by_router.get(router, ()))
+        book = self._edge.prefixes
+        return sorted(book.own if router == self.settings.id else book.by_router.get(router, ()))
 
     def look_up(self, prefix: str) -> tuple[str | None, tuple[str, ...]]:
-        """The longest match, and the other routers that it leads to: none if the main table's route wins."""
+        """The longest match, and the routers that it leads to: none if the main table's route wins."""
         book = self._edge.prefixes
         match = book.longest_match(prefix)
+        if match in book.own:
+            return match, (self.settings.id,)
         return match, () if match is None or match in book.thrown else book.origins.get(match, ())
 
     def destinations(self) -> list[str]:

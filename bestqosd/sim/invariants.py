@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from bestqosd.protocol.fib import Action, Changes, Group, Push, RouteKey, Swap
+from bestqosd.protocol.fib import Action, Changes, Group, Push, RouteKey, Swap, only_member
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import Weight
 from bestqosd.sim.model import End, Machine
@@ -33,17 +33,14 @@ class Invariants:
 
     def promise_delivery(self) -> None:
         """From now on, count a drop of any traffic that every class can deliver today."""
-        delivered: dict[tuple[Machine, str], int] = {}
-        failing: dict[tuple[Machine, str], int] = {}
+        delivered, failing = Counter[tuple[Machine, str]](), Counter[tuple[Machine, str]]()
         for machine in self._machines.values():
             for (table, prefix), entry in machine.kernel.routes.items():
                 arrives = isinstance(entry, Push) and walk(machine, entry.group).arrived
-                tally = delivered if arrives else failing
+                outcome = delivered if arrives else failing
                 if arrives or table != machine.kernel.steering.unmarked:  # type: ignore[union-attr]
-                    tally[machine, prefix] = tally.get((machine, prefix), 0) | machine.kernel.traffic.get(
-                        table, 0
-                    )
-        self._promised = {key: traffic & ~failing.get(key, 0) for key, traffic in delivered.items()}
+                    outcome[machine, prefix] |= machine.kernel.traffic.get(table, 0)
+        self._promised = {key: traffic & ~failing[key] for key, traffic in delivered.items()}
 
     def withdraw_promise(self) -> None:
         self._promised = {}
@@ -71,7 +68,7 @@ class Invariants:
         traffic, entry = kernel.traffic.get(table), kernel.routes.get((table, prefix))
         if not traffic or kernel.steering is None:
             return
-        arrived = None
+        arrived, packets = None, f"traffic from {machine.name} to {prefix}"
         if isinstance(entry, Push):
             crossed, arrived, _, looked_up = walk(machine, entry.group)
             for router, label in looked_up:
@@ -80,14 +77,12 @@ class Invariants:
                 policy = link_policy(end)
                 if policy != EVERYTHING and traffic & ~policy:
                     where = f"{end.machine.name} {end.interface.name}"
-                    self._fault("leaks", f"traffic from {machine.name} to {prefix} crosses {where}")
+                    self._fault("leaks", f"{packets} crosses {where}")
             if arrived is not None and arrived is not self._owners.get(prefix, arrived):
-                self._fault(
-                    "misdeliveries", f"traffic from {machine.name} to {prefix} ends at {arrived.name}"
-                )
+                self._fault("misdeliveries", f"{packets} ends at {arrived.name}")
         promised = arrived is None and self._promised.get((machine, prefix), 0) & traffic
         if promised and table in kernel.steering.tables.values():
-            self._fault("drops", f"traffic from {machine.name} to {prefix} is dropped")
+            self._fault("drops", f"{packets} is dropped")
 
     def _fault(self, kind: str, example: str) -> None:
         self.faults[kind] += 1
@@ -103,9 +98,7 @@ def link_policy(end: End) -> int:
 def link_weight(end: End) -> Weight:
     link = end.machine.settings.links[end.interface.name]
     delay_us = link.delay_us or round(end.delay_s * 1e6)
-    return Weight(
-        delay_us, link.bandwidth_kbps or end.interface.speed_kbps or 0, link.cost, link.jitter_us, link.loss
-    )
+    return Weight(delay_us, link.speed_kbps(end.interface), link.cost, link.jitter_us, link.loss)
 
 
 def walk(machine: Machine, group: Group) -> Walk:
@@ -114,7 +107,7 @@ def walk(machine: Machine, group: Group) -> Walk:
     whole, stack = True, list[int]()
     seen: set[tuple[Machine, int]] = set()
     while True:
-        ((via, labels),) = group
+        via, labels = only_member(group)
         stack += reversed(labels)
         near = machine.ends[via.ifindex]
         far = near.peers[via.address]

@@ -1,4 +1,4 @@
-"""The event loop of the simulator: it drives each Router exactly as the daemon does."""
+"""The event loop of the simulator: it steps each Router as the daemon does, in the same order of writes."""
 
 import heapq
 import itertools
@@ -206,10 +206,8 @@ class Network:
         repointed = (entry for label, entry in changes.labels.items() if label in machine.kernel.labels)
         if any(changes.routes.values()) or any(repointed):
             self.forwarding_changed_at = self.now
-        install = partial(self._install, machine)
-        machine.step = machine.ordering.write(
-            changes, install, lambda: self._send(machine, router.transmit(self.now)), self.now
-        )
+        transmit = lambda: self._send(machine, router.transmit(self.now))  # noqa: E731
+        machine.step = machine.ordering.write(changes, partial(self._install, machine), transmit, self.now)
         self._resume(machine, machine.step, wait)
 
     def _resume(self, machine: Machine, step: Coroutine[float, None, None], wait: bool) -> None:
@@ -254,9 +252,8 @@ class Network:
                     continue
                 for _ in range(1 + (chance() < weather.duplication)):
                     held_s = 0.05 * chance() if chance() < weather.reordering else weather.jitter_s * chance()
-                    self.at(
-                        self.now + near.delay_s + held_s, self.deliver, far, datagram.source, datagram.data
-                    )
+                    arrives_at = self.now + near.delay_s + held_s
+                    self.at(arrives_at, self.deliver, far, datagram.source, datagram.data)
 
     def _tell_interfaces(self, ends: Iterable[End]) -> None:
         for machine in dict.fromkeys(one.machine for end in ends for one in end.cable.ends):

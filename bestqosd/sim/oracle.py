@@ -35,9 +35,8 @@ def inexact(machines: Sequence[Machine]) -> Iterator[str]:
     choices = {machine.settings.metrics for machine in machines}
     shared = [metric for metric in Metric if all(metric in choice for choice in choices)]
     snapshots = {machine: machine.router.snapshot() for machine in machines if machine.router}
-    thin = len(choices) > 1 or any(
-        one.settings.relay_tables or one.totals().thinned for one in snapshots.values()
-    )
+    budgeted = any(one.settings.relay_tables or one.totals().thinned for one in snapshots.values())
+    thin = budgeted or len(choices) > 1
     for kind in kinds:
         arcs: _Arcs = {machine: [] for machine in machines}
         for near, far in links:
@@ -46,9 +45,8 @@ def inexact(machines: Sequence[Machine]) -> Iterator[str]:
         for source, snapshot in snapshots.items():
             pairs = [(near, far) for near, far in working_links(source) if admits[near] & kind]
             own = [(far.machine, _point(link_weight(near), shared)) for near, far in pairs]
-            yield from _compare(
-                snapshot, best_sets({**arcs, source: own}, source, shared), kind, shared, thin
-            )
+            fronts = best_sets({**arcs, source: own}, source, shared)
+            yield from _compare(snapshot, fronts, kind, shared, thin)
     for source, snapshot in snapshots.items():
         yield from _unbacked(source, snapshot, {machine.name: machine for machine in machines})
 
@@ -106,12 +104,12 @@ def _unbacked(source: Machine, snapshot: Snapshot, machines: dict[str, Machine])
             if not _real(source, route, machines[destination]):
                 yield f"{source.name} to {destination}: label {route.labels[0]} does not do what it claims"
         for key, number in tables.items():
-            requirement, group = key.aggregate
+            requirement, traffic = key.aggregate
             choice = snapshot.choice(key, destination)
             entry = source.kernel.routes.get((number, machines[destination].prefix))
             if (entry if isinstance(entry, Push) else None) != (choice and choice.push):
                 yield f"{source.name} to {destination}: table {number} is out of date"
-            orders = [requirement.order(route.weight) for route in routes if route.policy & group == group]
+            orders = [requirement.order(one.weight) for one in routes if one.policy & traffic == traffic]
             plain = not (key.slot or requirement.refuse or (choice and choice.relay))
             if plain and orders and (choice is None or requirement.order(choice.weight) != min(orders)):
                 yield f"{source.name} to {destination}: table {number} does not take its best route"
@@ -135,9 +133,8 @@ def _path_mtu(crossed: list[End], destination: Machine) -> int:
 
 
 def _seen_weight(end: End, viewer: Machine | None) -> Weight:
-    return (
-        drained(link_weight(end)) if end.machine.drained and end.machine is not viewer else link_weight(end)
-    )
+    weight = link_weight(end)
+    return drained(weight) if end.machine.drained and end.machine is not viewer else weight
 
 
 def _speaks(end: End) -> bool:

@@ -62,7 +62,7 @@ def check(plan: Plan) -> None:
         )
     for failure in plan.failures:
         if len(failure) == 2 and not any({link.a, link.b} == set(failure) for link in topology.links):
-            raise BestqosError(f"no link joins {quoted(failure[0])} and {quoted(failure[1])}")
+            raise BestqosError(f"no link joins {' and '.join(map(quoted, failure))}")
 
 
 def simulate(
@@ -118,7 +118,7 @@ def _events(network: Network, plan: Plan, outcome: Outcome) -> Iterator[str]:
             for cable in network.cables:
                 if {end.machine.name for end in cable.ends} == set(failure):
                     network.set_cable(cable, "down")
-            yield f"link {failure[0]} - {failure[1]} fails"
+            yield f"link {' - '.join(failure)} fails"
     machines = [machine for machine in network.machines.values() if machine.router]
     cables: list[Cable] = [cable for cable in network.cables if cable.state == "up"]
     while machines:
@@ -147,11 +147,9 @@ def _reports(machine: Machine) -> int:
 
 def _least_delays(machines: Sequence[Machine]) -> dict[tuple[str, str], int]:
     return {
-        (snapshot.settings.id, destination): min(
-            weight.delay_us for weight, _ in snapshot.weights(destination)
-        )
+        (snapshot.settings.id, name): min(weight.delay_us for weight, _ in snapshot.weights(name))
         for snapshot in (machine.router.snapshot() for machine in machines if machine.router)
-        for destination in snapshot.destinations()
+        for name in snapshot.destinations()
     }
 
 

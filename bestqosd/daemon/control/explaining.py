@@ -1,6 +1,6 @@
 """Which path a class takes to a destination, and why that one."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from ipaddress import ip_network
 
 from bestqosd.daemon.control.route_views import Json, best_set, known_router, route_json
@@ -16,7 +16,7 @@ from bestqosd.units import quoted
 class Target:
     """A router, an address or a prefix, as the edge tables see it for traffic with some tags."""
 
-    def __init__(self, snapshot: Snapshot, own: Collection[str], destination: str, tags: Sequence[str]):
+    def __init__(self, snapshot: Snapshot, destination: str, tags: Sequence[str]):
         self._snapshot = snapshot
         self.assignment = sum({1 << _tag_id(snapshot, name) for name in tags})
         self.prefix: str | None = None
@@ -27,7 +27,7 @@ class Target:
             except ValueError:
                 known_router(snapshot, destination)
             else:
-                self._look_up(str(network), own)
+                self._look_up(str(network))
 
     @property
     def local(self) -> bool:
@@ -41,14 +41,12 @@ class Target:
         origin = (self.prefix and self._snapshot.origin(table, self.prefix)) or self.origins[0]
         return origin, self._snapshot.choice(table, origin)
 
-    def _look_up(self, prefix: str, own: Collection[str]) -> None:
+    def _look_up(self, prefix: str) -> None:
         self.prefix, self.origins = self._snapshot.look_up(prefix)
         if self.prefix is None:
             raise BestqosError(
                 f"no router advertises a prefix that holds {prefix}, and the main table has none"
             )
-        if self.prefix in own:
-            self.origins = (self._snapshot.settings.id,)
 
 
 def class_named(snapshot: Snapshot, name: str) -> ClassSettings:
@@ -59,20 +57,19 @@ def class_named(snapshot: Snapshot, name: str) -> ClassSettings:
     raise BestqosError(f"no class is called {quoted(name)}; this router has {names}")
 
 
-def explain(
-    snapshot: Snapshot, own: Collection[str], destination: str, class_name: str | None, tags: Sequence[str]
-) -> Json:
-    target = Target(snapshot, own, destination, tags)
+def explain(snapshot: Snapshot, destination: str, class_name: str | None, tags: Sequence[str]) -> Json:
+    target = Target(snapshot, destination, tags)
     classes = snapshot.settings.classes if class_name is None else (class_named(snapshot, class_name),)
     rows = [_explain_class(snapshot, target, one) for one in classes]
     origin, _ = target.choice(classes[-1].name)
+    routes, _ = best_set(snapshot, origin or "")
     return {
         "destination": destination,
         "router": origin,
         "prefix": target.prefix,
         "tags": list(tags),
         "classes": rows,
-        "routes": [] if origin is None else best_set(snapshot, origin)[0],
+        "routes": routes,
     }
 
 

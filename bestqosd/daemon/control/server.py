@@ -62,9 +62,9 @@ class ControlServer:
     def _bind(self) -> None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if self._path.is_socket():
-            with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as probe:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as caller:
                 try:
-                    probe.connect(str(self._path))
+                    caller.connect(str(self._path))
                 except ConnectionRefusedError:
                     self._path.unlink()
                 else:

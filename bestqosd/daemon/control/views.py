@@ -36,7 +36,7 @@ def status(driver: Driver) -> Json:
         *driver.mismatches,
         *driver.sockets.trouble.values(),
         driver.classifier_trouble,
-        driver.state_trouble,
+        driver.state.trouble,
         driver.dataplane.failed and f"the kernel has refused {driver.dataplane.failed} entries; see the log",
         thinned
         and f"the budget of {settings.max_routes} routes has thinned the sets of {thinned} destinations",
@@ -114,13 +114,7 @@ def topology(driver: Driver) -> Json:
         "source": settings.id,
         "complete": settings.full_topology,
         "routers": [
-            {
-                "id": name,
-                "prefixes": sorted(
-                    driver.watch.advertised if name == settings.id else snapshot.prefixes(name)
-                ),
-                "reachable": snapshot.reachable(name),
-            }
+            {"id": name, "prefixes": snapshot.prefixes(name), "reachable": snapshot.reachable(name)}
             for name in sorted({*filter(snapshot.node, snapshot.routers()), *(link.tail for link in links)})
         ],
         "links": [
@@ -150,8 +144,8 @@ async def classes(driver: Driver) -> Json:
                 "bounds": bounds_json(one),
                 "fallback": "refuse" if one.requirement.refuse else "nearest",
                 "deflect": one.deflect,
-                "packets": counters.get(one.name, (0, 0))[0],
-                "bytes": counters.get(one.name, (0, 0))[1],
+                "packets": counters[one.name].packets if one.name in counters else 0,
+                "bytes": counters[one.name].bytes if one.name in counters else 0,
                 "misses": _misses(driver.router.snapshot(), one),
             }
             for one in driver.config.settings.classes
@@ -170,10 +164,9 @@ def bounds_json(one: ClassSettings) -> dict[str, int]:
 
 def _misses(snapshot: Snapshot, one: ClassSettings) -> list[str]:
     """The destinations to which no route for untagged traffic meets the class's bounds."""
-    routes = {
-        name: [weight for weight, admits in snapshot.weights(name) if admits & 1]
-        for name in snapshot.destinations()
-    }
-    return sorted(
-        name for name, weights in routes.items() if weights and all(map(one.requirement.misses, weights))
-    )
+    missed = []
+    for name in sorted(snapshot.destinations()):
+        weights = [weight for weight, admits in snapshot.weights(name) if admits & 1]
+        if weights and all(map(one.requirement.misses, weights)):
+            missed.append(name)
+    return missed

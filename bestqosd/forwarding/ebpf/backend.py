@@ -33,7 +33,7 @@ class EbpfBackend(Backend):
         self._gateways = Reconciler(GatewayStore(namespace.netlink, namespace.pair), namespace.refusals)
         self.tables = (self.labels, self._pushes, self._gateways)
         self._numbers: dict[Push, int] = {}
-        # Random, so that an inherited route whose entry was lost does not meet another's.
+        # Start at random, so that an inherited route whose entry was lost cannot point at a new push.
         self._last_number = int.from_bytes(os.urandom(4))
         self._unused: set[Push] = set()
         self._swept = False

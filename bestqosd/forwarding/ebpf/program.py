@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bestqosd.forwarding.ebpf import libbpf
-from bestqosd.forwarding.shared.backend import Namespace, only_member
+from bestqosd.forwarding.shared.backend import Namespace
 from bestqosd.forwarding.shared.filters import Attachable, FilterStore
 from bestqosd.forwarding.shared.reconciler import Store, try_each
 from bestqosd.netlink.interfaces import ETHERNET
-from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
+from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap, only_member
 
 log = logging.getLogger(__name__)
 

@@ -3,13 +3,13 @@
 import socket
 
 from bestqosd.forwarding.kernel.labels import LabelStore, label_stack
-from bestqosd.forwarding.shared.backend import Backend, Namespace, only_member
+from bestqosd.forwarding.shared.backend import Backend, Namespace
 from bestqosd.forwarding.shared.originals import Setting
 from bestqosd.forwarding.shared.pair import GatewayStore
 from bestqosd.forwarding.shared.reconciler import Reconciler
 from bestqosd.forwarding.shared.routes import Target
 from bestqosd.netlink.interfaces import BARE_IP
-from bestqosd.protocol.fib import LabelEntry, Push
+from bestqosd.protocol.fib import LabelEntry, Push, only_member
 
 
 class KernelBackend(Backend):

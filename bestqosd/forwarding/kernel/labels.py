@@ -11,14 +11,14 @@ from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from bestqosd.forwarding.names import ROUTE_PROTOCOL
-from bestqosd.forwarding.shared.backend import Namespace, only_member
+from bestqosd.forwarding.shared.backend import Namespace
 from bestqosd.forwarding.shared.originals import Setting
 from bestqosd.forwarding.shared.reconciler import NetlinkStore
 from bestqosd.netlink.dumps import dump, dump_each
 from bestqosd.netlink.messages import Request, attribute, attributes, decode, encode, number
 from bestqosd.netlink.routes import MAIN_TABLE, RTA_DST, RTA_OIF, RTA_VIA, RTMSG, UNICAST
 from bestqosd.netlink.sockets import CREATE, REPLACE
-from bestqosd.protocol.fib import LAST_LABEL, Action, LabelEntry, NextHop, Swap
+from bestqosd.protocol.fib import LAST_LABEL, Action, LabelEntry, NextHop, Swap, only_member
 
 _RTA_NEWDST, _RTA_TTL_PROPAGATE = 19, 26
 _BOTTOM_OF_STACK = 0x100

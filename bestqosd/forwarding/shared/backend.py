@@ -1,6 +1,5 @@
 """What the two backends have in common, and what each must provide."""
 
-import errno
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache, partial
@@ -14,14 +13,7 @@ from bestqosd.forwarding.shared.routes import Target
 from bestqosd.forwarding.shared.sysctls import Sysctls
 from bestqosd.netlink.interfaces import find_link
 from bestqosd.netlink.sockets import Netlink
-from bestqosd.protocol.fib import Group, LabelEntry, Member, Push
-
-
-def only_member(group: Group) -> Member:
-    """Neither backend can share flows among members, so a larger group is refused."""
-    if len(group) != 1:
-        raise OSError(errno.EOPNOTSUPP, f"its next-hop group has {len(group)} members, and one is supported")
-    return group[0]
+from bestqosd.protocol.fib import LabelEntry, Push
 
 
 class Namespace:

@@ -67,7 +67,7 @@ class Sysctls:
         originals = self._originals.about(setting)
         with suppress(OSError):
             if setting is Setting.RP_FILTER:
-                # The interface takes over the duty of `all` again, and its original is kept to the end.
+                # We cleared all.rp_filter, so its old value goes on this interface until we restore both.
                 if level := max(originals.get(ifindex, 0), originals.get(ALL, 0)):
                     self._originals.add(setting, ifindex, read(setting, ifindex))
                     _write(setting, ifindex, level)

@@ -17,9 +17,7 @@ class Damping:
 
     def flap(self, key: Hashable, now: float) -> None:
         recent = now - 8 * _HALF_LIFE_S
-        self._history = {
-            other: (penalty, at) for other, (penalty, at) in self._history.items() if at > recent
-        }
+        self._history = {one: (penalty, at) for one, (penalty, at) in self._history.items() if at > recent}
         penalty, at = self._history.get(key, (0.0, now))
         self._history[key] = (min(_CEILING, penalty * 0.5 ** ((now - at) / _HALF_LIFE_S) + 1), now)
 

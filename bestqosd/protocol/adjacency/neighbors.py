@@ -121,9 +121,8 @@ class Neighbors:
                 news += self._meet(packet, source, now)
                 adjacency = self._adjacencies[source] if news else None
             if adjacency and packet.close:
-                news.append(
-                    self.end(adjacency, Ending.GOODBYE if packet.close == "goodbye" else Ending.RESET, now)
-                )
+                ending = Ending.GOODBYE if packet.close == "goodbye" else Ending.RESET
+                news.append(self.end(adjacency, ending, now))
             elif adjacency and packet.counter:
                 updates, link_changed = adjacency.session.receive(packet, arrived)
                 if updates or link_changed:
@@ -191,9 +190,8 @@ class Neighbors:
         for peer, adjacency in self._adjacencies.items():
             adjacency.flush(now)
             if now >= adjacency.session.deadline:
-                packets += [
-                    (peer, one) for one in adjacency.session.packets(self._hellos[peer.ifindex], hello_s, now)
-                ]
+                hello = self._hellos[peer.ifindex]
+                packets += [(peer, packet) for packet in adjacency.session.packets(hello, hello_s, now)]
         self._diagnostics.count("datagrams_sent", len(packets))
         return [self._seal(self.interfaces[index], address, packet) for (index, address), packet in packets]
 
@@ -239,9 +237,8 @@ class Neighbors:
         if candidate.state is State.DAMPED:
             raise Dropped("damped")
         if packet.echo != candidate.cookie or not packet.cookie:
-            self._replies[source] = Packet(
-                candidate.cookie, packet.cookie, hello=self._hellos[source.ifindex]
-            )
+            ours = self._hellos[source.ifindex]
+            self._replies[source] = Packet(candidate.cookie, packet.cookie, hello=ours)
             self._diagnostics.count("greetings_sent")
             if packet.counter:
                 raise Dropped("no_session")

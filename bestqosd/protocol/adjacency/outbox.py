@@ -33,7 +33,7 @@ class Outbox:
         self._records[record] = None
 
     def advertise(self, advert: Advert, brief: Advert | Revision) -> None:
-        """`brief` says the same to a neighbour that has the label's last advert."""
+        """`brief` is the change alone, for a neighbour that has the label's previous advert."""
         unsent = isinstance(self._labels.get(advert.label), Advert)
         self._labels[advert.label] = advert if unsent else brief
 

@@ -27,7 +27,7 @@ class Restart:
         self.neighbors = saved.neighbors if saved and self.in_progress else frozenset()
         """Those that may use them."""
         self._must_sweep = not self.in_progress
-        # Half, so that a ring of routers that restarted together is clean before any gives up on another.
+        # Half the grace time, so that routers that restart together finish before their neighbours give up.
         self._sweep_by = now + settings.grace_s / 2
         self._check_at = now
         self._awaited: set[str] | None = None
@@ -49,7 +49,7 @@ class Restart:
     def catch_up(
         self, up: Collection[Adjacency], present: Collection[int], quiet_s: float, now: float
     ) -> bool:
-        """Tell the adjacencies whose turn it is that our routes are known. Returns whether all are."""
+        """Let a neighbour be sent "synced" once all the others have sent it. True once all have."""
         self._check_at = now + _QUIET_S / 4
         if not self.in_progress or now >= self._sweep_by:
             return True
@@ -76,7 +76,7 @@ class Restart:
     def uses_labels_of(self, adjacency: Adjacency) -> bool:
         """Whether the adopted entries may still send traffic to this neighbour's earlier labels.
 
-        Not if it is the only one that can still reach them, as it sends us nothing that goes back to it.
+        False if only this neighbour still uses the adopted labels, since its traffic never returns to it.
         Without that exception, two neighbours that restart together would each wait for the other.
         """
         vouches = Marker.SYNCED in adjacency.heard and Marker.FORGOTTEN not in adjacency.heard

@@ -125,18 +125,14 @@ class Session:
     def _packet(
         self, hello: Hello | None = None, timing: Timing | None = None, seq: int = 0, data: bytes = b""
     ) -> Packet:
-        self._owes_ack = False
-        return Packet(
-            self.cookie, self.echo, next(self._counter), hello, timing, self._receiver.ack, seq, data
-        )
+        ack, self._owes_ack = self._receiver.ack, False
+        return Packet(self.cookie, self.echo, next(self._counter), hello, timing, ack, seq, data)
 
     def _time(self, timing: Timing, arrived: float) -> bool:
         if timing.held_us is None:
             self._requests_seen += 1
             self._request = (timing.stamp_us, arrived)
         elif self.meter:
-            busy = self._busy or timing.busy
-            return self.meter.answer(
-                timing.stamp_us, timing.held_us, timing.probes_seen, busy, arrived, self._loaded
-            )
+            seen, busy = timing.probes_seen, self._busy or timing.busy
+            return self.meter.answer(timing.stamp_us, timing.held_us, seen, busy, arrived, self._loaded)
         return False

@@ -26,30 +26,30 @@ class Layout:
         self._assignments = assignments(settings)
         self._slot, self._merged = slots.current, dict(slots.merged)
         universe = sum(1 << tags for tags in self._assignments)
-        self.groups = partition(universe, policies)
+        self.kinds = partition(universe, policies)
         # Only half the table numbers are used, since the next layout is filled while this one forwards.
         fits = MAX_TABLES // 2 // sum(MAX_SLOTS if one.deflect else 1 for one in settings.classes)
-        self.crowded = len(self.groups) > fits
-        """Whether the last groups were joined, so that they get only routes that admit them all."""
+        self.crowded = len(self.kinds) > fits
+        """Whether the last kinds were joined, so that they get only routes that admit them all."""
         if self.crowded:
-            self.groups[fits - 1 :] = [sum(self.groups[fits - 1 :])]
+            self.kinds[fits - 1 :] = [sum(self.kinds[fits - 1 :])]
         # A relay may have different routes for tag assignments that our own routes treat alike. So where
         # there are few assignments, a class that uses relays gets a table, and probes, for each.
         apart = len(self._assignments) <= min(fits, _MOST_PROBED_APART)
-        probed = [1 << tags for tags in self._assignments] if apart else self.groups
+        probed = [1 << tags for tags in self._assignments] if apart else self.kinds
         self.classified: set[int] = set()
-        """The groups that some class has tables for."""
+        """The kinds that some class has tables for."""
         self._keys: dict[str, list[TableKey]] = {}
         for one in settings.classes:
             relayed = settings.uses_relays(one.requirement)
-            groups = probed if relayed else self.groups
-            self.classified.update(groups)
-            aggregates = [Aggregate(one.requirement, group) for group in groups]
+            kinds = probed if relayed else self.kinds
+            self.classified.update(kinds)
+            aggregates = [Aggregate(one.requirement, traffic) for traffic in kinds]
             numbers = slots.slots if one.deflect and not relayed else (0,)
             self._keys[one.name] = [TableKey(aggregate, slot) for aggregate in aggregates for slot in numbers]
         self._own = self.key(DEFAULT_CLASS, 0)
-        requirement, group = self._own.aggregate
-        self.unmarked = self._own if group == universe else TableKey(Aggregate(requirement, universe), 0)
+        requirement, traffic = self._own.aggregate
+        self.unmarked = self._own if traffic == universe else TableKey(Aggregate(requirement, universe), 0)
 
     @property
     def keys(self) -> list[TableKey]:

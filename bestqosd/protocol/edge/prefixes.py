@@ -69,7 +69,7 @@ class PrefixBook:
         self.dirty: dict[str, None] = {}
         """Prefixes to route again. One that is no longer thrown comes after the prefix that covered it."""
         self.throws_due: dict[str, None] = {}
-        """Those that are newly thrown. Until they are routed, a new prefix could take their traffic."""
+        """Throw routes not yet written. A new prefix that covers one must wait for it."""
         self._me = me
         self._diagnostics = diagnostics
         self._parts: dict[tuple[str, int], tuple[str, ...]] = {}
@@ -78,7 +78,7 @@ class PrefixBook:
         self._wider_sizes: dict[prefix_keys.Size, list[prefix_keys.Size]] = {}
         self._local: dict[int, str] = {}
         self._sorted_local: list[int] = []
-        self._own: frozenset[str] = frozenset()
+        self.own: frozenset[str] = frozenset()
         self._main: frozenset[str] = frozenset()
 
     def learn(self, fact: Prefixes) -> None:
@@ -98,11 +98,11 @@ class PrefixBook:
 
     def set_local(self, own: frozenset[str], main: frozenset[str]) -> tuple[frozenset[str], frozenset[str]]:
         """Returns what `own` has gained and what it has lost."""
-        own_added, own_removed = _difference(self._own, own)
+        own_added, own_removed = _difference(self.own, own)
         main_added, main_removed = _difference(self._main, main)
         gone = _by_key((own_removed | main_removed) - own - main)
-        new = _by_key((own_added | main_added) - self._own - self._main)
-        self._own, self._main = own, main
+        new = _by_key((own_added | main_added) - self.own - self._main)
+        self.own, self._main = own, main
         leaving, coming = sorted(gone), sorted(new)
         for key in leaving:
             self._throw(self._local.pop(key), False)
@@ -129,7 +129,7 @@ class PrefixBook:
         network = ip_network(prefix)
         for length in range(network.prefixlen, -1, -1):
             wider = str(network.supernet(new_prefix=length))
-            if wider in self.origins or wider in self._own or wider in self._main:
+            if wider in self.origins or wider in self.own or wider in self._main:
                 return wider
         return None
 
@@ -197,7 +197,7 @@ class PrefixBook:
     def _review(self, local: Iterable[int]) -> None:
         for key in local:
             prefix = self._local[key]
-            self._throw(prefix, self._covered(key) and (prefix not in _DEFAULT_ROUTES or prefix in self._own))
+            self._throw(prefix, self._covered(key) and (prefix not in _DEFAULT_ROUTES or prefix in self.own))
 
     def _throw(self, prefix: str, thrown: bool) -> None:
         if thrown == (prefix in self.thrown):

@@ -170,7 +170,7 @@ class Relays:
             self._asked.pop(query.serial, None)
 
     def _ask(self, fec: Fec, query: _Query, now: float) -> None:
-        aggregate, destination = fec
+        (aggregate, destination), bound_us = fec, _bound_us(fec.aggregate)
         self._asked.pop(query.serial, None)
         query.serial, query.asked_at = next(self._serials), now
         self._asked[query.serial] = fec
@@ -179,9 +179,7 @@ class Relays:
         policy, known_cost = pack_policy(aggregate.traffic), query.routes.fast_weight.cost
         for along_delay, route in ((True, query.routes.fast), (False, query.routes.cheap)):
             self._diagnostics.count("probes_sent")
-            probe = Probe(
-                query.serial, destination, policy, _bound_us(aggregate), along_delay, (), 0, 0, known_cost
-            )
+            probe = Probe(query.serial, destination, policy, bound_us, along_delay, (), 0, 0, known_cost)
             self._forward(probe, route, route.link.weight)
 
     def _consider(self, probe: Probe, now: float) -> None:
@@ -209,9 +207,8 @@ class Relays:
 
     def _forward(self, probe: Probe, route: Offer, link: Weight) -> None:
         delay_us, cost = probe.delay_us + link.delay_us, probe.cost + link.cost
-        route.adjacency.outbox.query(
-            replace(probe, trail=(*probe.trail, self._me), delay_us=delay_us, cost=cost)
-        )
+        onward = replace(probe, trail=(*probe.trail, self._me), delay_us=delay_us, cost=cost)
+        route.adjacency.outbox.query(onward)
 
     def _return(self, probe: Probe) -> None:
         self._neighbors.query(probe.trail[-1], replace(probe, returning=True))

@@ -51,11 +51,12 @@ class Slot:
 
 def fit(detour: Offer, aggregate: Aggregate, standard: Offer | None) -> bool:
     """A class gives up its preference for a detour, but no bound that its standard route meets."""
-    requirement, group = aggregate
+    requirement, traffic = aggregate
     missed = set(requirement.misses(detour.weight))
     if standard is not None:
         missed.difference_update(requirement.misses(standard.weight))
-    return detour.working and detour.carries(group) and detour.weight.delay_us < DRAIN_PENALTY and not missed
+    drained = detour.weight.delay_us >= DRAIN_PENALTY
+    return detour.working and detour.carries(traffic) and not (drained or missed)
 
 
 class Slots:
@@ -108,10 +109,8 @@ class Slots:
             pin = slot.pins.get(fec)
             if pin is not None:
                 selected = self._offers.selected.get(fec.destination, ())
-                pin = next(
-                    (one for one in selected if one.same_path(pin) and one.carries(fec.aggregate.traffic)),
-                    pin,
-                )
+                alike = filter(pin.same_path, selected)
+                pin = next((one for one in alike if one.carries(fec.aggregate.traffic)), pin)
                 if not fit(pin, fec.aggregate, standard):
                     pin = detour
             taken = pin or standard
@@ -134,12 +133,13 @@ class Slots:
         self._unsettled = False
         self.slots[self.current].active_at = now
         matching = [number for number, slot in self.slots.items() if _same(slot.pins, self.detours)]
+        if matching and self.current not in matching:
+            self.current = matching[0]
         for number in matching:
-            self._merge(number, self.current if self.current in matching else matching[0], now)
+            if number != self.current:
+                self._merge(number, self.current, now)
         free = [n for n in range(1, MAX_SLOTS + 1) if n not in self.slots and n not in self.merged]
-        if matching:
-            self.current = self.current if self.current in matching else matching[0]
-        elif free and not self.slots[self.current].young(now):
+        if free and not matching and not self.slots[self.current].young(now):
             self.current = free[0]
             self.slots[self.current] = Slot(now, now, self._offers.holder())
         slot = self.slots[self.current]
@@ -163,8 +163,6 @@ class Slots:
         return True
 
     def _merge(self, number: int, into: int, now: float) -> None:
-        if number == into:
-            return
         target = self.slots[into]
         target.opened_at = -math.inf
         for fec, at in self.slots[number].moved_at.items():

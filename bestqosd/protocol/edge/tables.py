@@ -29,6 +29,7 @@ _policy = attrgetter("policy")
 class Choice(NamedTuple):
     offer: Offer
     version: int
+    """The offer's, when this was chosen; 0 for a relay path, which is always chosen again."""
     weight: Weight
     push: Push
     onward: tuple[str, ...] = ()
@@ -95,7 +96,7 @@ class Edge:
             self._changes.update(((table.number, prefix), None) for prefix in table.entries)
         if now >= self._coarsen_at:
             unused = {policy for policy, users in self._policy_users.items() if not users}
-            # A last resort is in no best set, but a table for more traffic than it admits could not use it.
+            # Keep the policies of last resorts too, or their tables would merge and lose the route.
             held = {one.offer.policy for each in self.tables.values() for one in each.choices.values()}
             for policy in unused - held:
                 del self._policy_users[policy]
@@ -123,15 +124,16 @@ class Edge:
         )  # fmt: skip
 
     def _refresh(self, destination: str, now: float) -> None:
-        selected = self._offers.selected.get(destination, ())
+        selected: Sequence[Offer] = self._offers.selected.get(destination, ())
         policies = frozenset(map(_policy, selected))
         if policies != self._policies_of.get(destination, _NO_POLICIES):
             self._note_policies(destination, policies, now)
         common = reduce(and_, policies, EVERYTHING)
         changed = False
         for aggregate, tables in self._aggregates.items():
-            group = aggregate.traffic
-            permitted = [o for o in selected if o.policy & group == group] if group & ~common else selected
+            traffic, permitted = aggregate.traffic, selected
+            if traffic & ~common:
+                permitted = [offer for offer in selected if offer.policy & traffic == traffic]
             changed |= self._choose(aggregate, tables, destination, permitted, now)
         if changed:
             for prefix in self.prefixes.by_router.get(destination, ()):
@@ -176,9 +178,7 @@ class Edge:
         if MAX_TABLES - len(taken) < sum(key not in old for key in keys):
             self._laid_out_for = None
             return
-        self.tables = {
-            key: old.get(key) or self._inherit(key, Table(next(numbers), self._offers), old) for key in keys
-        }
+        self.tables = {key: old.get(key) or self._new_table(key, next(numbers), old) for key in keys}
         self._aggregates = {}
         for key, table in self.tables.items():
             self._aggregates.setdefault(key.aggregate, {})[key.slot] = table
@@ -199,10 +199,10 @@ class Edge:
                 self._route(prefix)
         self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})
 
-    def _inherit(self, key: TableKey, table: Table, old: dict[TableKey, Table]) -> Table:
+    def _new_table(self, key: TableKey, number: int, old: dict[TableKey, Table]) -> Table:
         """Start a table as a copy of the most similar old one, so that no last resort is lost."""
-        requirement, group = key.aggregate
-        related = [other for other in old if other.aggregate.traffic & group]
+        table, (requirement, traffic) = Table(number, self._offers), key.aggregate
+        related = [other for other in old if other.aggregate.traffic & traffic]
         if related:
             nearest = max(related, key=lambda other: other.aggregate.requirement == requirement)
             for destination, choice in old[nearest].choices.items():
@@ -218,12 +218,12 @@ class Edge:
         now: float,
     ) -> bool:
         """Returns whether the destination's prefixes may need other entries."""
-        requirement, group = aggregate
+        requirement, traffic = aggregate
         before = next(reversed(tables.values())).choices.get(destination)
         settled = not requirement.refuse
-        if not routes and (group in self.layout.classified or destination not in self._offers.selected):
+        if not routes and (traffic in self.layout.classified or destination not in self._offers.selected):
             held = before.offer if before and before.offer.destination == destination else None
-            routes = self._last_resort(destination, group, held)
+            routes = self._last_resort(destination, traffic, held)
             # A last resort is advertised as drained, so it seems to miss every bound. Keep it all the same.
             settled = settled or routes == [held]
         standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
@@ -246,12 +246,12 @@ class Edge:
             table.choices.put(destination, choice if pin is None else direct(pin))
         return True
 
-    def _last_resort(self, destination: str, group: int, held: Offer | None) -> list[Offer]:
-        """The best set has nothing, which is often only news in transit. Any permitted label beats none."""
-        kept = [held] if held is not None and held.carries(group) else []
+    def _last_resort(self, destination: str, traffic: int, held: Offer | None) -> list[Offer]:
+        """The best set is empty, often only while updates travel. Use any label that policy allows."""
+        kept = [held] if held is not None and held.carries(traffic) else []
         if kept and kept[0].working:
             return kept
-        return [offer for offer in self._offers.usable(destination) if offer.carries(group)] or kept
+        return [offer for offer in self._offers.usable(destination) if offer.carries(traffic)] or kept
 
     def _through_relay(
         self, aggregate: Aggregate, destination: str, routes: Sequence[Offer], now: float

@@ -31,7 +31,7 @@ class Handover:
 
     @property
     def deadline(self) -> float:
-        usable = (until for adjacency, until in self.stale.items() if self._has_labels(adjacency))
+        usable = (until for adjacency, until in self.stale.items() if self._offers.count(adjacency))
         return min([math.inf, *self._vouched_until.values(), *usable])
 
     @property
@@ -78,7 +78,7 @@ class Handover:
         for adjacency, until in list(self.stale.items()):
             if until <= now or adjacency.key.ifindex not in present:
                 self._offers.withdraw_all(adjacency)
-            if not self._has_labels(adjacency) and adjacency.key not in self._vouched_until:
+            if not self._offers.count(adjacency) and adjacency.key not in self._vouched_until:
                 self._labels.release_all(adjacency, now)
                 del self.stale[adjacency]
                 over.append(adjacency)
@@ -94,11 +94,8 @@ class Handover:
                 adjacency.handle(Event.ROUTES_KNOWN)
             if Marker.CLEAN in adjacency.sent or self._restart.uses_labels_of(adjacency):
                 continue
-            if not any(map(self._has_labels, self._earlier(adjacency))):
+            if not any(map(self._offers.count, self._earlier(adjacency))):
                 adjacency.send(Marker.CLEAN)
 
     def _earlier(self, adjacency: Adjacency) -> list[Adjacency]:
         return [one for one in self.stale if one.key == adjacency.key]
-
-    def _has_labels(self, adjacency: Adjacency) -> bool:
-        return self._offers.count(adjacency) > 0

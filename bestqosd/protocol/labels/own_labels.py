@@ -1,4 +1,4 @@
-"""This router's own labels, from allocation to rest.
+"""This router's own labels, from allocation to the hold-down before their numbers are reused.
 
 A label keeps its destination and its rank for life, and its policy can only grow. It may be pointed at
 another neighbour's label only if that has a lower rank, so labels never form a loop, and only if that

@@ -18,15 +18,14 @@ class LabelPool:
         self._resting = Timers[int]()
         self._busy = Counter[int]()
         for block in self._earlier:
-            for number in range(
-                max(FIRST_LABEL, block * LABEL_BLOCK), min(last + 1, (block + 1) * LABEL_BLOCK)
-            ):
+            first = block * LABEL_BLOCK
+            for number in range(max(FIRST_LABEL, first), min(last + 1, first + LABEL_BLOCK)):
                 self._busy[block] += 1
                 self.free(number, rested_at)
 
     @property
     def blocks(self) -> frozenset[int]:
-        """The blocks with a label in use or at rest: all that a successor needs to know."""
+        """The blocks with a label in use or resting: all that a successor needs to know."""
         return frozenset(self._busy)
 
     @property

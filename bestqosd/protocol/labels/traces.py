@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from bestqosd.protocol.adjacency.neighbors import Neighbors
-from bestqosd.protocol.fib import Action, LabelEntry, NextHop, Push, Swap
+from bestqosd.protocol.fib import Action, Group, LabelEntry, Push, Swap, only_member
 from bestqosd.protocol.wire.messages import Hop, Trace
 
 _MAX_HOPS = 255
@@ -20,7 +20,7 @@ class Traces:
 
     def start(self, push: Push) -> int:
         self._serial += 1
-        self.results[self._serial] = {0: self._pass_on(Trace(self._serial, ()), "push", *push.group[0])}
+        self.results[self._serial] = {0: self._pass_on(Trace(self._serial, ()), "push", push.group, ())}
         return self._serial
 
     def end(self, serial: int) -> None:
@@ -43,19 +43,18 @@ class Traces:
         for depth, label in enumerate(trace.labels):
             entry = self._read_label(label)
             if isinstance(entry, Swap):
-                via, labels = entry.group[0]
-                return self._pass_on(trace, "swap", via, (*labels, *trace.labels[depth + 1 :]))
+                return self._pass_on(trace, "swap", entry.group, trace.labels[depth + 1 :])
             if entry is not Action.POP:
                 return Hop(self._me, "no such label", (label,))
         return Hop(self._me, "deliver")
 
-    def _pass_on(self, trace: Trace, action: str, via: NextHop, labels: tuple[int, ...]) -> Hop:
+    def _pass_on(self, trace: Trace, action: str, group: Group, inner: tuple[int, ...]) -> Hop:
+        (ifindex, address, mac), outer = only_member(group)
+        labels = outer + inner
         # One backend reads back the neighbour's address and the other its MAC.
         for adjacency in self._neighbors.up:
             session = adjacency.session
-            if adjacency.key.ifindex == via.ifindex and (
-                session.address == via.address or session.hello.mac == via.mac
-            ):
+            if adjacency.key.ifindex == ifindex and (session.address == address or session.hello.mac == mac):
                 adjacency.outbox.query(Trace(trace.serial, (*trace.trail, self._me), labels))
                 return Hop(self._me, action, labels, session.interface.name)
         return Hop(self._me, "next hop is silent", labels)

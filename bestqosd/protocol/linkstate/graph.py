@@ -49,6 +49,7 @@ class DomainGraph:
         self._routers = _Numbering[str]()
         self._records = _Numbering[Record]()
         self._degrees = Counter([me])
+        """Links at each router. Scanning all links to free a number would take longer than the search."""
         self._source = self._routers.add(me)
 
     def set_link(self, record: Record, weight: Weight, traffic: int) -> bool:
@@ -93,9 +94,8 @@ class DomainGraph:
     def first_hop(self, destination: str, position: int) -> str:
         """The neighbour through which the search found one of `points`."""
         assert self.best is not None
-        _, tail = _ends(
-            self._records.things[self.best.first_link(self._routers.numbers[destination], position)]
-        )
+        link = self.best.first_link(self._routers.numbers[destination], position)
+        _, tail = _ends(self._records.things[link])
         return tail
 
     def thinned(self, destination: str) -> bool:

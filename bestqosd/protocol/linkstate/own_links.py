@@ -96,7 +96,7 @@ class OwnLinks:
         # A neighbour that has changed its address has two sessions on one link for a moment.
         if fact is not None and all(other.key != fact.key for other in self.originated.values()):
             self._domain.fail_own_link(fact, now)
-        # Advertised as drained, flows that are pinned to a path through here leave it while it still works.
+        # Advertise it as drained, so that pinned flows move away while its labels still forward.
         old = self.links[adjacency]
         self.links[adjacency] = replace(old, up=False, advertised_weight=drained(old.weight))
         return self.links[adjacency]
@@ -118,9 +118,8 @@ class OwnLinks:
         elif delay_us is None and not (old and old.mtu):
             return OwnLink(next_hop)
         # A link whose delay was configured until now keeps it while it is first measured.
-        weight = Weight(
-            delay_us or (old.weight.delay_us if old else 0) or 1, speed, settings.cost, jitter_us, loss
-        )
+        earlier_us = old.weight.delay_us if old else 0
+        weight = Weight(delay_us or earlier_us or 1, speed, settings.cost, jitter_us, loss)
         advertised = drained(weight) if self.drained else weight
         mtu = min(max(1280, interface.mtu), session.hello.mtu)
         return OwnLink(next_hop, weight, advertised, settings.policy, self.level(interface.index), mtu)

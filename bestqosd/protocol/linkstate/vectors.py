@@ -115,9 +115,7 @@ class Vectors:
     def worth_asking_again(self) -> list[Adjacency]:
         """Neighbours whose refused facts would now fit, with a margin. Only a new session repeats them."""
         refused = self._refused.items()
-        fitting = (
-            adjacency for (adjacency, kind), size in refused if self._fits(kind, size + _LIMITS[kind] // 10)
-        )
+        fitting = (one for (one, kind), size in refused if self._fits(kind, size + _LIMITS[kind] // 10))
         return list(dict.fromkeys(fitting))
 
     def attach(self, adjacency: Adjacency, now: float) -> None:
@@ -131,7 +129,7 @@ class Vectors:
         self._refused = {(one, kind): size for (one, kind), size in self._refused.items() if one != adjacency}
         for record in self.records.values():
             if record.reporters & adjacency.bit:
-                self._set_reporters(record, record.reporters & ~adjacency.bit, now)
+                self._set_reporter(record, adjacency, False, now)
 
     def originate(self, fact: Fact, now: float) -> None:
         """State a fact of our own, if it is news. Its sequence number is set here."""
@@ -160,11 +158,7 @@ class Vectors:
             return
         else:
             record = self._store(fact, now + report.flood_ms / 1000, adjacency, now)
-        self._set_reporters(
-            record,
-            record.reporters | adjacency.bit if report.used else record.reporters & ~adjacency.bit,
-            now,
-        )
+        self._set_reporter(record, adjacency, report.used, now)
 
     def report(self, record: Record, used: bool, now: float) -> None:
         if record.reported != used:
@@ -211,10 +205,10 @@ class Vectors:
         self._users_changed(record, now)
         return record
 
-    def _set_reporters(self, record: Record, reporters: int, now: float) -> None:
-        changed = bool(reporters) != bool(record.reporters)
-        record.reporters = reporters
-        if changed and not record.reported:
+    def _set_reporter(self, record: Record, adjacency: Adjacency, used: bool, now: float) -> None:
+        before = record.reporters
+        record.reporters = before | adjacency.bit if used else before & ~adjacency.bit
+        if bool(before) != bool(record.reporters) and not record.reported:
             self._users_changed(record, now)
 
     def _users_changed(self, record: Record, now: float) -> None:

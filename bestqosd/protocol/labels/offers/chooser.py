@@ -140,9 +140,8 @@ class Offers:
     def _find(self, destination: str, wanted: Wanted, unbacked: Wanted, chosen: Selection) -> Wanted:
         """At rest, the neighbour on the search's own path backs a route, so its labels are read first."""
         missing, metrics = dict(unbacked), self._settings.metrics
-        hops = {
-            self._graph.first_hop(destination, n) for n, (point, _) in enumerate(wanted) if point in missing
-        }
+        positions = (position for position, (point, _) in enumerate(wanted) if point in missing)
+        hops = {self._graph.first_hop(destination, position) for position in positions}
         for likely in (True, False):
             sources = [one for one in self._received.up if (one.adjacency.neighbor in hops) is likely]
             alike = self._received.resembling(destination, list(missing), metrics, sources)

@@ -101,14 +101,13 @@ class Received:
         self._maybe_unused.clear()
 
     def usable(self, destination: str, sources: Iterable[Source]) -> list[Offer]:
-        return only_usable(
-            self._offer(one, advert) for one in sources for advert in one.table.towards(destination)
-        )
+        offers = (self._offer(one, advert) for one in sources for advert in one.table.towards(destination))
+        return only_usable(offers)
 
     def resembling(
         self, destination: str, points: list[Point], metrics: tuple[Metric, ...], sources: list[Source]
     ) -> list[Offer]:
-        """The offers that equal one of these points on one metric, which rules out most. Best tie first."""
+        """A quick filter: the offers that equal one of these points on one metric, lowest rank first."""
         additive = _first_additive(metrics)
         if additive is None:
             return sorted(self.usable(destination, sources), key=_tie_order)

@@ -1,4 +1,4 @@
-"""Second labels for tied routes, so that a neighbour can turn round without asking.
+"""Labels for alternates of equal weight, so that a neighbour can fail over through us at once.
 
 The neighbour that a route leads through gets no label for it. If that neighbour's own path fails and we have
 an equal one that avoids it, it would still have to wait a round trip for that one's label. So once routes
