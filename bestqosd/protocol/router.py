@@ -70,8 +70,8 @@ class Router:
         self._labels = OwnLabels(me, self._offers, self._pool, diagnostics, now)
         self._handover = Handover(self._neighbors.up, self._offers, self._labels, self._restart)
         self._traces = Traces(me, self._neighbors, read_label or self._labels.entry)
-        self._relays = relays = Relays(me, self._offers, self._labels, self._neighbors, diagnostics)
-        self._edge = Edge(settings, self._domain, self._offers, relays, diagnostics, inherited.tables, now)
+        self._relays = Relays(me, self._offers, self._labels, self._neighbors, diagnostics)
+        self._edge = Edge(settings, self._domain, self._offers, self._relays, diagnostics, inherited.tables)
         self._present: dict[int, Interface] = {}
         self._prefix_parts: dict[int, tuple[str, ...]] = {}
         self._steering: Steering | None = None

@@ -10,7 +10,7 @@ class Sets(Protocol):
     memory_bytes: int
     peak_bytes: int
     node_count: int
-    slot_count: int
+    link_count: int
     route_count: int
     thinned_count: int
     metric_count: int
@@ -26,7 +26,7 @@ class _Library(Protocol):
     def bq_search(
         self,
         links: bytes,
-        slot_count: int,
+        link_count: int,
         admits: bytes,
         policy_count: int,
         kinds: int,
@@ -42,7 +42,7 @@ class _Library(Protocol):
     def bq_vectorized(self) -> bool: ...
     def bq_routes(self, sets: Sets, links: bytes, node: int, out: FFI.CData, /) -> None: ...
     def bq_points(self, sets: Sets, node: int, out: FFI.CData, /) -> None: ...
-    def bq_first_slot(self, sets: Sets, node: int, position: int, /) -> int: ...
+    def bq_first_link(self, sets: Sets, node: int, position: int, /) -> int: ...
     def bq_paths(self, sets: Sets, node: int, out: FFI.CData, /) -> int: ...
     def bq_changed(
         self,

@@ -122,7 +122,7 @@ class BestSets:
         """The same as `paths(destination)[position][0]`."""
         if not 0 <= position < self._count(destination):
             raise IndexError(f"node {destination} has no route {position}")
-        return lib.bq_first_slot(self._sets, destination, position)
+        return lib.bq_first_link(self._sets, destination, position)
 
     def paths(self, destination: int) -> list[list[int]]:
         """The link ids of each of `routes(destination)`, from the source onwards."""
@@ -156,9 +156,9 @@ class BestSets:
     def link_changes(self, previous: "BestSets | None") -> tuple[list[int], list[int]]:
         """The links that paths use now and did not before, and those that they no longer use."""
         if previous is None:
-            out = ffi.new(_NUMBERS, self._sets.slot_count)
+            out = ffi.new(_NUMBERS, self._sets.link_count)
             return _unpack(out, lib.bq_used_only_by(self._sets, ffi.NULL, out)), []
-        out = ffi.new(_NUMBERS, max(self._sets.slot_count, previous._sets.slot_count))
+        out = ffi.new(_NUMBERS, max(self._sets.link_count, previous._sets.link_count))
         added = _unpack(out, lib.bq_used_only_by(self._sets, previous._sets, out))
         return added, _unpack(out, lib.bq_used_only_by(previous._sets, self._sets, out))
 

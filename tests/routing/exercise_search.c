@@ -39,7 +39,7 @@ static uint64_t read_all(const bq_sets *sets, const bq_link *links) {
             digest = digest * 31 + paths[i];
         bq_points(sets, node, routes);
         for (uint32_t i = 0; i < sets->first[node + 1] - sets->first[node]; i++)
-            digest = digest * 31 + routes[i * (sets->metric_count + sets->words)] + bq_first_slot(sets, node, i);
+            digest = digest * 31 + routes[i * (sets->metric_count + sets->words)] + bq_first_link(sets, node, i);
         digest += sets->thinned[node];
         free(routes);
         free(paths);
@@ -49,7 +49,7 @@ static uint64_t read_all(const bq_sets *sets, const bq_link *links) {
 
 static uint32_t count_differences(const bq_sets *one, const bq_sets *other, const uint64_t *atoms) {
     uint32_t node_count = other && other->node_count > one->node_count ? other->node_count : one->node_count;
-    uint32_t *nodes = malloc(node_count * sizeof *nodes), *slots = malloc(one->slot_count * sizeof *slots);
+    uint32_t *nodes = malloc(node_count * sizeof *nodes), *slots = malloc(one->link_count * sizeof *slots);
     uint32_t count = bq_changed(one, atoms, other, atoms, nodes) + bq_used_only_by(one, other, slots);
     free(nodes);
     free(slots);

@@ -4,14 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bestqosd.classifier.language.headers import (
-    ECHO_REPLIES,
-    OPAQUE_HEADERS,
-    TCP,
-    Flow,
-    Headers,
-    read_headers,
-)
+from bestqosd.classifier.language import headers
 from bestqosd.classifier.language.rules import holds, reads_protocol, without_transport
 from bestqosd.classifier.language.settings import ClassifierSettings
 from bestqosd.classifier.nft import marks
@@ -26,7 +19,7 @@ _UNANSWERED_S, _ANSWERED_S, _TCP_S = 30.0, 120.0, 432_000.0
 
 
 class Outcome(NamedTuple):
-    flow: Flow | None = None
+    flow: headers.Flow | None = None
     class_name: str | None = None
     """None for what a router leaves alone."""
     tags: tuple[str, ...] = ()
@@ -35,7 +28,7 @@ class Outcome(NamedTuple):
 
 @dataclass(slots=True)
 class _Tracked:
-    opener: Flow
+    opener: headers.Flow
     seen_s: float
     answered: bool = False
     copies: int = 0
@@ -48,7 +41,7 @@ def replay(frames: Iterable[Frame], settings: ClassifierSettings) -> list[Outcom
     outcomes: list[Outcome] = []
     reassembles = settings.needs_conntrack
     for position, frame in enumerate(frames):
-        packet = read_headers(frame.packet)
+        packet = headers.read_headers(frame.packet)
         if packet is None:
             outcomes.append(Outcome(note="not IP"))
         elif _stays_on_link(packet):
@@ -64,7 +57,7 @@ def replay(frames: Iterable[Frame], settings: ClassifierSettings) -> list[Outcom
     return outcomes
 
 
-def _stays_on_link(packet: Headers) -> bool:
+def _stays_on_link(packet: headers.Headers) -> bool:
     to = packet.destination
     if packet.version == 4:
         return to[0] >> 4 == 14 or to[:2] == b"\xa9\xfe" or to == b"\xff" * 4
@@ -83,7 +76,7 @@ class _Router:
         self._rules = settings.class_rules
         self._tags = {tag.name: tag.rule.root for tag in settings.tags if tag.rule}
         self._wants_bare_segments = wants_bare_segments(settings)
-        self._connections: dict[Flow, _Tracked] = {}
+        self._connections: dict[headers.Flow, _Tracked] = {}
         self._inspector = None
         if settings.needs_worker:
             from bestqosd.classifier.worker.inspection import Inspector  # Loads Scapy, which is slow.
@@ -91,7 +84,7 @@ class _Router:
             numbered = enumerate(self._rules.values(), 1)
             self._inspector = Inspector([(number, rule) for number, rule in numbered if rule.needs_worker])
 
-    def classify(self, time_s: float, packet: Headers) -> Outcome:
+    def classify(self, time_s: float, packet: headers.Headers) -> Outcome:
         verdict = self._verdict(time_s, packet)
         names = (
             name
@@ -105,10 +98,10 @@ class _Router:
         tags = tuple(name for name, root in self._tags.items() if holds(root, packet.passes))
         return Outcome(packet.flow, class_name, tags)
 
-    def _is_undecided(self, packet: Headers) -> bool:
+    def _is_undecided(self, packet: headers.Headers) -> bool:
         assert packet.fragment
         roots = self._tags.values()
-        if packet.version == 6 and packet.fragment.next_header in OPAQUE_HEADERS:
+        if packet.version == 6 and packet.fragment.next_header in headers.OPAQUE_HEADERS:
             return any(reads_protocol(root) for root in roots)
         return any(
             holds(without_transport(root, optimistic=True), packet.passes)
@@ -116,7 +109,7 @@ class _Router:
             for root in roots
         )
 
-    def _verdict(self, time_s: float, packet: Headers) -> int:
+    def _verdict(self, time_s: float, packet: headers.Headers) -> int:
         if not self._inspector or packet.fragment or _is_icmp_error(packet):
             return 0
         tracked = self._track(time_s, packet)
@@ -126,21 +119,21 @@ class _Router:
             tracked.verdict = tracked.verdict if verdict is None else verdict
         return tracked.verdict
 
-    def _track(self, time_s: float, packet: Headers) -> _Tracked:
+    def _track(self, time_s: float, packet: headers.Headers) -> _Tracked:
         flow = packet.flow
         key = min(flow, flow.reverse())
         tracked = self._connections.get(key)
         other_s = _ANSWERED_S if tracked and tracked.answered else _UNANSWERED_S
-        idle_s = _TCP_S if packet.protocol == TCP else other_s
-        opens = packet.protocol == TCP and _tcp_flags(packet) & (_SYN | _ACK) == _SYN
+        idle_s = _TCP_S if packet.protocol == headers.TCP else other_s
+        opens = packet.protocol == headers.TCP and _tcp_flags(packet) & (_SYN | _ACK) == _SYN
         if not tracked or opens or time_s - tracked.seen_s > idle_s:
             tracked = self._connections[key] = _Tracked(flow, time_s)
         tracked.seen_s = time_s
         tracked.answered |= flow != tracked.opener
         return tracked
 
-    def _is_copied(self, packet: Headers) -> bool:
-        is_small_tcp = packet.protocol == TCP and packet.length <= BARE_SEGMENT_BYTES
+    def _is_copied(self, packet: headers.Headers) -> bool:
+        is_small_tcp = packet.protocol == headers.TCP and packet.length <= BARE_SEGMENT_BYTES
         if is_small_tcp and not _tcp_flags(packet) & _PUSH and not self._wants_bare_segments:
             return False
         for rule in self._rules.values():
@@ -149,10 +142,10 @@ class _Router:
         return False
 
 
-def _tcp_flags(packet: Headers) -> int:
+def _tcp_flags(packet: headers.Headers) -> int:
     return int.from_bytes(packet.transport[13:14])
 
 
-def _is_icmp_error(packet: Headers) -> bool:
-    echoes = ECHO_REPLIES.get(packet.protocol or 0)
+def _is_icmp_error(packet: headers.Headers) -> bool:
+    echoes = headers.ECHO_REPLIES.get(packet.protocol or 0)
     return echoes is not None and int.from_bytes(packet.transport[:1]) not in (*echoes, *echoes.values())

@@ -16,14 +16,10 @@ class TableKey(NamedTuple):
     slot: int
 
 
-def assignments(settings: Settings) -> list[int]:
-    """The tag assignments that this router's classifier can produce."""
-    return [tags for tags in range(ASSIGNMENTS) if not tags & ~settings.matched_tags]
-
-
 class Layout:
     def __init__(self, settings: Settings, policies: Iterable[int], slots: Slots):
-        self._assignments = assignments(settings)
+        self._assignments = [tags for tags in range(ASSIGNMENTS) if not tags & ~settings.matched_tags]
+        """Those that this router's classifier can produce."""
         self._slot, self._merged = slots.current, dict(slots.merged)
         universe = sum(1 << tags for tags in self._assignments)
         self.kinds = partition(universe, policies)
@@ -57,11 +53,8 @@ class Layout:
 
     def key(self, name: str, tags: int) -> TableKey:
         """The table of a new flow."""
-        return next(
-            key
-            for key in self._keys[name]
-            if key.aggregate.traffic >> tags & 1 and key.slot in (0, self._slot)
-        )
+        current = (key for key in self._keys[name] if key.slot in (0, self._slot))
+        return next(key for key in current if key.aggregate.traffic >> tags & 1)
 
     def steering(self, numbers: dict[TableKey, int]) -> Steering:
         tables = {

@@ -60,8 +60,8 @@ def fit(detour: Offer, aggregate: Aggregate, standard: Offer | None) -> bool:
 
 
 class Slots:
-    def __init__(self, offers: Offers, now: float):
-        self.slots = {1: Slot(-math.inf, now, offers.holder())}
+    def __init__(self, offers: Offers):
+        self.slots = {1: Slot(-math.inf, -math.inf, offers.holder())}
         self.current = 1
         self.merged: dict[int, int] = {}
         self.detours: dict[Fec, Offer] = {}

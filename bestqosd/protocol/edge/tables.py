@@ -52,11 +52,10 @@ class Edge:
         relays: Relays,
         diagnostics: Diagnostics,
         inherited_numbers: frozenset[int],
-        now: float,
     ):
         self._settings = settings
         self.prefixes = PrefixBook(settings.id, diagnostics)
-        self.slots = Slots(offers, now)
+        self.slots = Slots(offers)
         self.tables: dict[TableKey, Table] = {}
         self._changes: dict[RouteKey, RouteEntry | None] = {}
         self._inherited_numbers = inherited_numbers

@@ -28,14 +28,14 @@ class Traces:
 
     def receive(self, trace: Trace) -> None:
         if trace.hop is None:
-            self._return(Trace(trace.serial, trace.trail, hop=self._switch(trace), distance=len(trace.trail)))
+            self._return(trace.serial, trace.trail, self._switch(trace), len(trace.trail))
         elif len(trace.trail) > 1:
-            self._return(Trace(trace.serial, trace.trail[:-1], hop=trace.hop, distance=trace.distance))
+            self._return(trace.serial, trace.trail[:-1], trace.hop, trace.distance)
         elif trace.serial in self.results:
             self.results[trace.serial][trace.distance] = trace.hop
 
-    def _return(self, trace: Trace) -> None:
-        self._neighbors.query(trace.trail[-1], trace)
+    def _return(self, serial: int, trail: tuple[str, ...], hop: Hop, distance: int) -> None:
+        self._neighbors.query(trail[-1], Trace(serial, trail, hop=hop, distance=distance))
 
     def _switch(self, trace: Trace) -> Hop:
         if len(trace.trail) >= _MAX_HOPS:

@@ -18,7 +18,7 @@ typedef struct {
 typedef struct {
     double compute_ms;
     size_t memory_bytes, peak_bytes;
-    uint32_t node_count, slot_count, route_count, thinned_count;
+    uint32_t node_count, link_count, route_count, thinned_count;
     uint32_t *first, *order;
     uint8_t *thinned; /* per node */
     uint8_t *used;    /* per link */
@@ -32,7 +32,7 @@ typedef struct {
 
 /* `metrics` has one bit for each metric in use. `admits` has a row for each policy, with a bit for each
    of the `kinds` of traffic, in whole 64-bit words. */
-int bq_search(const void *links, uint32_t slot_count, const void *admits, uint32_t policy_count,
+int bq_search(const void *links, uint32_t link_count, const void *admits, uint32_t policy_count,
               uint32_t kinds, uint32_t source, uint32_t metrics, uint32_t max_routes, uint32_t flags,
               size_t memory_limit, bq_sets **found);
 void bq_free(bq_sets *sets);
@@ -43,7 +43,7 @@ void bq_routes(const bq_sets *sets, const void *links, uint32_t node, uint64_t *
 /* For each route: the metrics in use, in rising order, then its mask. It walks no path. */
 void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out);
 /* The link by which a node's route of that position leaves the source. */
-uint32_t bq_first_slot(const bq_sets *sets, uint32_t node, uint32_t position);
+uint32_t bq_first_link(const bq_sets *sets, uint32_t node, uint32_t position);
 /* For each route: a hop count, then that many link ids. Returns the length; `out` may be null. */
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out);
 

@@ -72,8 +72,8 @@ uint32_t bq_changed(const bq_sets *now, const void *atoms_now, const bq_sets *be
 }
 
 uint32_t bq_used_only_by(const bq_sets *one, const bq_sets *other, uint32_t *out) {
-    uint32_t count = 0, shared = other ? other->slot_count : 0;
-    for (uint32_t link_id = 0; link_id < one->slot_count; link_id++)
+    uint32_t count = 0, shared = other ? other->link_count : 0;
+    for (uint32_t link_id = 0; link_id < one->link_count; link_id++)
         if (one->used[link_id] > (link_id < shared ? other->used[link_id] : 0))
             out[count++] = link_id;
     return count;

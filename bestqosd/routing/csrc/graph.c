@@ -11,9 +11,9 @@ static bool usable(const Search *search, uint32_t link_id) {
 
 void bq_group_links(Search *search) {
     const bq_link *links = search->request.links;
-    uint32_t slot_count = search->request.slot_count, last_node = 0, arc_count = 0;
-    uint32_t *link_ids = bq_take(&search->memory, &search->per_pass, slot_count * sizeof *link_ids);
-    for (uint32_t link_id = 0; link_id < slot_count; link_id++) {
+    uint32_t link_count = search->request.link_count, last_node = 0, arc_count = 0;
+    uint32_t *link_ids = bq_take(&search->memory, &search->per_pass, link_count * sizeof *link_ids);
+    for (uint32_t link_id = 0; link_id < link_count; link_id++) {
         if (!usable(search, link_id))
             continue;
         link_ids[arc_count++] = link_id;

@@ -12,7 +12,7 @@ void bq_group_routes(Search *search) {
     sets->route_count = label_count - search->first_route - 1;
 
     /* One allocation holds the public structure and the arrays that index the labels. */
-    size_t numbers = node_count + 1 + sets->route_count, flags = node_count + sets->slot_count;
+    size_t numbers = node_count + 1 + sets->route_count, flags = node_count + sets->link_count;
     bq_resize(&search->memory, &search->index, sizeof *sets + numbers * sizeof(uint32_t) + flags);
     sets->first = (uint32_t *)((bq_sets *)search->index.data + 1);
     sets->order = sets->first + node_count + 1;
@@ -98,7 +98,7 @@ void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out) {
     }
 }
 
-uint32_t bq_first_slot(const bq_sets *sets, uint32_t node, uint32_t position) {
+uint32_t bq_first_link(const bq_sets *sets, uint32_t node, uint32_t position) {
     uint32_t link_id = 0;
     EACH_HOP(step, sets, sets->order[sets->first[node] + position]) {
         link_id = step->link_id;

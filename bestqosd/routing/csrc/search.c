@@ -29,7 +29,7 @@ static bq_sets *run(Search *search, bool wide) {
     const Request *request = &search->request;
     bq_sets *sets = &search->sets;
     uint32_t additive = request->metrics & ~(1u << BQ_BANDWIDTH);
-    sets->slot_count = request->slot_count;
+    sets->link_count = request->link_count;
     sets->words = request->kinds > 1 ? (request->kinds + 63) / 64 : 0;
     sets->metric_count = __builtin_popcount(request->metrics);
     bq_order_keys(request->metrics, additive ? __builtin_ctz(additive) : BQ_BANDWIDTH, sets->key_metric);
@@ -61,12 +61,12 @@ static double now_ms(void) {
     return now.tv_sec * 1e3 + now.tv_nsec / 1e6;
 }
 
-int bq_search(const void *links, uint32_t slot_count, const void *admits, uint32_t policy_count,
+int bq_search(const void *links, uint32_t link_count, const void *admits, uint32_t policy_count,
               uint32_t kinds, uint32_t source, uint32_t metrics, uint32_t max_routes, uint32_t flags,
               size_t memory_limit, bq_sets **found) {
     double started_ms = now_ms();
     bool extremes = flags & BQ_EXTREMES, wide = false;
-    Request request = {links, admits, slot_count, policy_count, kinds, source, metrics, max_routes, flags};
+    Request request = {links, admits, link_count, policy_count, kinds, source, metrics, max_routes, flags};
     if (extremes || !max_routes)
         request.max_routes = UINT32_MAX;
     /* A bottleneck can turn a lead into a tie, so with bandwidth a lexicographically best path need not

@@ -14,7 +14,7 @@ typedef enum {
 typedef struct {
     const bq_link *links;
     const uint64_t *admits;
-    uint32_t slot_count, policy_count, kinds, source, metrics, max_routes, flags;
+    uint32_t link_count, policy_count, kinds, source, metrics, max_routes, flags;
 } Request;
 
 typedef struct {

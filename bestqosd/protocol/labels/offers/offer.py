@@ -50,12 +50,8 @@ class Offer:
 
     @property
     def advertised_weight(self) -> Weight:
-        link = self.link
-        return (
-            self.weight
-            if link.advertised_weight == link.weight
-            else self.advert.after(link.advertised_weight)
-        )
+        advertised = self.link.advertised_weight
+        return self.weight if advertised == self.link.weight else self.advert.after(advertised)
 
     @property
     def working(self) -> bool:
