@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from random import Random
 
-from bestqosd.protocol.adjacency.neighbors import Down, Endpoint, Heard, Neighbors, News, Up
+from bestqosd.protocol.adjacency.neighbors import Endpoint, Heard, Neighbors, News, Up
 from bestqosd.protocol.adjacency.restart import Restart
 from bestqosd.protocol.adjacency.session import Ending, stall_limit_s
 from bestqosd.protocol.adjacency.states import Adjacency, Marker
@@ -228,26 +228,25 @@ class Router:
     def _follow(self, news: Iterable[News], now: float) -> None:
         for item in news:
             adjacency = item.adjacency
-            where = {"neighbor": adjacency.neighbor, "interface": adjacency.session.interface.name}
-            self._longest_dead_s = max(self._longest_dead_s, adjacency.session.hello.dead_ms / 1000)
             self._step_soon()
-            match item:
-                case Up():
-                    self._handover.open(adjacency)
-                    self._vectors.attach(adjacency, now)
+            if isinstance(item, Heard):
+                if item.link_changed:
                     self._refresh_links([adjacency], now)
-                    self._diagnostics.event("neighbor_up", **where)
-                case Down(ending=ending):
-                    self._handover.close(adjacency, ending, self._settings.grace_s, now)
-                    self._vectors.detach(adjacency, now)
-                    self._offers.set_link(adjacency, self._links.fail(adjacency, now))
-                    self._next_round_at = min(self._next_round_at, now)
-                    self._diagnostics.event("neighbor_down", **where, reason=ending.value)
-                case Heard(updates=updates, link_changed=link_changed):
-                    if link_changed:
-                        self._refresh_links([adjacency], now)
-                    for update in updates:
-                        self._read(adjacency, update, now)
+                for update in item.updates:
+                    self._read(adjacency, update, now)
+                continue
+            where = {"neighbor": adjacency.neighbor, "interface": adjacency.session.interface.name}
+            if isinstance(item, Up):
+                self._handover.open(adjacency)
+                self._vectors.attach(adjacency, now)
+                self._refresh_links([adjacency], now)
+                self._diagnostics.event("neighbor_up", **where)
+            else:
+                self._handover.close(adjacency, item.ending, self._settings.grace_s, now)
+                self._vectors.detach(adjacency, now)
+                self._offers.set_link(adjacency, self._links.fail(adjacency, now))
+                self._next_round_at = min(self._next_round_at, now)
+                self._diagnostics.event("neighbor_down", **where, reason=item.ending.value)
 
     def _read(self, adjacency: Adjacency, update: Update, now: float) -> None:
         reports: list[Report[Fact]] = [*update.nodes, *update.links, *update.prefixes]
@@ -265,6 +264,7 @@ class Router:
 
     def _refresh_links(self, adjacencies: Iterable[Adjacency], now: float) -> None:
         for adjacency in adjacencies:
+            self._longest_dead_s = max(self._longest_dead_s, adjacency.session.hello.dead_ms / 1000)
             old = self._links.links.get(adjacency)
             if link := self._links.refresh(adjacency, now):
                 self._offers.set_link(adjacency, link)

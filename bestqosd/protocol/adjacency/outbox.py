@@ -40,8 +40,8 @@ class Outbox:
     def withdraw(self, own_label: int) -> None:
         self._labels[own_label] = None
 
-    def release(self, their_label: int) -> None:
-        self._releases[their_label] = None
+    def release(self, their_labels: list[int]) -> None:
+        self._releases.update(dict.fromkeys(their_labels))
 
     def query(self, query: Probe | Trace) -> None:
         """Whoever asks will ask again, so a full queue just drops it."""

@@ -218,7 +218,8 @@ class Edge:
     ) -> bool:
         """Returns whether the destination's prefixes may need other entries."""
         requirement, traffic = aggregate
-        before = next(reversed(tables.values())).choices.get(destination)
+        slotted = len(tables) > 1 or 0 not in tables
+        before = (next(reversed(tables.values())) if slotted else tables[0]).choices.get(destination)
         settled = not requirement.refuse
         if not routes and (traffic in self.layout.classified or destination not in self._offers.selected):
             held = before.offer if before and before.offer.destination == destination else None
@@ -226,8 +227,7 @@ class Edge:
             # A last resort is advertised as drained, so it seems to miss every bound. Keep it all the same.
             settled = settled or routes == [held]
         standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
-        relaying = self._settings.uses_relays(aggregate.requirement)
-        slotted = any(tables)
+        relaying = self._settings.relay_tables and self._settings.uses_relays(requirement)
         same = before and standard and standard.alive and before.version == standard.version
         if same and not (relaying or slotted):
             return False
@@ -236,8 +236,8 @@ class Edge:
             relayed = self._through_relay(aggregate, destination, routes, now)
             # A route that is held for other tags may admit these too, and be cheaper still.
             choice = choose([one for one in (choice, relayed) if one is not None], requirement)
-        fec = Fec(aggregate, destination)
         if slotted:
+            fec = Fec(aggregate, destination)
             self.slots.update(fec, standard, _detour(routes, standard, aggregate), now)
         for slot, table in tables.items():
             pins = self.slots.slots[slot].pins if slot in self.slots.slots else None

@@ -54,14 +54,14 @@ def unseal(data: bytes, source: str, keys: Mapping[int, bytes]) -> Packet:
         raise Dropped("malformed")
     body = data[start:]
     if keys:
-        known = [at for at in range(2, start, _SIGNATURE) if data[at] in keys]
-        if not known:
-            raise Dropped("unknown_key" if data[1] else "unsigned")
-        if not any(
-            hmac.compare_digest(data[at + 1 : at + _SIGNATURE], _sign(keys[data[at]], source, body))
-            for at in known
-        ):
-            raise Dropped("bad_signature")
+        reason = "unknown_key" if data[1] else "unsigned"
+        for at in range(2, start, _SIGNATURE):
+            if data[at] in keys:
+                if hmac.compare_digest(data[at + 1 : at + _SIGNATURE], _sign(keys[data[at]], source, body)):
+                    break
+                reason = "bad_signature"
+        else:
+            raise Dropped(reason)
     try:
         return _decode(body)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):

@@ -4,7 +4,7 @@ Maps ignore unknown keys and arrays ignore extra items, so a later release may a
 """
 
 from operator import attrgetter
-from typing import Annotated, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -254,15 +254,12 @@ class Update(Struct, omit_defaults=True):
 
 def under_ceiling(update: Update) -> Update:
     """Leave out values so large that adding to them would make our own updates malformed."""
-    update.nodes = [one for one in update.nodes if one.fact.seq < CEILING]
-    update.links = [one for one in update.links if one.fact.seq < CEILING]
-    update.prefixes = [one for one in update.prefixes if one.fact.seq < CEILING]
-    adverts, update.labels = update.labels, []
-    for one in adverts:
-        if _is_low(one):
-            update.labels.append(one)
-        else:
-            update.gone.append(one.label)
+    facts: tuple[list[Any], ...] = (update.nodes, update.links, update.prefixes)
+    for reports in filter(None, facts):
+        reports[:] = [one for one in reports if one.fact.seq < CEILING]
+    if not all(map(_is_low, update.labels)):
+        update.gone += [one.label for one in update.labels if not _is_low(one)]
+        update.labels = list(filter(_is_low, update.labels))
     update.probes = [one for one in update.probes if max(one.delay_us, one.cost) < CEILING]
     return update
 

@@ -84,7 +84,8 @@ class Offers:
         self.reconsider(self._received.withdraw(stale, self._received.sources[stale].table.labels()))
 
     def reconsider(self, destinations: Iterable[str]) -> None:
-        self._dirty.update(dict.fromkeys(destinations))
+        for destination in destinations:
+            self._dirty[destination] = None
 
     def best_sets_changed(self, destinations: list[str]) -> None:
         self.reconsider(destinations)

@@ -18,15 +18,13 @@ class LabelTable:
         return list(self._by_label)
 
     def towards(self, destination: str) -> Iterable[Advert]:
-        adverts = self._by_destination.get(destination)
-        return adverts.values() if adverts else ()
+        return adverts.values() if (adverts := self._by_destination.get(destination)) else ()
 
     def put(self, advert: Advert) -> None:
         """Add or replace."""
         label = advert.label
         destination = advert.destination = intern(advert.destination)
-        old = self._by_label.get(label)
-        if old is not None and old.destination != destination:
+        if label in self._by_label and self._by_label[label].destination != destination:
             self.discard(label)
         self._by_label[label] = self._by_destination.setdefault(destination, {})[label] = advert
 
@@ -43,10 +41,10 @@ class LabelTable:
             advert.retired = revision.retired
         return advert
 
-    def discard(self, label: int) -> None:
-        advert = self._by_label.pop(label, None)
-        if advert is not None:
-            adverts = self._by_destination[advert.destination]
-            del adverts[label]
-            if not adverts:
-                del self._by_destination[advert.destination]
+    def discard(self, *labels: int) -> None:
+        for label in labels:
+            if advert := self._by_label.pop(label, None):
+                adverts = self._by_destination[advert.destination]
+                del adverts[label]
+                if not adverts:
+                    del self._by_destination[advert.destination]

@@ -26,14 +26,13 @@ class Offer:
     )  # fmt: skip
 
     def __init__(self, adjacency: Adjacency, link: OwnLink, advert: Advert, me: str):
-        self.adjacency = adjacency
-        self.label = advert.label
-        self.destination = advert.destination
-        self.rank = advert.rank
+        self.adjacency, self.link = adjacency, link
+        self.label, self.destination, self.rank = advert.label, advert.destination, advert.rank
+        self._group: Group = ()
         self.alive = True
         """Whether packets sent to it may still arrive."""
         self.users = 0
-        self.update(link, advert, me)
+        self.update(advert, me)
 
     @property
     def path(self) -> tuple[str, ...]:
@@ -45,7 +44,7 @@ class Offer:
 
     @property
     def group(self) -> Group:
-        self._group: Group = self._group or (Member(self.link.next_hop, (self.label,)),)
+        self._group = self._group or (Member(self.link.next_hop, (self.label,)),)
         return self._group
 
     @property
@@ -58,14 +57,17 @@ class Offer:
         """Alive, and on a link that is known to work; it may be retired."""
         return self.alive and self.link.up
 
-    def update(self, link: OwnLink, advert: Advert, me: str) -> None:
+    def update(self, advert: Advert, me: str) -> None:
         self.advert = advert
         self.usable = not advert.retired and not advert.visits(me)
         """Whether new routes may be built on it."""
-        self.set_link(link)
+        self._extend(self.link, advert)
 
     def set_link(self, link: OwnLink) -> None:
-        self.link, self._group, advert = link, (), self.advert
+        self.link, self._group = link, ()
+        self._extend(link, self.advert)
+
+    def _extend(self, link: OwnLink, advert: Advert) -> None:
         self.version = next(_versions)
         """No two states of any offers share one, so comparing it tells whether anything has changed."""
         self.weight = advert.after(link.weight)

@@ -54,29 +54,30 @@ class Received:
     def receive(self, adjacency: Adjacency, update: Update) -> tuple[list[str], list[str]]:
         """Also returns the destinations of all new or changed labels, in use or not."""
         source, me, in_use = self.sources[adjacency], self._me, []
-        offers, table, link = source.offers, source.table, source.link
+        offers, table, unused = source.offers, source.table, []
         for advert in update.labels:
             offer = offers.get(advert.label)
             if offer is not None and (offer.rank != advert.rank or offer.destination != advert.destination):
                 in_use += self.withdraw(adjacency, [advert.label])
                 offer = None
             if offer is None and advert.retired:
-                self._give_back(source, advert.label)
+                unused.append(advert.label)
                 continue
             table.put(advert)
             if offer is not None:
-                offer.update(link, advert, me)
+                offer.update(advert, me)
                 in_use.append(advert.destination)
         changed = [advert.destination for advert in update.labels if not advert.retired]
         for revision in update.revised:
             offer = offers.get(revision.label)
             if offer is None and revision.retired:
-                self._give_back(source, revision.label)
+                unused.append(revision.label)
             elif (revised := table.revise(revision)) is not None:
                 changed.append(revised.destination)
                 if offer is not None:
-                    offer.update(link, revised, me)
+                    offer.update(revised, me)
                     in_use.append(revised.destination)
+        self._give_back(source, unused)
         return in_use, changed
 
     def withdraw(self, adjacency: Adjacency, labels: Iterable[int]) -> list[str]:
@@ -97,7 +98,7 @@ class Received:
                 source = self.sources[offer.adjacency]
                 source.offers.pop(offer.label).withdraw()
                 if offer.advert.retired or not offer.link.up:
-                    self._give_back(source, offer.label)
+                    self._give_back(source, [offer.label])
         self._maybe_unused.clear()
 
     def usable(self, destination: str, sources: Iterable[Source]) -> list[Offer]:
@@ -129,9 +130,9 @@ class Received:
             self.note_unused(offer)
         return offer
 
-    def _give_back(self, source: Source, label: int) -> None:
-        source.table.discard(label)
-        source.adjacency.outbox.release(label)
+    def _give_back(self, source: Source, labels: list[int]) -> None:
+        source.table.discard(*labels)
+        source.adjacency.outbox.release(labels)
 
 
 def only_usable(offers: Iterable[Offer]) -> list[Offer]:
