@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.conftest import SLOW
+from tests.conftest import SAMPLED, SLOW
 from tests.support.machine import ROOT
 
 MODULE = """
@@ -70,4 +70,5 @@ def test_a_network_is_shared_until_a_failure_and_then_built_anew(options, tmp_pa
 
 def test_every_test_that_is_listed_as_slow_exists():
     sources = (path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
-    assert SLOW - {name for text in sources for name in re.findall(r"def (test_\w+)", text)} == set()
+    defined = {name for text in sources for name in re.findall(r"def (test_\w+)", text)}
+    assert (SLOW | SAMPLED) - defined == set()
