@@ -40,13 +40,16 @@ static void take_weight(Cursor *cursor, Mask traffic) {
 }
 
 static bool differ(Cursor one, Cursor other) {
+    if (!one.atoms && !one.sets->words) { /* One route to a weight. With no branch, cache misses overlap. */
+        uint64_t bits = (one.end - one.next) ^ (other.end - other.next);
+        for (unsigned k = 0; !bits && k < one.sets->metric_count; k++)
+            for (long n = 0; n < one.end - one.next; n++)
+                bits |= key_of(one.sets, one.next[n], k) ^ key_of(other.sets, other.next[n], k);
+        return bits;
+    }
     while (one.next != one.end && other.next != other.end) {
         if (!same_keys(&one, *one.next, &other, *other.next))
             return true;
-        if (!one.atoms && !one.sets->words) {
-            one.next++, other.next++;
-            continue;
-        }
         Mask traffic, other_traffic;
         take_weight(&one, traffic);
         take_weight(&other, other_traffic);
@@ -65,7 +68,7 @@ uint32_t bq_changed(const bq_sets *now, const void *atoms_now, const bq_sets *be
                       now->metric_count == before->metric_count;
     for (uint32_t node = 0; node < node_count; node++) {
         Cursor one = open_cursor(now, atoms_now, node), other = open_cursor(before, atoms_before, node);
-        if (comparable ? differ(one, other) : one.next != one.end || other.next != other.end)
+        if (comparable && one.sets ? differ(one, other) : one.next != one.end || other.next != other.end)
             out[count++] = node;
     }
     return count;
