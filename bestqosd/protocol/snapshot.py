@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bestqosd.protocol.adjacency.neighbors import Neighbors
+from bestqosd.protocol.adjacency.neighbors import Endpoint, Neighbors
 from bestqosd.protocol.adjacency.states import Adjacency, State
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.layout import TableKey
@@ -120,7 +120,7 @@ class Snapshot:
     def neighbors(self) -> list[Neighbor]:
         """Also those whose labels outlast their session, and those that have none yet."""
         rows = self.adjacencies()
-        up = {(one.interface.index, one.address) for one in rows}
+        up = {Endpoint(one.interface.index, one.address) for one in rows}
         rows += [self._neighbor(one, "stale") for one in self._handover.stale if self._offers.count(one)]
         for at, one in self._neighbors.candidates.items():
             if at not in up:
@@ -208,7 +208,7 @@ class Snapshot:
 
     def choice(self, table: TableKey, destination: str) -> Route | None:
         choice = self._edge.tables[table].choices.get(destination)
-        return choice and self._route(choice)
+        return self._route(choice) if choice else None
 
     def trace(self, serial: int) -> dict[int, Hop]:
         """The hops that have answered, by distance."""

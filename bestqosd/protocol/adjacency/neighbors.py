@@ -10,7 +10,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from random import Random
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from bestqosd.protocol import wire
 from bestqosd.protocol.adjacency.damping import Damping
@@ -30,21 +31,21 @@ _KEY_TROUBLE = {
 }
 
 
-class Endpoint(NamedTuple):
+class Endpoint(Struct, frozen=True):
     ifindex: int
     address: str
 
 
-class Up(NamedTuple):
+class Up(Struct):
     adjacency: Adjacency
 
 
-class Down(NamedTuple):
+class Down(Struct):
     adjacency: Adjacency
     ending: Ending
 
 
-class Heard(NamedTuple):
+class Heard(Struct):
     adjacency: Adjacency
     updates: list[Update]
     link_changed: bool
@@ -193,7 +194,7 @@ class Neighbors:
                 hello = self._hellos[peer.ifindex]
                 packets += [(peer, packet) for packet in adjacency.session.packets(hello, hello_s, now)]
         self._diagnostics.count("datagrams_sent", len(packets))
-        return [self._seal(self.interfaces[index], address, packet) for (index, address), packet in packets]
+        return [self._seal(self.interfaces[peer.ifindex], peer.address, packet) for peer, packet in packets]
 
     def signs_of_life(self) -> list[Datagram]:
         """Safe to call from another thread while the router is busy."""

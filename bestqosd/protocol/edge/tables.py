@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import and_, attrgetter
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.layout import Layout, TableKey
@@ -26,7 +27,7 @@ _NO_POLICIES = frozenset[int]()
 _policy = attrgetter("policy")
 
 
-class Choice(NamedTuple):
+class Choice(Struct, frozen=True):
     offer: Offer
     version: int
     """The offer's, when this was chosen; 0 for a relay path, which is always chosen again."""
@@ -228,7 +229,7 @@ class Edge:
             settled = settled or routes == [held]
         standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
         relaying = self._settings.relay_tables and self._settings.uses_relays(requirement)
-        same = before and standard and standard.alive and before.version == standard.version
+        same = before and before.offer == standard and standard.alive and before.version == standard.version
         if same and not (relaying or slotted):
             return False
         choice = None if standard is None else direct(standard)

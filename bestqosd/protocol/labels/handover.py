@@ -11,7 +11,7 @@ from collections.abc import Collection
 
 from bestqosd.protocol.adjacency.restart import Restart
 from bestqosd.protocol.adjacency.session import Ending
-from bestqosd.protocol.adjacency.states import Adjacency, Event, LinkKey, Marker
+from bestqosd.protocol.adjacency.states import Adjacency, Event, LinkKey, Marker, State
 from bestqosd.protocol.labels.offers import Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
 from bestqosd.protocol.wire.messages import Update
@@ -87,6 +87,8 @@ class Handover:
     def advance(self) -> None:
         """Give labels to the neighbours that may safely have them, and say "clean" where that is true."""
         for adjacency in self._up:
+            if adjacency.state is State.FULL and Marker.CLEAN in adjacency.sent:
+                continue
             safe = Marker.CLEAN in adjacency.heard or adjacency.key in self._vouched_until
             if safe and adjacency.handle(Event.OLD_LABELS_SAFE):
                 self._labels.attach(adjacency)

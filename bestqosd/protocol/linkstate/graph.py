@@ -49,7 +49,7 @@ class DomainGraph:
         self._routers = _Numbering[str]()
         self._records = _Numbering[Record]()
         self._degrees = Counter([me])
-        """Links at each router. Scanning all links to free a number would take longer than the search."""
+        """Links at each router, so that freeing its number needs no scan of all links."""
         self._source = self._routers.add(me)
 
     def set_link(self, record: Record, weight: Weight, traffic: int) -> bool:

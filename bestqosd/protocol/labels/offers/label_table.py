@@ -22,9 +22,9 @@ class LabelTable:
 
     def put(self, advert: Advert) -> None:
         """Add or replace."""
-        label = advert.label
+        label, old = advert.label, self._by_label.get(advert.label)
         destination = advert.destination = intern(advert.destination)
-        if label in self._by_label and self._by_label[label].destination != destination:
+        if old is not None and old.destination != destination:
             self.discard(label)
         self._by_label[label] = self._by_destination.setdefault(destination, {})[label] = advert
 

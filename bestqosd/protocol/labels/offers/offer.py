@@ -1,6 +1,5 @@
 """One label of a neighbour as a route of ours, and the containers that keep it in use."""
 
-import itertools
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import TypeVar
@@ -14,11 +13,10 @@ from bestqosd.routing.weights import Weight
 
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
-_versions = itertools.count(1)
 
 
 class Offer:
-    """A neighbour's label, with its weight and policy extended by the link to that neighbour."""
+    """A neighbour's label, with its weight and policy extended by our link. `version` counts changes."""
 
     __slots__ = (
         "_group", "adjacency", "admits", "advert", "alive", "destination", "label", "level", "link", "policy",
@@ -31,7 +29,7 @@ class Offer:
         self._group: Group = ()
         self.alive = True
         """Whether packets sent to it may still arrive."""
-        self.users = 0
+        self.users = self.version = 0
         self.update(advert, me)
 
     @property
@@ -68,8 +66,7 @@ class Offer:
         self._extend(link, self.advert)
 
     def _extend(self, link: OwnLink, advert: Advert) -> None:
-        self.version = next(_versions)
-        """No two states of any offers share one, so comparing it tells whether anything has changed."""
+        self.version += 1
         self.weight = advert.after(link.weight)
         self.level = link.level if link.level > advert.level else advert.level
         self.policy, self.admits = _policies(advert.policy, link.policy, self.level)
@@ -87,8 +84,7 @@ class Offer:
 class Holder(dict[_Key, _Value]):
     """A dict whose values keep offers in use. Write to it only with `put`.
 
-    It alone counts an offer's users. Searching every table for them instead would cost each change of a
-    link more than all the rest of the work that bench.update measures.
+    It alone counts an offer's users. Without the count, each change would search every table for them.
     """
 
     def __init__(self, offers_in: Callable[[_Value], Iterable[Offer]], unused: Callable[[Offer], None]):

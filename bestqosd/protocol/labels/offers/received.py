@@ -131,8 +131,9 @@ class Received:
         return offer
 
     def _give_back(self, source: Source, labels: list[int]) -> None:
-        source.table.discard(*labels)
-        source.adjacency.outbox.release(labels)
+        if labels:
+            source.table.discard(*labels)
+            source.adjacency.outbox.release(labels)
 
 
 def only_usable(offers: Iterable[Offer]) -> list[Offer]:
