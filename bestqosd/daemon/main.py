@@ -2,16 +2,12 @@
 
 import argparse
 import asyncio
-import logging
 import sys
+from importlib.util import find_spec, module_from_spec
 
 from bestqosd import __version__
-from bestqosd.config import load_config
 from bestqosd.daemon.logs import set_up_logging
-from bestqosd.daemon.service import run
 from bestqosd.errors import BestqosError
-
-log = logging.getLogger(__name__)
 
 
 def main() -> None:
@@ -25,6 +21,12 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="check the file, change nothing and exit")
     parser.add_argument("--version", action="version", version=f"bestqosd {__version__}")
     arguments = parser.parse_args()
+    # pyroute2's __init__ loads 8 MB that the daemon never uses. Its message classes work without it.
+    if spec := find_spec("pyroute2"):
+        sys.modules.setdefault(spec.name, module_from_spec(spec))
+    from bestqosd.config import load_config
+    from bestqosd.daemon.service import run
+
     try:
         config = load_config(arguments.config)
         if arguments.check:

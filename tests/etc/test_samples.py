@@ -65,6 +65,14 @@ def test_the_daemon_s_check_accepts_the_installed_sample(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+def test_the_daemon_loads_only_the_part_of_pyroute2_that_it_uses(tmp_path):
+    program = "import sys; from bestqosd.daemon.main import main; main(); print(*sys.modules)"
+    command = [sys.executable, "-c", program, "-c", completed(SAMPLE.read_text(), tmp_path), "--check"]
+    loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    assert {"bestqosd.daemon.service", "pyroute2.netlink.rtnl.rtmsg"} <= loaded
+    assert not {"pyroute2.iproute", "pyroute2.ndb", "sqlite3", "unittest"} & loaded
+
+
 def test_the_commented_keys_show_the_real_defaults(tmp_path):
     text = SAMPLE.read_text().partition("# The sections below")[0]
     as_shipped = load_config(completed(text, tmp_path))

@@ -90,9 +90,7 @@ class PrefixBook:
             if prefix not in kept:
                 self._remove(prefix, fact.router)
         accepted = [prefix for prefix in old if prefix in kept]
-        for prefix in fact.prefixes:
-            if prefix not in known and self._add(prefix, fact.router):
-                accepted.append(prefix)
+        accepted += (one for one in fact.prefixes if one not in known and self._add(one, fact.router))
         if accepted:
             self._parts[fact.router, fact.part] = tuple(accepted)
 
