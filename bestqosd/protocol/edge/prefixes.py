@@ -90,7 +90,9 @@ class PrefixBook:
             if prefix not in kept:
                 self._remove(prefix, fact.router)
         accepted = [prefix for prefix in old if prefix in kept]
-        accepted += (one for one in fact.prefixes if one not in known and self._add(one, fact.router))
+        for prefix in fact.prefixes:
+            if prefix not in known and self._add(prefix, fact.router):
+                accepted.append(prefix)
         if accepted:
             self._parts[fact.router, fact.part] = tuple(accepted)
 

@@ -78,8 +78,7 @@ class Offers:
         if self._waiting_until or self.approximate:
             self.reconsider(one for one in changed if one in self._waiting_until or one in self.approximate)
         self._standbys.note(changed, now)
-        if update.gone:
-            self.reconsider(self._received.withdraw(adjacency, update.gone))
+        self.reconsider(self._received.withdraw(adjacency, update.gone))
 
     def withdraw_all(self, stale: Adjacency) -> None:
         self.reconsider(self._received.withdraw(stale, self._received.sources[stale].table.labels()))
