@@ -10,7 +10,7 @@ from pathlib import Path
 from setuptools import Command, setup
 from setuptools.command.build import build
 
-SWITCH_SOURCES = ["dataplane/switch.c", "dataplane/switch.h", "dataplane/frames.h"]
+SWITCH_SOURCES = ["dataplane/switch.c", "dataplane/switch.h", "dataplane/frames.h", "dataplane/udp.h"]
 SWITCH_OBJECT = "bestqosd/forwarding/switch.o"
 
 

@@ -17,7 +17,7 @@ RUN find /src \( -name '*.so' -o -name '*.o' \) -delete \
 FROM ${BASE}
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        iperf3 iproute2 iputils-ping libbpf1 nftables python3 tcpdump \
+        iperf3 iproute2 iputils-ping libbpf1 nftables python3 tcpdump wireguard-go wireguard-tools \
  && rm -rf /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
 COPY --from=build /opt/bestqosd /opt/bestqosd
 RUN ln -s /opt/bestqosd/bin/bestqos /opt/bestqosd/bin/bestqosd /usr/local/bin/ \

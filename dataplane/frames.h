@@ -99,7 +99,7 @@ INLINE long remove_label(struct __sk_buff *skb, __u16 inner)
  */
 INLINE long add_labels(struct __sk_buff *skb, const struct entry *entry, __u32 outer, __u32 inner)
 {
-    if (!entry->whole)
+    if (!entry->whole && !entry->udp)
         get_hash_recalc(skb);
     struct frame *frame = skb_change_head(skb, inner ? 8 : 4, 0) ? 0 : header(skb);
     if (!frame)
@@ -109,5 +109,5 @@ INLINE long add_labels(struct __sk_buff *skb, const struct entry *entry, __u32 o
     frame->labels[0] = be32(outer);
     if (inner)
         frame->labels[1] = be32(inner);
-    return entry->whole ? 0 : reread_type(skb);
+    return entry->whole || entry->udp ? 0 : reread_type(skb);
 }

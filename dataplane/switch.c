@@ -1,4 +1,4 @@
-/* The label switch for kernels without MPLS routing: three tc programs.
+/* The label switch for kernels without MPLS routing: four tc programs.
  *
  * bestqos_push sits on the egress of the internal pair's near end, where all routes into the domain lead.
  * A route's gateway resolves to a MAC address that holds its number, and the classifier has left a table
@@ -10,12 +10,16 @@
  * next hop does not take it whole, either program sends it bare across the pair, whose offloads are off.
  * bestqos_resume labels it on the far end.
  *
+ * bestqos_unwrap sits on each interface where neighbours send labels in UDP. It makes an ordinary labelled
+ * frame of each such datagram, and switches that.
+ *
  * All leave a frame that they have no entry for to whatever comes next. During an upgrade that is
  * the previous program, or the kernel's own MPLS; otherwise nothing takes it and it is dropped.
  */
 
 #include "switch.h"
 #include "frames.h"
+#include "udp.h"
 
 #define LARGEST_ACK (ETH_HLEN + 40 + 60)
 #define KEEP_WAY_NS 100000000ull
@@ -71,11 +75,14 @@ INLINE long leave_errand(struct __sk_buff *skb, __u16 errand, __be32 first, __be
 
 INLINE int transmit(struct __sk_buff *skb, const struct entry *entry, __u32 counter)
 {
-    __u32 mtu = 0;
+    /* The length to check, where the frame's own would count a link header that a tunnel lacks. */
+    __u32 mtu = entry->udp ? skb->len - ETH_HLEN + outer_bytes(entry->udp) : 0;
     long fit = check_mtu(skb, entry->ifindex, &mtu, 0, 0);
     if (fit)
         return count(fit < 0 ? NO_INTERFACE : TOO_BIG, TC_ACT_SHOT);
-    return count(counter, redirect(entry->ifindex, 0));
+    if (!entry->udp)
+        return count(counter, redirect(entry->ifindex, 0));
+    return wrap(skb, entry) ? count(MALFORMED, TC_ACT_SHOT) : count(counter, send_wrapped(entry));
 }
 
 INLINE int push(struct __sk_buff *skb, const struct entry *entry)
@@ -117,13 +124,15 @@ INLINE int swap(struct __sk_buff *skb, struct frame *frame, const struct entry *
     if (!(frame = header(skb)))
         return count(MALFORMED, TC_ACT_SHOT);
     __builtin_memcpy(frame->addresses, entry->addresses, sizeof frame->addresses);
-    if (overwrite_label(skb, be32(swapped(entry, old))))
+    /* The kernel still takes a frame that was unwrapped for the datagram that it was. */
+    if (overwrite_label(skb, be32(swapped(entry, old))) ||
+        (!entry->udp && skb->protocol != be16(ETH_P_MPLS_UC) && reread_type(skb)))
         return count(MALFORMED, TC_ACT_SHOT);
     return transmit(skb, entry, SWAPPED);
 }
 
 /* TCP segments cross the pair, where GRO joins them, as it could not while they had labels. */
-INLINE int deliver(struct __sk_buff *skb, struct frame *frame, const struct entry *entry)
+INLINE int deliver(struct __sk_buff *skb, struct frame *frame, const struct entry *entry, int singly)
 {
     __u32 mtu = 0;
     int tcp = is_tcp(frame->labels + 1);
@@ -131,7 +140,7 @@ INLINE int deliver(struct __sk_buff *skb, struct frame *frame, const struct entr
     if (remove_label(skb, type_of(frame->labels + 1)))
         return count(MALFORMED, TC_ACT_SHOT);
     /* Acknowledgements gain nothing by it. It would cut up a large packet, or drop one over the near end's MTU. */
-    if (!tcp || !takes(TCP_TO_GRO, skb->len > LARGEST_ACK) ||
+    if (!tcp || singly || !takes(TCP_TO_GRO, skb->len > LARGEST_ACK) ||
         takes(TCP_PAST_GRO, skb->gso_size || check_mtu(skb, entry->near, &mtu, 0, 0)))
         return count(POPPED, redirect(entry->near, BPF_F_INGRESS));
     /* Processors keep apart, and queues count from 1 here. */
@@ -139,12 +148,8 @@ INLINE int deliver(struct __sk_buff *skb, struct frame *frame, const struct entr
     return transmit(skb, entry, POPPED);
 }
 
-SECTION("tc") int bestqos_switch(struct __sk_buff *skb)
+INLINE int switch_frame(struct __sk_buff *skb, int singly)
 {
-    /* On a shared segment, frames for other routers arrive too, with labels that are theirs. */
-    if (skb->pkt_type != PACKET_HOST)
-        return TC_ACT_UNSPEC;
-
 #pragma unroll
     for (int depth = 0; depth < MAX_LABELS; depth++) {
         struct frame *frame = header(skb);
@@ -159,11 +164,38 @@ SECTION("tc") int bestqos_switch(struct __sk_buff *skb)
         if (entry->labels[0])
             return swap(skb, frame, entry, label);
         if (label & BOTTOM_OF_STACK)
-            return deliver(skb, frame, entry);
+            return deliver(skb, frame, entry, singly);
         if (remove_label(skb, ETH_P_MPLS_UC))
             break;
     }
     return count(MALFORMED, TC_ACT_SHOT);
+}
+
+SECTION("tc") int bestqos_switch(struct __sk_buff *skb)
+{
+    /* On a shared segment, frames for other routers arrive too, with labels that are theirs. */
+    return skb->pkt_type == PACKET_HOST ? switch_frame(skb, 0) : TC_ACT_UNSPEC;
+}
+
+SECTION("tc") int bestqos_unwrap(struct __sk_buff *skb)
+{
+    struct datagram datagram = {.ends = {.bits = 8 * (sizeof datagram.ends - 4), .ifindex = skb->ifindex}};
+    /* A frame with a VLAN's tag is on its way to that VLAN's interface. */
+    if (skb->pkt_type != PACKET_HOST || (skb->vlan_present && skb->vlan_tci & 0xfff) || !is_wrapped(skb, &datagram))
+        return TC_ACT_UNSPEC;
+    const struct peer *peer = datagram.ttl == UNFORWARDED ? map_lookup_elem(&PEERS, &datagram.ends) : 0;
+    if (!peer)
+        return count(NOT_FROM_NEIGHBOR, TC_ACT_UNSPEC);
+    __u32 link = peer->ethernet ? ETH_HLEN : skb->len - datagram.length;
+    struct frame *frame = unwrap(skb, link, datagram.outer) ? 0 : header(skb);
+    if (!frame)
+        return count(MALFORMED, TC_ACT_SHOT);
+    frame->type = be16(ETH_P_MPLS_UC);
+    if (link <= ETH_HLEN && find(&LABELS, be32(be32(frame->labels[0]) >> LABEL_SHIFT)))
+        return switch_frame(skb, peer->singly);
+    /* On the far end the kernel reads the frame afresh, and an earlier program may know its label. */
+    frame->errand = be16(SWITCH_NOW);
+    return redirect(peer->far, BPF_F_INGRESS);
 }
 
 SECTION("tc") int bestqos_push(struct __sk_buff *skb)
@@ -185,7 +217,8 @@ SECTION("tc") int bestqos_push(struct __sk_buff *skb)
     if (frame->type == be16(ETH_P_MPLS_UC) && (remove_label(skb, type_of(frame->labels + 1)) || !(frame = header(skb))))
         return count(MALFORMED, TC_ACT_SHOT);
     skb->priority &= (1u << TABLE_SHIFT) - 1;
-    if (!crosses_pair(skb, entry, is_tcp(frame->labels)))
+    /* Crossing makes a packet let go of its route, which a tunnel would take for that of the datagram. */
+    if (!entry->udp && !crosses_pair(skb, entry, is_tcp(frame->labels)))
         return push(skb, entry);
     return leave_errand(skb, PUSH_LATER, gateway, table) ? count(MALFORMED, TC_ACT_SHOT) : TC_ACT_OK;
 }
@@ -196,6 +229,8 @@ SECTION("tc") int bestqos_resume(struct __sk_buff *skb)
     const struct frame *frame = header(skb);
     if (!frame)
         return TC_ACT_UNSPEC;
+    if (frame->errand == be16(SWITCH_NOW))
+        return switch_frame(skb, 0);
     if (frame->errand == be16(PUSH_LATER)) {
         entry = find_push(frame->second, frame->first);
         return entry ? push(skb, entry) : count(UNKNOWN_GATEWAY, TC_ACT_UNSPEC);

@@ -20,21 +20,24 @@
  * meaning of an entry changes. The key, and the start of the label map's name, never change: they
  * are how any release learns which labels another has in use.
  */
-#define LABELS bq_labels_3
-#define PUSHES bq_pushes_2
+#define LABELS bq_labels_4
+#define PUSHES bq_pushes_3
 #define TABLES bq_tables_1
-#define COUNTERS bq_counters_1
+#define COUNTERS bq_counters_2
+#define PEERS bq_peers_1
 #define BUSY bq_busy_1
 
 /* The first two bytes of a frame's destination, on the internal pair. */
 #define TO_GATEWAY 0x02d5  /* as in bestqosd/forwarding/shared/gateways.py */
 #define PUSH_LATER 0x02d6
 #define SWAP_LATER 0x02d7
+#define SWITCH_NOW 0x02d8
 
 /* As in bestqosd/protocol/fib.py. */
 #define TABLE_SHIFT 16
 #define CLASSIFIED 0xd000u
 #define TABLE_MASK 0x0fffu
+#define LABEL_PORT 6635
 
 /* As in bestqosd/forwarding/shared/pair.py. */
 #define GRO_QUEUES 16
@@ -50,13 +53,34 @@ struct push_key {
     __be32 gateway;
 };
 
+/* IPv4 is mapped into IPv6, as ::ffff:192.0.2.1. */
+struct address {
+    __be32 words[4];
+};
+
+struct peer_key {
+    __u32 bits;
+    __u32 ifindex;
+    struct address source;
+    struct address destination;
+};
+
+struct peer {
+    __u32 far;      /* the far end of the internal pair */
+    __u32 ethernet; /* whether the interface is */
+    __u32 singly;   /* whether it hands over one packet at a time, which leaves GRO nothing to join */
+};
+
 struct entry {
     __u32 ifindex;                /* for a pop, the far end of the internal pair */
     __u32 labels[2];              /* outermost first, and 0 for none; a pop has neither */
     __u8 addresses[2 * ETH_ALEN]; /* destination and source, as in the frame */
-    __u8 neighbor[16];            /* the next hop's link-local address, for reading back */
     __u32 near;                   /* the near end of the internal pair */
     __u32 whole;                  /* whether the next hop takes unfinished packets */
+    __u32 udp;                    /* the IP version in which labels are wrapped, or 0 */
+    __u32 routed;                 /* whether a route, and maybe a gateway, leads to that neighbour */
+    struct address neighbor;      /* without UDP, only for reading back */
+    struct address source;
 };
 
 /* Packets of one flow must not overtake each other, so each kind keeps to one way while it needs it. */
@@ -78,6 +102,7 @@ enum counter {
     TOO_BIG,
     NO_INTERFACE,
     MALFORMED,
+    NOT_FROM_NEIGHBOR,
     COUNTER_COUNT,
 };
 
@@ -111,6 +136,15 @@ struct {
     __be32 *value;
 } TABLES SECTION(".maps");
 
+/* The neighbours whose labelled UDP is taken. */
+struct {
+    int (*type)[BPF_MAP_TYPE_LPM_TRIE];
+    int (*map_flags)[BPF_F_NO_PREALLOC];
+    int (*max_entries)[1 << 16];
+    struct peer_key *key;
+    struct peer *value;
+} PEERS SECTION(".maps");
+
 /* For each way, until when it is kept to. */
 struct {
     int (*type)[BPF_MAP_TYPE_PERCPU_ARRAY];
@@ -130,6 +164,12 @@ struct {
 
 HELPER(void *, map_lookup_elem, void *map, const void *key);
 HELPER(long, skb_pull_data, void *skb, __u32 length);
+HELPER(long, skb_load_bytes, void *skb, __u32 offset, void *to, __u32 length);
+HELPER(long, skb_load_bytes_relative, void *skb, __u32 offset, void *to, __u32 length, __u32 start);
+HELPER(long, skb_adjust_room, void *skb, __s32 growth, __u32 mode, __u64 flags);
+HELPER(long, skb_change_tail, void *skb, __u32 length, __u64 flags);
+HELPER(long, set_hash, void *skb, __u32 hash);
+HELPER(long, redirect_neigh, __u32 ifindex, struct bpf_redir_neigh *via, int length, __u64 flags);
 HELPER(long, skb_store_bytes, void *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
 HELPER(long, skb_change_head, void *skb, __u32 length, __u64 flags);
 HELPER(long, skb_vlan_push, void *skb, __be16 protocol, __u16 tag);

@@ -10,11 +10,15 @@ local protocol = Proto("bestqosd", "bestqosd QoS Routing Protocol")
 
 -- Each record lists its fields in wire order as "name:type". A trailing * is an array of that type.
 local RECORDS = {
-    packet = "map cookie:uint echo:uint counter:uint hello:hello timing:timing ack:uint seq:uint data:bin close:str",
-    hello = "map router:str life:uint dead_ms:uint grace_ms:uint mtu:uint mac:bin whole:bool",
+    packet = [[map cookie:uint echo:uint counter:uint hello:hello timing:timing ack:uint seq:uint data:bin close:str
+        sizing:sizing padding:bin]],
+    hello = [[map router:str life:uint dead_ms:uint grace_ms:uint mtu:uint mac:bin whole:bool udp:bool no_mpls:bool
+        sizing:bool]],
+    sizing = "array serial:uint arrived:bool",
+    narrow = "array label:uint mtu:uint",
     timing = "array stamp_us:uint held_us:uint probes_seen:uint busy:bool",
     update = [[map forgotten:bool nodes:node_report* links:link_report* prefixes:prefixes_report* labels:advert*
-        revised:revision* gone:uint* released:uint* probes:probe* traces:trace* synced:bool clean:bool]],
+        narrow:narrow* revised:revision* gone:uint* released:uint* probes:probe* traces:trace* synced:bool clean:bool]],
     node_report = "array fact:node used:bool flood_ms:uint",
     link_report = "array fact:link used:bool flood_ms:uint",
     prefixes_report = "array fact:prefixes used:bool flood_ms:uint",

@@ -12,6 +12,7 @@ from bestqosd.classifier.language.parser import parse_rule
 from bestqosd.classifier.language.rules import Rule
 from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule, TagRule
 from bestqosd.classifier.live import Classifier
+from bestqosd.classifier.nft.interfaces import with_interfaces
 from bestqosd.classifier.worker.checking import check_rule, rule_problems
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "check_rule",
     "parse_rule",
     "rule_problems",
+    "with_interfaces",
 ]

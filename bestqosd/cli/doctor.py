@@ -81,17 +81,10 @@ def doctor(
 
 def _conflicts(path: Path) -> list[Check]:
     from bestqosd.config import load_config
-    from bestqosd.conflicts import Needs, find_conflicts
-    from bestqosd.protocol.wire import PORT
+    from bestqosd.conflicts import find_conflicts, needs_of
 
-    config = load_config(path)
-    needs = Needs(
-        cores=tuple(config.settings.links),
-        edges=tuple(sorted(config.edges)),
-        port=PORT,
-        uses_conntrack=config.classifier.needs_conntrack,
-    )
-    return [Check(one.kind, _CONFIGURATION, False, one.problem, one.remedy) for one in find_conflicts(needs)]
+    findings = find_conflicts(needs_of(load_config(path)))
+    return [Check(one.kind, _CONFIGURATION, False, one.problem, one.remedy) for one in findings]
 
 
 def _examine() -> Iterator[Check]:

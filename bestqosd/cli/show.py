@@ -40,13 +40,17 @@ def status(context: typer.Context, as_json: JsonFlag = False) -> None:
 def interfaces(context: typer.Context, as_json: JsonFlag = False) -> None:
     """Configured interfaces, with their metrics and load."""
     keys = ("name", "role", "state", "mtu", *METRIC_KEYS, "allow", "load", "level", "neighbors")
-    print_rows(ask(context, "show interfaces", as_json)["interfaces"], keys, "No interface is configured.")
+    rows = ask(context, "show interfaces", as_json)["interfaces"]
+    print_rows(rows, keys, "No interface is configured.")
+    for row in rows:
+        if row.get("unanswered"):
+            print(f"\nCalled on {printable(row['name'])}, with no session: {', '.join(row['unanswered'])}")
 
 
 @app.command()
 def neighbors(context: typer.Context, as_json: JsonFlag = False) -> None:
     """Adjacent routers."""
-    keys = ("id", "interface", "address", "state", "uptime_s", "labels")
+    keys = ("id", "interface", "address", "state", "uptime_s", "labels", "encapsulation", "mtu", "delay_us")
     print_rows(ask(context, "show neighbors", as_json)["neighbors"], keys, "No neighbour has been heard.")
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
@@ -32,6 +32,19 @@ _KIND_WORDS: Mapping[object, str] = {
 _FOUND_WORDS = {str: "text", int: "a number", float: "a fraction", list: "this list", dict: "a table"}
 
 
+class Origin(NamedTuple):
+    """Where a value stands in the file that it was read from."""
+
+    file: Path
+    source: str
+    path: KeyPath
+
+    @property
+    def place(self) -> str:
+        line = find_line(self.source, self.path)
+        return f"{self.file}:{line}" if line else str(self.file)
+
+
 @dataclass(frozen=True)
 class Table:
     file: Path
@@ -40,6 +53,8 @@ class Table:
     path: KeyPath = ()
     warnings: list[str] = field(default_factory=list)
     """Shared by all the tables of a file."""
+    included: dict[KeyPath, Origin] = field(default_factory=dict, repr=False)
+    """The values that came from other files, with all that they hold. It is shared too."""
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -47,11 +62,17 @@ class Table:
     def error(self, key: str | None, cause: str, item: int | None = None) -> BestqosError:
         """A complaint about one key, one item of its list, or with no key the table itself."""
         path = self.path if key is None else (*self.path, key)
-        line = find_line(self.source, path if item is None else (*path, item))
+        place = self.origin(path if item is None else (*path, item)).place
         name = ".".join(part if part.isprintable() else repr(part) for part in path if isinstance(part, str))
-        return BestqosError(f"{self.file}{f':{line}' if line else ''}: {name}: {cause}")
+        return BestqosError(f"{place}: {name}: {cause}")
 
-    def warn(self, key: str, cause: str) -> None:
+    def origin(self, path: KeyPath) -> Origin:
+        for length in range(len(path), 0, -1):
+            if found := self.included.get(path[:length]):
+                return found._replace(path=found.path + path[length:])
+        return Origin(self.file, self.source, path)
+
+    def warn(self, key: str | None, cause: str) -> None:
         self.warnings.append(str(self.error(key, cause)))
 
     @contextmanager
@@ -65,6 +86,8 @@ class Table:
         for key in self.values:
             if key not in known:
                 hint = (hints or {}).get(key) or suggestion(key, known)
+                if key == "include":
+                    hint = "it belongs at the top of the file, before any section"
                 raise self.error(key, f"unknown {'key' if self.path else 'section'}; {hint}")
 
     def require(self, *keys: str) -> None:
@@ -137,15 +160,15 @@ class Table:
         return parsed
 
     def location(self, key: str, default: Path) -> Path:
-        """A path; a relative one starts from the directory of the configuration."""
+        """A path; a relative one starts from the directory of the file that gives it."""
         if key not in self:
             return default
         if not self.text(key).isprintable():
             raise self.error(key, "holds a control character")
-        return self.file.absolute().parent / self.text(key)
+        return self.origin((*self.path, key)).file.absolute().parent / self.text(key)
 
 
-def read_document(file: Path) -> Table:
+def read_file(file: Path) -> Table:
     source = read_text(file, MAX_FILE_BYTES)
     try:
         return Table(file, source, tomllib.loads(source))
@@ -171,6 +194,8 @@ def _syntax_message(file: Path, source: str, message: str) -> str:
         cause += "; replace the curly quotes with straight ones"
     elif "\u00a0" in line:
         cause += "; replace the no-break space with a plain one"
+    elif re.match(r"\s*\[interface\.[^\"']*[*?]", line):
+        cause += '; a pattern goes in quotes, as in [interface."wg*"]'
     elif "overwrite" in cause:
         cause = "this key or section is given twice"
     elif re.match(r"\s*[\w.-]+\s*=\s*[^\s\"'{]", line) and "'" not in line and '"' not in line:

@@ -12,24 +12,27 @@ from typing import cast, get_args
 from bestqosd.classifier import ClassifierSettings
 from bestqosd.config import router as sections
 from bestqosd.config.classes import read_classes, read_rules, read_tags
-from bestqosd.config.document import Table, read_document
+from bestqosd.config.document import Table
+from bestqosd.config.includes import read_document
+from bestqosd.config.interfaces import read_interfaces
 from bestqosd.config.keys import read_keys
 from bestqosd.config.placement import read_default_route, read_placement, read_source
 from bestqosd.config.prefixes import Import, parse_own_prefix, read_imports
 from bestqosd.control import DEFAULT_SOCKET
 from bestqosd.forwarding import Choice, Placement
-from bestqosd.protocol.settings import MAX_PREFIXES, Settings
+from bestqosd.protocol.sections import Sections, is_pattern
+from bestqosd.protocol.settings import DEFAULT_PORT, MAX_PREFIXES, LinkSettings, Settings
 from bestqosd.routing.weights import Metric
 
 DEFAULT_STATE = Path("/run/bestqosd/state.json")
 DEFAULT_LISTEN = "127.0.0.1:9464"
 MAX_ROUTE_BUDGET = 65535
 
-_SECTIONS = ("router", "interface", "key", "tag", "class", "congestion", "import", "http")
+_SECTIONS = ("include", "router", "interface", "key", "tag", "class", "congestion", "import", "http")
 ROUTER_KEYS = (
     *("id", "prefixes", "metrics", "topology", "tables", "max_routes", "dataplane", "socket", "socket_group"),
     *("state", "hello", "dead", "grace", "authentication", "originate_default", "log_level"),
-    *("summaries", "source", "default_route", "route_metric", "route_table"),
+    *("summaries", "source", "default_route", "route_metric", "route_table", "port"),
 )
 _ROUTER_HINTS = {
     **dict.fromkeys(("name", "hostname", "router-id", "router_id"), 'did you mean "id"?'),
@@ -46,6 +49,7 @@ class Config:
     settings: Settings
     classifier: ClassifierSettings
     edges: frozenset[str] = frozenset()
+    """Names and patterns."""
     prefixes: tuple[str, ...] = ()
     matches: Mapping[str, str] = field(default_factory=dict)
     """Each class's rule as written. The default class has none."""
@@ -62,8 +66,12 @@ class Config:
     default_route: str | None = None
     """None acts as "domain", with a warning where that matters."""
     placement: Placement = field(default_factory=Placement)
+    port: int = DEFAULT_PORT
     warnings: tuple[str, ...] = field(default=(), compare=False)
     """What is allowed but probably not meant."""
+
+    def is_edge(self, interface: str) -> bool:
+        return self.settings.sections.find(interface) in self.edges
 
 
 def load_config(path: Path | str) -> Config:
@@ -76,10 +84,13 @@ def read_config(document: Table) -> Config:
     router.allow(*ROUTER_KEYS, hints=_ROUTER_HINTS)
     name, metrics, tags = sections.read_id(router), sections.read_metrics(router), read_tags(document)
     hello_s, dead_s, grace_s = sections.read_timers(router)
-    links, edges = sections.read_interfaces(document, tags)
+    links, edges = read_interfaces(document, tags)
+    names, port = tuple(document.table("interface").values), sections.read_port(router)
+    # Without a pattern the order means nothing, and changing it must not count as a change.
+    order = Sections(names if any(map(is_pattern, names)) else ())
     classes = read_classes(document, metrics)
     guards = {interface: link.policy for interface, link in links.items()}
-    classifier = replace(read_rules(document, classes), edges=edges, guards=guards)
+    classifier = replace(read_rules(document, classes), edges=edges, guards=guards, sections=order, port=port)
     return Config(
         path=document.file,
         classifier=classifier,
@@ -90,7 +101,8 @@ def read_config(document: Table) -> Config:
         default_route=read_default_route(router),
         placement=read_placement(router),
         matches={name: rule.text for name, rule in classifier.class_rules.items()},
-        dataplane=cast(Choice, router.choice("dataplane", *get_args(Choice))),
+        dataplane=_read_dataplane(document, links),
+        port=port,
         socket=_read_socket(router),
         socket_group=_read_group(router),
         state=router.location("state", DEFAULT_STATE),
@@ -113,6 +125,7 @@ def read_config(document: Table) -> Config:
             grace_s=grace_s,
             congestion=sections.read_congestion(document),
             keys=read_keys(document),
+            sections=order,
         ),
         warnings=tuple(document.warnings),
     )
@@ -128,6 +141,16 @@ def load_rules(path: Path | str) -> ClassifierSettings:
 
 def _check_sections(document: Table) -> None:
     document.allow(*_SECTIONS, hints=dict.fromkeys(set(ROUTER_KEYS), "this key belongs under [router]"))
+
+
+def _read_dataplane(document: Table, links: Mapping[str, LinkSettings]) -> Choice:
+    choice = cast(Choice, document.table("router").choice("dataplane", *get_args(Choice)))
+    for name, link in links.items():
+        if choice == "kernel" and link.asks_for_udp:
+            table = document.table("interface").table(name)
+            cause = 'means labels in UDP, which dataplane = "kernel" cannot send; use "ebpf" or "auto"'
+            raise table.error("encapsulation" if link.encapsulation == "udp" else "neighbors", cause)
+    return choice
 
 
 def _read_prefixes(router: Table, key: str) -> tuple[str, ...]:

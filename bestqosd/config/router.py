@@ -1,29 +1,16 @@
-"""The sections that become the protocol's `Settings`: [router], [interface.NAME] and [congestion]."""
+"""The sections that become the protocol's `Settings`: [router] and [congestion]."""
 
-import functools
-from collections.abc import Callable, Mapping
-
-from bestqosd.config.allow import read_allow
-from bestqosd.config.document import Table, suggestion
-from bestqosd.errors import BestqosError
-from bestqosd.forwarding.names import INTERNAL_INTERFACES
+from bestqosd.config.document import Table
 from bestqosd.protocol import settings
-from bestqosd.protocol.settings import CongestionSettings, LinkSettings
-from bestqosd.routing.notation import parse_link_metric, parse_metric_name, parse_metrics
+from bestqosd.protocol.fib import LABEL_PORT
+from bestqosd.protocol.settings import CongestionSettings
+from bestqosd.routing.notation import parse_metric_name, parse_metrics
 from bestqosd.routing.weights import DEFAULT_METRICS, Metric
 from bestqosd.units import format_duration, format_fraction, parse_duration_us, parse_fraction
 
 RELAY_METRICS = (Metric.DELAY, Metric.COST)
-MAX_INTERFACES = 1024
 
-_LINK_KEYS = (*(metric.word for metric in Metric), "allow")
 _HELLOS_TO_DEAD = 4
-_INTERFACE_HINTS = {
-    "metric": 'did you mean "cost"?',
-    "latency": 'did you mean "delay"?',
-    **dict.fromkeys(("passive", "stub"), 'for an interface with no routers behind it, write role = "edge"'),
-    **dict.fromkeys(("hello", "dead"), "this key belongs under [router]"),
-}
 
 
 def read_id(router: Table) -> str:
@@ -75,80 +62,11 @@ def read_timers(router: Table) -> tuple[float, float, float]:
     return hello_s, dead_s, _seconds(router, "grace", settings.Settings.grace_s, 0, settings.MAX_GRACE_S)
 
 
-def read_interfaces(
-    document: Table, tags: Mapping[str, int]
-) -> tuple[dict[str, LinkSettings], dict[str, bool]]:
-    """The core interfaces; and the edge interfaces, each with whether it trusts DSCP."""
-    links, edges = {}, {}
-    if isinstance(document.values.get("interface"), list):
-        raise document.error("interface", "each has a section in single brackets, such as [interface.eth1]")
-    section = document.table("interface")
-    if len(section.values) > MAX_INTERFACES:
-        raise section.error(None, f"there are {len(section.values)}, and the limit is {MAX_INTERFACES}")
-    for name, values in section.values.items():
-        if not isinstance(values, dict):
-            raise section.error(
-                name, "belongs in a section that names its interface, such as [interface.eth1]"
-            )
-        table = section.table(name)
-        _check_name(table, name)
-        table.allow("role", "trust_dscp", *_LINK_KEYS, hints=_INTERFACE_HINTS)
-        if table.choice("role", "core", "edge") == "edge":
-            for key in _LINK_KEYS:
-                if key in table:
-                    raise table.error(key, 'describes a link between routers, but the role is "edge"')
-            edges[name] = table.flag("trust_dscp", True)
-        elif "trust_dscp" in table:
-            raise table.error("trust_dscp", 'applies only with role = "edge"')
-        else:
-            links[name] = _read_link(table, tags)
-    return links, edges
-
-
-def _check_name(table: Table, name: str) -> None:
-    for key, value in table.values.items():
-        if isinstance(value, dict):
-            raise table.error(key, f'a name with a dot goes in quotes: [interface."{name}.{key}"]')
-    if (
-        not 0 < len(name.encode()) < 16
-        or not name.isprintable()
-        or set(name) & set(" /:")
-        or name in (".", "..")
-    ):
-        raise table.error(None, "Linux names an interface with 1 to 15 bytes, and no space, slash or colon")
-    if set(name) & set('*?"\\'):
-        raise table.error(None, "name each interface in full, without wildcards, quotes or backslashes")
-    if name in INTERNAL_INTERFACES:
-        raise table.error(None, "bestqosd makes this interface for its own use")
-
-
-def _read_link(table: Table, tags: Mapping[str, int]) -> LinkSettings:
-    def parser(metric: Metric) -> Callable[[str], int]:
-        return functools.partial(parse_link_metric, metric)
-
-    usual = LinkSettings()
-    delay_us = table.quantity("delay", _parse_delay, usual.delay_us)
-    for key in ("jitter", "loss"):
-        if delay_us is None and key in table:
-            raise table.error(key, 'is measured when delay = "measure"; remove one or the other')
-    return LinkSettings(
-        delay_us=delay_us,
-        bandwidth_kbps=table.quantity("bandwidth", parser(Metric.BANDWIDTH), None),
-        cost=table.quantity("cost", parser(Metric.COST), usual.cost),
-        jitter_us=table.quantity("jitter", parser(Metric.JITTER), usual.jitter_us),
-        loss=table.quantity("loss", parser(Metric.LOSS), usual.loss),
-        policy=read_allow(table, tags),
-    )
-
-
-def _parse_delay(text: str) -> int | None:
-    if text.strip().lower() == "measure":
-        return None
-    if text.isalpha():
-        raise BestqosError(
-            f"unknown value {text!r}; {suggestion(text, ('measure', 'a duration such as 4ms'))}"
-        )
-    return parse_link_metric(Metric.DELAY, text)
+def read_port(router: Table) -> int:
+    port = router.integer("port", settings.DEFAULT_PORT, 1, 65535)
+    if port == LABEL_PORT:
+        raise router.error("port", f"{port} is the port of labelled packets")
+    return port
 
 
 def read_congestion(document: Table) -> CongestionSettings | None:

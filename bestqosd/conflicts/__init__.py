@@ -6,10 +6,10 @@ counts as blocked only if no answer to the unknowns lets it through.
 """
 
 from bestqosd.conflicts import blocks, core_names, marks, networkd, sysctls
-from bestqosd.conflicts.finding import Finding, Needs
+from bestqosd.conflicts.finding import Finding, Needs, needs_of
 from bestqosd.conflicts.reading import read_firewall
 
-__all__ = ["Finding", "Needs", "find_conflicts"]
+__all__ = ["Finding", "Needs", "find_conflicts", "needs_of"]
 
 
 def find_conflicts(needs: Needs) -> list[Finding]:

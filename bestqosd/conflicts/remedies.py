@@ -34,7 +34,7 @@ def _interfaces(traffic: Traffic, inward: str, outward: str) -> list[tuple[str, 
 def _nft(chain: Chain, traffic: Traffic, port: int) -> list[list[str]]:
     words = [f'{key} "{name}"' for key, name in _interfaces(traffic, "iifname", "oifname")]
     if traffic.kind == "protocol":
-        words.append(f"ip6 saddr fe80::/10 udp dport {port}")
+        words.append(f"ip6 saddr fe80::/10 udp dport {port}" if traffic.link_local else f"udp dport {port}")
     elif traffic.kind == "discovery":
         words.append("icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert }")
     place = chain.table.family, chain.table.name, chain.name
@@ -48,7 +48,7 @@ def _iptables(chain: Chain, traffic: Traffic, port: int) -> list[list[str]]:
     start += [word for pair in _interfaces(traffic, "-i", "-o") for word in pair]
     matches = {
         "any": [""],
-        "protocol": [f"-s fe80::/10 -p udp --dport {port}"],
+        "protocol": [f"{'-s fe80::/10' if traffic.link_local else ''} -p udp --dport {port}"],
         "discovery": [f"-p icmpv6 --icmpv6-type neighbor-{one}" for one in ("solicitation", "advertisement")],
     }
     return [[*start, *match.split(), "-j", "ACCEPT"] for match in matches[traffic.kind]]
@@ -58,4 +58,5 @@ def _ufw(traffic: Traffic, port: int) -> list[str]:
     interfaces = [word for way, name in _interfaces(traffic, "in", "out") for word in (way, "on", name)]
     if traffic.kind == "any":
         return ["ufw", "route", "allow", *interfaces]
-    return ["ufw", "prepend", "allow", *interfaces, *f"proto udp from fe80::/10 to any port {port}".split()]
+    source = "fe80::/10" if traffic.link_local else "any"
+    return ["ufw", "prepend", "allow", *interfaces, *f"proto udp from {source} to any port {port}".split()]

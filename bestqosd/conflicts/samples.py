@@ -24,6 +24,8 @@ class Traffic:
     kind: Literal["any", "protocol", "discovery"]
     iif: str = ""
     oif: str = ""
+    link_local: bool = True
+    """Whether the protocol comes only from such addresses."""
 
 
 def new_flows(version: int, **known: object) -> list[Packet]:
@@ -35,6 +37,7 @@ def new_flows(version: int, **known: object) -> list[Packet]:
 def on_core_link(core: str, side: str, needs: Needs) -> Iterator[tuple[Traffic, list[Packet]]]:
     """Each packet that an adjacency needs, in every connection state that it may have."""
     interfaces = {"iif": "", "oif": "", side: core}
+    iif, oif = interfaces["iif"], interfaces["oif"]
 
     def packet(destination: Network, state: str, **fields: int) -> Packet:
         made = {**_PLAIN, **interfaces, **fields, "version": 6, "saddr": _LINK_LOCAL, "daddr": destination}
@@ -48,14 +51,22 @@ def on_core_link(core: str, side: str, needs: Needs) -> Iterator[tuple[Traffic, 
             del made["status"]
         return made | {"state": state}
 
-    udp = {"l4proto": UDP, "sport": needs.port, "dport": needs.port, "hoplimit": 1}
+    udp = {"l4proto": UDP, "sport": needs.port, "dport": needs.port, "hoplimit": 255}
+    for version in needs.versions.get(core, ()):
+        way = {"pkttype": "host", "daddr type": "local"} if side == "iif" else {"daddr type": "unicast"}
+        # Either end may be the first to call.
+        state = "untracked" if needs.uses_conntrack else "new"
+        call = {**_PLAIN, **interfaces, **udp, **way, "version": version, "state": state}
+        yield Traffic("protocol", iif, oif, link_local=False), [call]
+    if core in needs.versions:
+        return
     # Nothing answers from the group's address, so a multicast flow stays new.
     for destination, states in ((ip_network(GROUP), ["new"]), (_LINK_LOCAL, ["new", "established"])):
         possible = ["untracked"] if needs.uses_conntrack else states
-        yield Traffic("protocol", **interfaces), [packet(destination, state, **udp) for state in possible]
+        yield Traffic("protocol", iif, oif), [packet(destination, state, **udp) for state in possible]
     for destination, kind in ((_SOLICITED_NODE, SOLICITATION), (_LINK_LOCAL, ADVERTISEMENT)):
         discovery = packet(destination, "untracked", l4proto=ICMPV6, type=kind, code=0, hoplimit=255)
-        yield Traffic("discovery", **interfaces), [discovery]
+        yield Traffic("discovery", iif, oif), [discovery]
 
 
 def subnets() -> dict[str, list[Network]]:

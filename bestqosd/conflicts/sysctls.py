@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bestqosd.conflicts.finding import Finding, Needs
-from bestqosd.forwarding.names import PUSH_PEER
+from bestqosd.protocol.fib import PUSH_PEER
 
 _STRICT, _LOOSE = 1, 2
 
@@ -24,7 +24,7 @@ def find(needs: Needs) -> Iterator[Finding]:
                 )
                 yield Finding("reverse-path filter", problem, _set(key, _LOOSE))
     for core in needs.cores:
-        if core not in present:
+        if core not in present or 4 in needs.versions.get(core, ()):
             continue
         key, disabled = _key("ipv6", core, "disable_ipv6"), _read("ipv6", core, "disable_ipv6")
         lack = f"the core interface {core} has no IPv6, which the protocol runs over"

@@ -7,7 +7,7 @@ import random
 import time
 from dataclasses import replace
 
-from bestqosd.classifier import Classifier
+from bestqosd.classifier import Classifier, with_interfaces
 from bestqosd.config import Config
 from bestqosd.daemon.events import Events
 from bestqosd.daemon.floating import Floating
@@ -19,8 +19,9 @@ from bestqosd.daemon.sources import rank_sources
 from bestqosd.daemon.state_file import StateFile
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding import Dataplane
+from bestqosd.netlink.interfaces import ETHERNET
 from bestqosd.protocol.agreement import disagreements
-from bestqosd.protocol.fib import Changes, Steering
+from bestqosd.protocol.fib import Changes, Steering, UdpPeer
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface
@@ -39,7 +40,7 @@ class Driver:
         self.classifier_trouble: str | None = None
         self.refusals_changed = asyncio.Event()
         callbacks = (self.follow_interfaces, self._follow_prefixes, self.damaged.set)
-        self.watch = KernelWatch(config, *callbacks, dataplane.objection, dataplane.takes_whole)
+        self.watch = KernelWatch(config, *callbacks, dataplane.carriage, dataplane.takes_whole)
         self.state = StateFile(config.state)
         entropy, earlier = random.SystemRandom(), (dataplane.inherited, self.state.saved)
         self.router = Router(config.settings, entropy, self.started_at, *earlier, dataplane.entry)
@@ -49,11 +50,12 @@ class Driver:
             self.router.set_drained(True, self.started_at)
         self._awake = asyncio.Event()
         self._stepping = asyncio.Lock()
-        self.sockets = Sockets(self.router.receive, self._wake_if_due)
+        self.sockets = Sockets(config.port, self._receive)
         self._heartbeat = Heartbeat(
             lambda: self.sockets.send(self.router.signs_of_life()), lambda: self.config.settings.hello_s
         )
         self._steering: Steering | None = None
+        self._classifying = config.classifier
         self._classified = False
         self._sources: tuple[str, ...] = ()
         self._sources_for: object = None
@@ -61,6 +63,8 @@ class Driver:
         self._unconfigured: list[Interface] = []
         self._wanted_inputs: frozenset[int] = frozenset()
         self._inputs: frozenset[int] = frozenset()
+        self._wanted_peers: frozenset[UdpPeer] = frozenset()
+        self._peers: frozenset[UdpPeer] = frozenset()
         self._links_changed = False
         self._ordering = Ordering()
         self._floating = Floating(dataplane.inherits)
@@ -85,9 +89,9 @@ class Driver:
     def wake(self) -> None:
         self._awake.set()
 
-    def _wake_if_due(self) -> None:
+    def _receive(self, data: bytes, ifindex: int, source: str, now: float, arrived: float) -> None:
         """Most datagrams are hellos, which need no step."""
-        if not self._awake.is_set() and (self._stepping.locked() or self.router.deadline < self._due_at):
+        if self.router.receive(data, ifindex, source, now, arrived) < self._due_at or self._stepping.locked():
             self._awake.set()
 
     async def start(self) -> None:
@@ -146,7 +150,7 @@ class Driver:
         async with self._stepping:
             self.config, self._classified, self._host_changed = config, False, True
             known = (*self._unconfigured, *self.watch.interfaces.values())
-            self._unconfigured = [one for one in known if one.name not in config.settings.links]
+            self._unconfigured = [one for one in known if not config.settings.link(one.name)]
             self.router.configure(config.settings, time.monotonic())
             self.watch.configure(config)
             self.follow_interfaces()
@@ -181,6 +185,8 @@ class Driver:
         self.router.set_interfaces([*self._unconfigured, *usable.values()], time.monotonic())
         self.sockets.follow(usable.values())
         self._links_changed = True
+        if (classifying := with_interfaces(self.config.classifier, links)) != self._classifying:
+            self._classifying, self._classified = classifying, False
         self.wake()
 
     def _note_classifier_trouble(self, error: BestqosError) -> None:
@@ -197,14 +203,26 @@ class Driver:
 
     def _narrow_inputs(self, changes: Changes) -> None:
         """The router takes a lost neighbour's frames for a while, but a deleted interface has no more."""
-        if changes.inputs is not None:
-            self._wanted_inputs = changes.inputs
-        elif not self._links_changed:
+        if changes.inputs is None and changes.udp_peers is None and not self._links_changed:
             return
         self._links_changed = False
-        inputs = self._wanted_inputs & {link.index for link in self.watch.links.values()}
+        # A new neighbour may be a peer that has only now called, and it is about to send its prefixes.
+        self.watch.far_ends.note_change()
+        self._wanted_inputs = self._wanted_inputs if changes.inputs is None else changes.inputs
+        self._wanted_peers = self._wanted_peers if changes.udp_peers is None else changes.udp_peers
+        existing = {link.index for link in self.watch.links.values()}
+        # Only on an input is the reverse-path filter off, which could drop a tunnel's hellos.
+        # That lets no labels in, since those in UDP are taken from `udp_peers` alone.
+        tunnels = (
+            one.index
+            for one in self.watch.interfaces.values()
+            if self.watch.links[one.name].hardware != ETHERNET and not one.mpls
+        )
+        inputs = self._wanted_inputs.union(tunnels) & existing
         if changes.inputs is not None or inputs != self._inputs:
             changes.inputs = self._inputs = inputs
+        peers = frozenset(peer for peer in self._wanted_peers if peer.ifindex in existing)
+        changes.udp_peers, self._peers = None if peers == self._peers else peers, peers
 
     def _transmit(self) -> None:
         self.sockets.send(self.router.transmit(time.monotonic()))
@@ -218,6 +236,7 @@ class Driver:
         snapshot = self.router.snapshot()
         if changed or snapshot.prefix_revision() != self._sources_for:
             self._sources_for = snapshot.prefix_revision()
+            self.watch.far_ends.set_at_risk(snapshot.might_take(self.watch.far_ends.prefixes))
             sources = rank_sources(self.config.source, self.watch.sources, snapshot)
             if sources != self._sources:
                 self._sources = sources
@@ -239,9 +258,9 @@ class Driver:
             self._classified = True
             try:
                 if self._steering:
-                    await self.classifier.apply(self.config.classifier, self._steering)
+                    await self.classifier.apply(self._classifying, self._steering)
                 else:
-                    await self.classifier.stand_by(self.config.classifier)
+                    await self.classifier.stand_by(self._classifying)
                 self.classifier_trouble = None
             except BestqosError as error:
                 self._note_classifier_trouble(error)

@@ -7,26 +7,27 @@ from bestqosd.config import Config
 from bestqosd.daemon.kernel_watch import KernelWatch, Link
 from bestqosd.forwarding.shared import sysctls
 from bestqosd.forwarding.shared.originals import Setting
-from bestqosd.protocol.fib import LABEL_BYTES
+from bestqosd.netlink.interfaces import ETHERNET
+from bestqosd.protocol.fib import LABEL_BYTES, SMALLEST_IPV6_MTU, UDP_HEADER_BYTES
+from bestqosd.protocol.settings import LinkSettings, ip_version, is_link_local
 from bestqosd.protocol.snapshot import Snapshot
 
-_SMALLEST_IPV6_MTU = 1280
 _DETECTION_S = 5.0
 """A new link-local address is unusable until duplicate address detection ends, which takes up to 2 s."""
 
 
 def host_troubles(watch: KernelWatch, config: Config, snapshot: Snapshot) -> Iterator[str]:
     for name, objection in watch.objections.items():
-        yield f"{name} is not used: {objection}; run VXLAN or gretap over it"
+        yield f"{name} is not used: {objection}"
     for name, since in watch.addressless_since.items():
-        if (link := watch.links.get(name)) and (cause := _why_no_address(link, time.monotonic() - since)):
-            yield f"{name} is not used: neighbours meet by IPv6 link-local addresses, and {cause}"
-    # No ICMP error makes a host's IPv6 packets smaller than this, and no router may fragment them.
-    needed = _SMALLEST_IPV6_MTU + LABEL_BYTES * (2 if config.settings.relay_tables else 1)
+        link, settings = watch.links.get(name), config.settings.link(name)
+        if link and settings and (cause := _why_no_address(link, settings, time.monotonic() - since)):
+            yield f"{name} is not used: {cause}"
     for name, interface in watch.interfaces.items():
-        if interface.mtu < needed:
-            loss = f"loses large IPv6 packets; with labels they need {needed}"
-            yield f"{name} has an MTU of {interface.mtu}, and {loss}"
+        versions = {ip_version(one.text) for one in interface.others}
+        for address in settings.neighbors.called if (settings := config.settings.link(name)) else ():
+            if not (interface.address if is_link_local(address) else ip_version(address) in versions):
+                yield f"{address} cannot be called: {name} has no address of that kind"
     for prefix, interface_name in watch.defaults.items() if config.default_route is None else ():
         _, origins = snapshot.look_up(prefix)
         if (reachable := list(filter(snapshot.reachable, origins))) and config.settings.id not in origins:
@@ -41,9 +42,18 @@ def host_troubles(watch: KernelWatch, config: Config, snapshot: Snapshot) -> Ite
             yield f"router.source {address} gets no replies from the domain; add it to router.prefixes"
 
 
-def _why_no_address(link: Link, for_s: float) -> str | None:
-    if link.mtu < _SMALLEST_IPV6_MTU:
-        return f"its MTU of {link.mtu} is too small for IPv6; raise it to {_SMALLEST_IPV6_MTU + LABEL_BYTES}"
+def _why_no_address(link: Link, settings: LinkSettings, for_s: float) -> str | None:
+    if link.mtu < SMALLEST_IPV6_MTU:
+        udp = settings.asks_for_udp or link.hardware != ETHERNET
+        needed = SMALLEST_IPV6_MTU + LABEL_BYTES + (UDP_HEADER_BYTES[6] if udp else 0)
+        return f"its MTU of {link.mtu} is too small for the protocol and for IPv6; raise it to {needed}"
+    if settings.neighbors:
+        return "it has no address for its neighbors to call" if for_s >= _DETECTION_S else None
+    cause = _why_no_link_local(link, for_s)
+    return cause and f"neighbours meet by IPv6 link-local addresses, and {cause}"
+
+
+def _why_no_link_local(link: Link, for_s: float) -> str | None:
     try:
         if sysctls.read(Setting.DISABLE_IPV6, link.index):
             return f"IPv6 is off on it; run `sysctl -w net/ipv6/conf/{link.name}/disable_ipv6=0`"

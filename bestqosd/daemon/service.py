@@ -3,13 +3,15 @@
 import asyncio
 import gc
 import logging
+import resource
 import signal
+import socket
 import sys
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
 from bestqosd import __version__
-from bestqosd.classifier import Classifier
+from bestqosd.classifier import Classifier, with_interfaces
 from bestqosd.config import Config, load_config
 from bestqosd.daemon import systemd, upkeep
 from bestqosd.daemon.control.commands import Commands
@@ -35,14 +37,19 @@ async def run(config: Config) -> None:
     signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGHUP):
         loop.add_signal_handler(number, signals.put_nowait, number)
+    # A tunnel has two sockets, and there may be a thousand.
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     classifier = Classifier()
     async with AsyncExitStack() as stack:
         remove = False
         await classifier.start()
         stack.push_async_callback(lambda: classifier.close(remove))
         # The data plane turns forwarding on, and a default route may lead along a link that has a policy.
-        remove = await classifier.guard(config.classifier)
-        dataplane = await open_dataplane(config.dataplane)
+        remove = await classifier.guard(
+            with_interfaces(config.classifier, dict(socket.if_nameindex()).values())
+        )
+        dataplane = await open_dataplane(config.dataplane, config.settings)
         stack.push_async_callback(lambda: dataplane.close(remove))
         # A failed start takes away only what it made. After that, even a crash leaves the kernel forwarding.
         remove = not dataplane.inherited.labels
@@ -139,10 +146,15 @@ class Service:
             "dataplane": new.dataplane in (old.dataplane, self._driver.dataplane.name),
             "socket": old.socket == new.socket,
             "state": old.state == new.state,
+            "port": old.port == new.port,
         }
         for key, same in fixed.items():
             if not same:
                 raise BestqosError(f"{old.path}: router.{key} can change only with a restart")
+        for name, link in new.settings.links.items():
+            if link.asks_for_udp and not self._driver.dataplane.sends_udp:
+                cause = "labels in UDP need the ebpf data plane, which only a restart can bring in"
+                raise BestqosError(f"{old.path}: interface.{name}: {cause}")
         if new.http != old.http:
             await self._move_web(old, new)
         try:

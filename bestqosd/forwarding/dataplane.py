@@ -57,7 +57,8 @@ class Dataplane:
         resources: ExitStack,
     ) -> None:
         self.name = backend.name
-        self.objection = backend.objection
+        self.carriage = backend.carriage
+        self.sends_udp = backend.sends_udp
         self.takes_whole = backend.takes_whole
         self.reason = reason
         self.refusals_revision = 0
@@ -138,6 +139,8 @@ class Dataplane:
             backend = self._backend
             if changes.inputs is not None:
                 await self._admit(changes.inputs)
+            if changes.udp_peers is not None:
+                await backend.admit_udp(changes.udp_peers)
             added = {label: entry for label, entry in changes.labels.items() if entry is not None}
             await backend.labels.put(added)
             await backend.pushes.put(
@@ -156,6 +159,8 @@ class Dataplane:
                 for labels in filter(None, (one.labels for one in self._earlier)):
                     await labels.remove(changes.labels)
                 await backend.labels.remove(changes.labels.keys() - added.keys())
+            if changes.udp_peers is not None:
+                await backend.keep_udp(changes.udp_peers)
             if changes.inputs is not None:
                 await self._keep_inputs(changes.inputs)
             if changes.sweep:

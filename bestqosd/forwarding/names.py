@@ -1,6 +1,6 @@
 """The numbers and names by which bestqosd's kernel state is told from everyone else's."""
 
-from bestqosd.protocol.fib import PUSH_INTERFACE
+from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER
 
 ROUTE_PROTOCOL = 213
 """On every route of ours: `ip route show table all proto 213`."""
@@ -9,9 +9,10 @@ ORIGINALS_TABLE = 2_130_000
 RESERVED_TABLES = range(ORIGINALS_TABLE, ORIGINALS_TABLE + 4096)
 """Release 0.1.0 kept its routes in the others, where an upgrade finds them."""
 
-PUSH_PEER = "bestqos1"
 INTERNAL_INTERFACES = frozenset({PUSH_INTERFACE, PUSH_PEER})
 
 FILTER_PRIORITY = 213
 """That of the eBPF programs. The `kernel` backend's filters take the next four."""
+UDP_FILTER_PRIORITY = 212
+"""That of the program for labelled UDP. All the filters of one priority must be for one protocol."""
 FILTER_NAME = "bestqosd"

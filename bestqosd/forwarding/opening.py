@@ -15,15 +15,20 @@ from bestqosd.forwarding.kernel.filters import filter_switch
 from bestqosd.forwarding.kernel.labels import LabelStore
 from bestqosd.forwarding.requirements import common_lack, ebpf_lack, has_mpls, kernel_lack
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
+from bestqosd.forwarding.shared.kinds import carries_frames, carries_ip
 from bestqosd.forwarding.shared.reconciler import Reconciler
+from bestqosd.netlink.interfaces import all_links
 from bestqosd.netlink.sockets import Netlink
+from bestqosd.protocol.sections import is_pattern
+from bestqosd.protocol.settings import Settings
 
 Choice = Literal["auto", "kernel", "ebpf"]
 
 _LOCK_NAME = "bestqosd-dataplane"
+_TUNNEL_NAMES = ("wg", "tun", "ppp")
 
 
-async def open_dataplane(choice: Choice) -> Dataplane:
+async def open_dataplane(choice: Choice, settings: Settings | None = None) -> Dataplane:
     """Take charge of this network namespace's forwarding, adopting whatever an earlier process left.
 
     Raises BestqosError, having changed nothing, if the machine lacks something or a daemon runs here.
@@ -35,7 +40,7 @@ async def open_dataplane(choice: Choice) -> Dataplane:
             if lack := common_lack(netlink):
                 raise BestqosError(str(lack))
             namespace = Namespace(netlink)
-            backend, reason, earlier = _choose(choice, namespace, resources)
+            backend, reason, earlier = _choose(choice, settings or Settings(""), namespace, resources)
             dataplane = Dataplane(namespace, backend, earlier, reason, resources)
         try:
             await dataplane.start()
@@ -63,7 +68,25 @@ def _lock() -> socket.socket:
     return lock
 
 
-def _choose(choice: Choice, namespace: Namespace, resources: ExitStack) -> tuple[Backend, str, list[Switch]]:
+def _use_for_udp(settings: Settings) -> str | None:
+    """Why labels in UDP are wanted, or may be once an interface appears."""
+    present = {link.name: link for link in all_links()}
+    for name, wanted in settings.links.items():
+        link = present.get(name)
+        if wanted.asks_for_udp:
+            return f"{name} asks for labels in UDP"
+        if wanted.encapsulation == "mpls":
+            continue
+        if is_pattern(name) or (not link and name.startswith(_TUNNEL_NAMES)):
+            return f"{name} may need labels in UDP"
+        if link and carries_ip(link) and not (carries_frames(link) or link.kind in KernelBackend.tunnels):
+            return f"{name} needs labels in UDP"
+    return None
+
+
+def _choose(
+    choice: Choice, settings: Settings, namespace: Namespace, resources: ExitStack
+) -> tuple[Backend, str, list[Switch]]:
     """The backend, the reason for it, and the switches that others before it left in use."""
     no_kernel = kernel_lack(namespace.netlink) if choice != "ebpf" else None
     if choice == "kernel" and no_kernel:
@@ -75,14 +98,22 @@ def _choose(choice: Choice, namespace: Namespace, resources: ExitStack) -> tuple
 
     backend: Backend
     earlier: list[Switch] = []
-    if choice == "ebpf" or no_kernel:
+    program, reason = None, "the kernel has MPLS routing"
+    if ebpf_first := no_kernel.problem if no_kernel else choice == "auto" and _use_for_udp(settings):
+        reason = ebpf_first
+    if choice == "ebpf" or ebpf_first:
         try:
             program = resources.enter_context(closing(Program(generations)))
         except OSError as error:
-            if not no_kernel:
-                raise BestqosError(f'dataplane = "ebpf" cannot be used, since {ebpf_lack(error)}') from None
-            causes = f"kernel: {no_kernel}. ebpf: {ebpf_lack(error)}"
-            raise BestqosError(f"no data plane can be used. {causes}") from None
+            lack = ebpf_lack(error)
+            if choice == "ebpf":
+                raise BestqosError(f'dataplane = "ebpf" cannot be used, since {lack}') from None
+            if no_kernel or any(link.asks_for_udp for link in settings.links.values()):
+                raise BestqosError(
+                    f"no data plane can be used. kernel: {no_kernel or reason}. ebpf: {lack}"
+                ) from None
+            reason = f"{reason}, but {lack}"
+    if program:
         backend = EbpfBackend(namespace, program)
         generations.pop(program.generation, None)
         if has_mpls():
@@ -92,6 +123,4 @@ def _choose(choice: Choice, namespace: Namespace, resources: ExitStack) -> tuple
         backend = KernelBackend(namespace)
     earlier += (earlier_switch(maps, namespace) for maps in generations.values())
 
-    if choice != "auto":
-        return backend, "chosen in the configuration", earlier
-    return backend, no_kernel.problem if no_kernel else "the kernel has MPLS routing", earlier
+    return backend, reason if choice == "auto" else "chosen in the configuration", earlier

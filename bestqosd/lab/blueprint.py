@@ -52,6 +52,13 @@ class End:
     interface: str
     delay_us: int = 0
     bandwidth_kbps: int | None = None
+    tunnel: str | None = None
+    """The WireGuard device that runs over `interface`."""
+
+    @property
+    def core(self) -> str:
+        """The interface that the router uses."""
+        return self.tunnel or self.interface
 
 
 @dataclass

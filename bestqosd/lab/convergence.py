@@ -8,12 +8,13 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
-from bestqosd.config.document import read_document
+from bestqosd.config.includes import read_document
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Document, End, Node
 from bestqosd.lab.running import RunningLab
 from bestqosd.lab.system.namespaces import entered
 from bestqosd.lab.system.processes import last_log_line
+from bestqosd.protocol.sections import Sections
 from bestqosd.routing.expression import parse_policy
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.units import quoted
@@ -124,7 +125,8 @@ def _expect(lab: RunningLab, routers: list[Node]) -> _Expectation:
 
 def _policy(document: Document, end: End) -> int | None:
     """What a core interface admits; None for any other."""
-    interface = document.get("interface", {}).get(end.interface)
+    sections = document.get("interface", {})
+    interface = sections.get(Sections(tuple(sections)).find(end.core))
     if interface is None or interface.get("role", "core").strip().lower() != "core":
         return None
     tags = {tag["name"]: tag["id"] for tag in document.get("tag", ())}

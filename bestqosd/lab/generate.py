@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from bestqosd.errors import BestqosError
+from bestqosd.lab import tunnels
 from bestqosd.lab.blueprint import Blueprint, Cable, Document, End, Node
 from bestqosd.lab.design.toml_text import toml_text
 from bestqosd.lab.places import KEY_FILE, Places, write_key
@@ -43,6 +44,8 @@ def generate(blueprint: Blueprint, directory: Path, *, impair: bool = True, forc
     for router in blueprint.routers:
         assert router.document is not None
         files[directory / _CONFIGS / f"{router.slug}.toml"] = toml_text(router.document)
+    if any(cable.a.tunnel for cable in blueprint.cables):
+        files[directory / _CONFIGS / tunnels.SCRIPT_NAME] = tunnels.SCRIPT
     keyed = any("key" in (router.document or ()) for router in blueprint.routers)
     if keyed:
         files[key.with_name(".gitignore")] = f"{KEY_FILE}\n"
@@ -61,6 +64,9 @@ def generate(blueprint: Blueprint, directory: Path, *, impair: bool = True, forc
 
 def _document(blueprint: Blueprint, impair: bool) -> Document:
     nodes = {node.slug: _node(node) for node in blueprint.nodes.values()}
+    for name, arguments in tunnels.script_arguments(blueprint):
+        line = f"sh /etc/bestqosd/{tunnels.SCRIPT_NAME} {' '.join(arguments)}"
+        nodes[blueprint.nodes[name].slug]["exec"].append(line)
     for cable in blueprint.cables if impair else ():
         for end in cable.ends:
             nodes[blueprint.nodes[end.node].slug]["exec"].append(_netem(end, cable.mtu))
@@ -100,7 +106,7 @@ def _vars(blueprint: Blueprint, cable: Cable) -> _Inline:
     def values(end: End) -> Document:
         document = blueprint.nodes[end.node].document
         assert document is not None
-        return dict(document["interface"][end.interface])
+        return dict(document["interface"][end.core])
 
     forward, backward = values(cable.a), values(cable.b)
     differing = {
@@ -108,4 +114,4 @@ def _vars(blueprint: Blueprint, cable: Cable) -> _Inline:
         for key, value in (_NO_VALUE | backward).items()
         if value != (_NO_VALUE | forward)[key]
     }
-    return _Inline(forward | differing)
+    return _Inline(({"kind": "wireguard"} if cable.a.tunnel else {}) | forward | differing)

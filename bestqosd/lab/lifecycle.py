@@ -9,9 +9,11 @@ import subprocess
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from types import FrameType
 
 from bestqosd.errors import BestqosError
+from bestqosd.lab import tunnels
 from bestqosd.lab.blueprint import Blueprint, Mount, Node
 from bestqosd.lab.convergence import check_forwarding, wait_until_converged
 from bestqosd.lab.design.toml_text import toml_text
@@ -37,6 +39,8 @@ def bring_up(
     """Return once the network has converged and forwards. On any failure nothing is left."""
     places = Places(blueprint.name)
     require_machine("ip", "tc", "nft")
+    if any(cable.a.tunnel for cable in blueprint.cables):
+        require_machine("wg", *(() if Path("/sys/module/wireguard").exists() else ("wireguard-go",)))
     require_memory(len(blueprint.routers))
     _claim(places)
     with _interrupts_raising() as stop_interrupts, ExitStack() as lock:
@@ -115,9 +119,13 @@ def _build(places: Places, blueprint: Blueprint, impair: bool) -> RunningLab:
     for router in blueprint.routers:
         _write_router_files(places, router, key)
     lab = RunningLab(blueprint, closet.build(places, blueprint, impair))
+    for name, arguments in tunnels.script_arguments(blueprint):
+        _make_tunnel(lab, blueprint.nodes[name], arguments)
     for node in blueprint.nodes.values():
         for line in node.commands:
-            _run_exec_line(lab, node, line)
+            # containerlab also carries on, and files rely on that, as when they delete a route through eth0.
+            if cause := _failure(lab, node, shlex.split(line), f"exec {quoted(line)}"):
+                blueprint.notes.append(cause)
         node.address, node.address6 = closet.read_addresses(places.netns(node))
     lab.save()
     return lab
@@ -138,13 +146,24 @@ def _write_router_files(places: Places, router: Node, key: str) -> None:
     router.document = None
 
 
-def _run_exec_line(lab: RunningLab, node: Node, line: str) -> None:
+def _make_tunnel(lab: RunningLab, router: Node, arguments: list[str]) -> None:
+    sockets = lab.places.home(router) / "wireguard"
+    if not sockets.exists():
+        sockets.mkdir()
+        router.mounts += (Mount(str(sockets), tunnels.SOCKETS),)
+    command = ["sh", "-c", tunnels.SCRIPT, tunnels.SCRIPT_NAME, *arguments]
+    if cause := _failure(lab, router, command, f"making the tunnel {arguments[0]}"):
+        raise BestqosError(cause)
+
+
+def _failure(lab: RunningLab, node: Node, command: list[str], what: str) -> str | None:
+    """Run a command in a node, and say what went wrong, if anything did."""
     # A file takes the output: a pipe would be held open by whatever the line leaves in the background.
     log = lab.places.directory / f"{node.slug}.exec.log"
     with log.open("w") as output:
         try:
             failed = subprocess.run(
-                lab.command(node, shlex.split(line)),
+                lab.command(node, command),
                 env=lab.environment(node),
                 stdin=subprocess.DEVNULL,
                 stdout=output,
@@ -154,12 +173,9 @@ def _run_exec_line(lab: RunningLab, node: Node, line: str) -> None:
             ).returncode
         except subprocess.TimeoutExpired:
             raise BestqosError(
-                f"node {quoted(node.name)}: exec {quoted(line)} did not end within {_COMMAND_TIMEOUT_S} s"
+                f"node {quoted(node.name)}: {what} did not end within {_COMMAND_TIMEOUT_S} s"
             ) from None
-    if failed:
-        # containerlab also carries on, and files rely on that, as when they delete a route through eth0.
-        cause = last_log_line(log)
-        lab.blueprint.notes.append(f"node {quoted(node.name)}: exec {quoted(line)} failed: {cause}")
+    return f"node {quoted(node.name)}: {what} failed: {last_log_line(log)}" if failed else None
 
 
 def _remove(places: Places) -> None:

@@ -147,7 +147,7 @@ class RunningLab:
                 (number, cable)
                 for number, cable in enumerate(self.blueprint.cables)
                 for near, far in cable.directions
-                if (near.node, far.node) == ends and interface in (None, near.interface)
+                if (near.node, far.node) == ends and interface in (None, near.interface, near.core)
             ]
             if not chosen:
                 where = f" on {quoted(interface)}" if interface else ""
@@ -178,8 +178,9 @@ class RunningLab:
                 {
                     "a": cable.a.node,
                     "b": cable.b.node,
-                    "a_interface": cable.a.interface,
-                    "b_interface": cable.b.interface,
+                    "a_interface": cable.a.core,
+                    "b_interface": cable.b.core,
+                    "kind": "wireguard" if cable.a.tunnel else "ethernet",
                     "state": cable.state,
                     "delay_us": cable.a.delay_us,
                     "bandwidth_kbps": cable.a.bandwidth_kbps,

@@ -24,6 +24,15 @@ ETHERNET = 1
 _IFINFO, _IFADDR = struct.Struct("=BxHiI4x"), struct.Struct("=BBBBi")
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK = 1, 3, 4, 5
 _IFLA_LINKINFO, _INFO_KIND, _IFLA_LINK_NETNSID, _IFLA_TARGET_NETNSID = 18, 1, 37, 46
+_INFO_DATA = 2
+_REMOTE = {
+    **dict.fromkeys(("gre", "gretap", "ip6gre", "ip6gretap"), (7,)),
+    **dict.fromkeys(("ipip", "sit", "ip6tnl"), (3,)),
+    **dict.fromkeys(("vti", "vti6"), (5,)),
+    "vxlan": (2, 16),
+    "geneve": (2, 7),
+}
+"""The attributes in which each driver gives a tunnel's far end."""
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
 _CARRIER = IFF_UP | IFF_LOWER_UP | IFF_RUNNING
 
@@ -43,6 +52,8 @@ class Link(NamedTuple):
     """The kind of link layer, as an ARPHRD number."""
     kind: str = ""
     """The driver, as `ip link add type` names it. Hardware has none."""
+    remote: bytes = b""
+    """The address at which a tunnel ends, if it has just one."""
 
 
 class Address(NamedTuple):
@@ -62,8 +73,13 @@ def parse_link(body: bytes) -> Link | None:
         return None
     name = os.fsdecode(found[_IFLA_IFNAME].rstrip(b"\0"))
     mac, mtu = found.get(_IFLA_ADDRESS, b""), number_in(found, _IFLA_MTU)
-    kind = text_in(attributes(found.get(_IFLA_LINKINFO, b"")), _INFO_KIND)
-    return Link(index, name, mac, mtu, bool(flags & IFF_UP), flags & _CARRIER == _CARRIER, hardware, kind)
+    driver = attributes(found.get(_IFLA_LINKINFO, b""))
+    kind, remote = text_in(driver, _INFO_KIND), b""
+    if kind in _REMOTE:
+        data = attributes(driver.get(_INFO_DATA, b""))
+        remote = next((data[one] for one in _REMOTE[kind] if any(data.get(one, b""))), b"")
+    state = bool(flags & IFF_UP), flags & _CARRIER == _CARRIER
+    return Link(index, name, mac, mtu, *state, hardware, kind, remote)
 
 
 def ask_about_link(netlink: Netlink, request: bytes) -> bytes | None:

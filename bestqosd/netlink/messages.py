@@ -67,6 +67,15 @@ def attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
     return found
 
 
+def listed(data: bytes) -> Iterator[bytes]:
+    """The items of an attribute that is a list. They may all have one type."""
+    offset = 0
+    while offset + 4 <= len(data):
+        length, _ = _ATTRIBUTE.unpack_from(data, offset)
+        yield data[offset + 4 : offset + length]
+        offset += length + 3 & ~3 or 4
+
+
 def number_in(found: dict[int, bytes], kind: int) -> int:
     """An attribute's value. The kernel leaves out most of those that are 0."""
     return _U32.unpack(found[kind])[0] if kind in found else 0

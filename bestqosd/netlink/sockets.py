@@ -8,7 +8,7 @@ from contextlib import suppress
 from bestqosd.netlink import socket_filter
 from bestqosd.netlink.messages import ERROR, Message, Request, frame, split
 
-ROUTING, NETFILTER = 0, 12
+ROUTING, NETFILTER, GENERIC = 0, 12, 16
 SOL_NETLINK = 270
 RECEIVE_BYTES = 1 << 17
 

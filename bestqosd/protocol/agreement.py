@@ -1,6 +1,10 @@
 """Where routers differ, or the domain outgrows a limit. Routing goes on regardless, so each is only shown."""
 
+from collections.abc import Iterator
+
+from bestqosd.protocol.fib import LABEL_BYTES, SMALLEST_IPV6_MTU
 from bestqosd.protocol.router import Router
+from bestqosd.protocol.snapshot import Snapshot
 from bestqosd.protocol.wire.messages import Node
 
 
@@ -14,13 +18,36 @@ def disagreements(router: Router) -> list[str]:
                 found.setdefault(difference, []).append(name)
     lines = [f"{_some(names)}: {difference}" for difference, names in sorted(found.items())]
     lines += [f"the domain has more than {one}; the rest are ignored" for one in snapshot.exceeded_limits()]
+    return [*lines, *_mtu_troubles(snapshot)]
+
+
+def _mtu_troubles(snapshot: Snapshot) -> Iterator[str]:
+    # No ICMP error makes a host's IPv6 packets smaller than 1,280 bytes, and no router may fragment them.
+    needed = SMALLEST_IPV6_MTU + LABEL_BYTES * (2 if snapshot.settings.relay_tables else 1)
+    narrow: dict[str, None] = {}
     for neighbor in snapshot.adjacencies():
         here, there = neighbor.interface, neighbor.hello
-        if max(1280, here.mtu) != there.mtu:
-            lines.append(
-                f"{there.router}: MTU {there.mtu}, but {here.mtu} on {here.name} here; the lower is used"
+        if max(SMALLEST_IPV6_MTU, here.mtu) != there.mtu:
+            yield f"{there.router}: MTU {there.mtu}, but {here.mtu} on {here.name} here; the lower is used"
+        nominal = min(here.mtu, there.mtu)
+        if neighbor.largest is not None:
+            lost = f"over {neighbor.largest}" if neighbor.largest else f"of {SMALLEST_IPV6_MTU}"
+            outcome = "routes allow for it" if neighbor.largest else "such packets are lost"
+            yield (
+                f"the link to {there.router} on {here.name} silently drops packets {lost} bytes, "
+                f"though its MTU is {nominal}; {outcome}"
             )
-    return lines
+        if neighbor.mtu and neighbor.mtu < needed:
+            actual = neighbor.largest or nominal
+            loss = f"loses large IPv6 packets; with labels they need {needed + actual - neighbor.mtu}"
+            narrow[f"{here.name} has an MTU of {actual}, and {loss}"] = None
+    yield from narrow
+    beyond = {name: mtu for name, mtu in snapshot.path_mtus().items() if mtu < SMALLEST_IPV6_MTU}
+    if beyond and not narrow:
+        yield (
+            f"paths to {_some(list(beyond))} have an MTU of {min(beyond.values())}, "
+            f"and lose large IPv6 packets, which need {SMALLEST_IPV6_MTU}"
+        )
 
 
 def _differences(mine: Node, theirs: Node) -> list[str]:

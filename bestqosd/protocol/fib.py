@@ -10,6 +10,11 @@ from enum import Enum
 from typing import NamedTuple
 
 LABEL_BYTES = 4
+LABEL_PORT = 6635
+"""Of MPLS in UDP, from RFC 7510."""
+UDP_HEADER_BYTES = {4: 28, 6: 48}
+"""With the IP header, by IP version."""
+SMALLEST_IPV6_MTU = 1280
 FIRST_LABEL = 16
 LAST_LABEL = 2**20 - 2
 """Linux holds at most 2**20 - 1 labels, counted from 0."""
@@ -19,6 +24,7 @@ LABEL_BLOCK = 256
 
 PUSH_INTERFACE = "bestqos0"
 """Every route into the domain leaves by it, and every packet out of the domain arrives on it."""
+PUSH_PEER = "bestqos1"
 
 TABLE_SHIFT = 16
 CLASSIFIED = 0xD000
@@ -31,10 +37,20 @@ MAX_SLOTS = 7
 class NextHop(NamedTuple):
     ifindex: int
     address: str
-    """The neighbour's IPv6 link-local address, without a scope."""
+    """The neighbour's, without a scope."""
     mac: bytes
     whole: bool = False
     """Whether it takes packets that are not yet segmented or checksummed."""
+    source: str = ""
+    """If there is one, labels travel in UDP from this address of ours, and `mac` is empty."""
+
+
+class UdpPeer(NamedTuple):
+    """A neighbour whose labelled UDP is accepted."""
+
+    ifindex: int
+    address: str
+    local: str
 
 
 class Member(NamedTuple):
@@ -85,7 +101,7 @@ class Action(Enum):
     REFUSE = "refuse"
     """For a prefix or a push: answer with an ICMP error."""
     HOST = "host"
-    """For a prefix of our own: follow the host's routes, though a shorter prefix of the domain matches."""
+    """For a prefix of our own or a tunnel's far end: follow the host's routes, though the domain's match."""
 
 
 LabelEntry = Swap | Action
@@ -125,6 +141,7 @@ class Changes:
     steering: Steering | None = None
     inputs: frozenset[int] | None = None
     """The interfaces that accept labelled frames from now on."""
+    udp_peers: frozenset[UdpPeer] | None = None
     sweep: bool = False
     """Remove whatever an earlier process left that this one has not asked for."""
     strict: bool = False
@@ -132,7 +149,7 @@ class Changes:
 
     def __bool__(self) -> bool:
         entries = self.labels or self.pushes or self.gateways or self.routes
-        return bool(entries or self.steering or self.sweep) or self.inputs is not None
+        return bool(entries or self.steering or self.sweep) or (self.inputs, self.udp_peers) != (None, None)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from random import Random
 
-from bestqosd.protocol.adjacency.neighbors import Endpoint, Heard, Neighbors, News, Up
+from bestqosd.protocol.adjacency.addressing import Endpoint
+from bestqosd.protocol.adjacency.neighbors import Heard, Neighbors, News, Up
 from bestqosd.protocol.adjacency.restart import Restart
 from bestqosd.protocol.adjacency.session import Ending, stall_limit_s
 from bestqosd.protocol.adjacency.states import Adjacency, Marker
@@ -19,7 +20,7 @@ from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.prefixes import resplit
 from bestqosd.protocol.edge.relays import Relays
 from bestqosd.protocol.edge.tables import Edge
-from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push, Saved, Steering
+from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push, Saved, Steering, UdpPeer
 from bestqosd.protocol.labels.handover import Handover
 from bestqosd.protocol.labels.offers import Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
@@ -76,6 +77,7 @@ class Router:
         self._prefix_parts: dict[int, tuple[str, ...]] = {}
         self._steering: Steering | None = None
         self._inputs: frozenset[int] | None = None
+        self._udp_peers: frozenset[UdpPeer] = frozenset()
         self._longest_dead_s = 0.0
         self._revision = 0
         self._changed_at = now
@@ -152,7 +154,7 @@ class Router:
         loose: frozenset[str] = frozenset(),
         summaries: frozenset[str] = frozenset(),
     ) -> None:
-        """What this router originates; which of that the host has no route for; and which is refused here."""
+        """What this router originates; what is left to the host's shorter routes; and what it refuses."""
         changed = resplit(self._prefix_parts, own, *self._edge.prefixes.set_local(own, loose, summaries))
         self._prefix_parts |= changed
         for part, prefixes in changed.items():
@@ -181,9 +183,11 @@ class Router:
 
     def receive(
         self, data: bytes, ifindex: int, source: str, now: float, arrived: float | None = None
-    ) -> None:
-        arrived = now if arrived is None else arrived
-        self._follow(self._neighbors.receive(data, Endpoint(ifindex, source), arrived, now), now)
+    ) -> float:
+        """Returns a time before which this has not brought `deadline`, which is slow to ask on a hub."""
+        arrived, peer = now if arrived is None else arrived, Endpoint(ifindex, source)
+        self._follow(self._neighbors.receive(data, peer, arrived, now), now)
+        return min(self._neighbors.deadline_for(peer), self._routing_deadline())
 
     def start_trace(self, push: Push) -> int:
         """Returns the serial under which the snapshot has its hops, until `end_trace`."""
@@ -337,4 +341,6 @@ class Router:
         inputs = self._restart.inputs.union(key.ifindex for key in self._handover.trusted)
         if inputs != self._inputs:
             changes.inputs = self._inputs = inputs
+        if (peers := self._handover.udp_peers) != self._udp_peers:
+            changes.udp_peers = self._udp_peers = peers
         return changes

@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network
+from typing import Literal, NamedTuple
 
+from bestqosd.protocol.sections import Sections
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import DEFAULT_METRICS, LINK_LIMIT, Metric
 
 DEFAULT_CLASS = "default"
+
+DEFAULT_PORT = 1021
 
 MAX_ID_BYTES = 64
 MAX_KEYS = 4
@@ -28,6 +33,31 @@ RELAY_LEASE_S = 30.0
 SLOT_IDLE_S = 60.0
 """A slot whose flows have sent nothing for this long is freed."""
 
+UNNUMBERED = {4: "192.0.0.8", 6: "fe80::62:6573:7471:6f73"}
+"""Where a tunnel that has no address of that IP version sends from. The first is RFC 7600's dummy address."""
+
+Encapsulation = Literal["auto", "mpls", "udp"]
+
+
+def ip_version(address: str) -> int:
+    return 6 if ":" in address else 4
+
+
+def is_link_local(address: str) -> bool:
+    """Whether it is in fe80::/10."""
+    return address.startswith(("fe8", "fe9", "fea", "feb")) and address[4:5] == ":"
+
+
+@dataclass(frozen=True)
+class NamedNeighbors:
+    """With either, an interface sends no multicast and answers no one else."""
+
+    called: tuple[str, ...] = ()
+    answered: tuple[IPv4Network | IPv6Network, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.called or self.answered)
+
 
 @dataclass(frozen=True)
 class LinkSettings:
@@ -41,6 +71,12 @@ class LinkSettings:
     jitter_us: int = 0
     loss: int = 0
     policy: int = EVERYTHING
+    neighbors: NamedNeighbors = NamedNeighbors()
+    encapsulation: Encapsulation = "auto"
+
+    @property
+    def asks_for_udp(self) -> bool:
+        return self.encapsulation == "udp" or (self.encapsulation == "auto" and bool(self.neighbors))
 
     def speed_kbps(self, interface: "Interface") -> int:
         return min(LINK_LIMIT, self.bandwidth_kbps or interface.speed_kbps or UNKNOWN_SPEED_KBPS)
@@ -71,7 +107,7 @@ class CongestionSettings:
 class Settings:
     id: str
     links: Mapping[str, LinkSettings] = field(default_factory=dict)
-    """Core interfaces, by name."""
+    """Core interfaces, by name or pattern."""
     classes: tuple[ClassSettings, ...] = (ClassSettings(DEFAULT_CLASS),)
     """Always includes the default class."""
     tags: Mapping[str, int] = field(default_factory=dict)
@@ -89,6 +125,10 @@ class Settings:
     grace_s: float = 60.0
     """How long a silent neighbour's labels remain a last resort, and ours remain for it."""
     congestion: CongestionSettings | None = None
+    sections: Sections = field(default_factory=Sections)
+
+    def link(self, interface: str) -> LinkSettings | None:
+        return self.links.get(self.sections.find(interface))
 
     def uses_relays(self, requirement: Requirement) -> bool:
         """Relays find cheap paths within a delay bound, which relay tables alone would miss."""
@@ -99,16 +139,26 @@ class Settings:
         )
 
 
+class OwnAddress(NamedTuple):
+    text: str
+    subnet: str
+
+
 @dataclass(frozen=True)
 class Interface:
-    """An interface that is up, has a carrier and can send from a link-local address."""
+    """An interface that is up, has a carrier and has an address to send from."""
 
     index: int
     name: str
     address: str
-    """Its IPv6 link-local address, without a scope."""
+    """Its IPv6 link-local address, without a scope. With named neighbours it may have none."""
     mac: bytes
     mtu: int
     speed_kbps: int | None = None
     peer_mac: bytes = b""
     """That of a veth's other end, if our data plane can pass on packets that arrive unsegmented."""
+    others: tuple[OwnAddress, ...] = ()
+    """Its other addresses, if it is a tunnel or has named neighbours."""
+    mpls: bool = True
+    udp: bool = False
+    """The ways in which labels may cross it."""

@@ -8,7 +8,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bestqosd.protocol.adjacency.neighbors import Endpoint, Neighbors
+from bestqosd.protocol.adjacency.addressing import Endpoint
+from bestqosd.protocol.adjacency.neighbors import Neighbors
 from bestqosd.protocol.adjacency.states import Adjacency, State
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.layout import TableKey
@@ -40,6 +41,11 @@ class Neighbor(NamedTuple):
     echo: int = 0
     weight: Weight | None = None
     labels: int = 0
+    encapsulation: str | None = None
+    mtu: int | None = None
+    """For a packet with its labels."""
+    largest: int | None = None
+    """If the link loses packets within its MTU, the largest that it carries; 0 if under 1,280."""
 
 
 class Route(NamedTuple):
@@ -128,6 +134,15 @@ class Snapshot:
                 rows.append(Neighbor(one.hello, self._neighbors.interfaces[at.ifindex], at.address, state))
         return rows
 
+    def unanswered(self, ifindex: int) -> list[str]:
+        return self._neighbors.unanswered(ifindex)
+
+    def path_mtus(self) -> dict[str, int]:
+        """For each router that originates prefixes, the least MTU of the routes to them."""
+        routes = ((name, one.route) for name, many in self._edge.gateways.by_router.items() for one in many)
+        ordered = sorted(((route.mtu, name) for name, route in routes if route and route.mtu), reverse=True)
+        return {name: mtu for mtu, name in ordered}
+
     def loads(self) -> dict[int, float]:
         return {ifindex: one.load for ifindex, one in self._links.occupancy.items()}
 
@@ -172,6 +187,13 @@ class Snapshot:
     def originators(self, prefix: str) -> list[str]:
         """The other routers within reach that originate this very prefix, in order."""
         return list(filter(self.reachable, self._edge.prefixes.origins.get(prefix, ())))
+
+    def might_take(self, addresses: frozenset[str]) -> bool:
+        """Whether the domain has a default route, or a prefix that holds one of these loose host prefixes."""
+        book = self._edge.prefixes
+        return (
+            "0.0.0.0/0" in book.origins or "::/0" in book.origins or not book.shadowed.isdisjoint(addresses)
+        )
 
     def behind(self, gateway: int) -> tuple[str, ...]:
         found = self._edge.gateways.by_number.get(gateway)
@@ -228,7 +250,9 @@ class Snapshot:
     def _neighbor(self, adjacency: Adjacency, state: str) -> Neighbor:
         one, link = adjacency.session, self._links.links[adjacency]
         session = (one.hello, one.interface, one.address, state, one.started_at, one.cookie, one.echo)
-        return Neighbor(*session, link.weight if link.mtu else None, self._offers.count(adjacency))
+        largest = 0 if one.sizer.hopeless else one.sizer.mtu if one.sizer.mtu < one.sizer.limit else None
+        carriage = ("udp" if one.udp else "mpls", one.mtu, largest)
+        return Neighbor(*session, link.weight if link.mtu else None, self._offers.count(adjacency), *carriage)
 
     def _route(self, choice: Choice) -> Route:
         offer, label = choice.offer, self._labels.label_of(choice.offer)

@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import product
 from typing import NamedTuple
 
-from bestqosd.protocol.fib import Action, Changes, Group, Push, Route, Swap, only_member
+from bestqosd.protocol.fib import Action, Changes, Group, Push, Route, Swap, UdpPeer, only_member
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import Weight
 from bestqosd.sim.model import End, Machine
@@ -55,7 +55,8 @@ class Invariants:
             if isinstance(entry, Swap) and walk(machine, entry.group).looped:
                 self._fault("loops", f"label {label} of {machine.name} leads into a loop")
         starts: set[_Start] = set()
-        for label in list(watchers) if everything or changes.inputs is not None else changes.labels:
+        admission = changes.inputs is not None or changes.udp_peers is not None or changes.sweep
+        for label in list(watchers) if everything or admission else changes.labels:
             starts.update(watchers.pop(label, ()))
         prefixes = set(changes.routes)
         if everything or changes.steering:
@@ -118,13 +119,16 @@ def walk(machine: Machine, group: Group) -> Walk:
         far = near.peers[via.address]
         crossed.append(near)
         whole &= near.cable.state == "up"
-        machine = far.machine
+        machine, index = far.machine, far.interface.index
+        accepted = index in machine.kernel.inputs
+        if via.source:
+            accepted = UdpPeer(index, via.source, via.address) in machine.kernel.udp_peers
         while True:
             label = stack.pop()
             if (machine, label) in seen:
                 return Walk(crossed, None, True, seen)
             seen.add((machine, label))
-            entry = machine.kernel.labels.get(label) if far.interface.index in machine.kernel.inputs else None
+            entry = machine.kernel.labels.get(label) if accepted else None
             if entry is not Action.POP:
                 break
             if not stack:

@@ -15,6 +15,7 @@ from bestqosd.protocol.fib import (
     RouteEntry,
     Saved,
     Steering,
+    UdpPeer,
 )
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
@@ -33,6 +34,8 @@ class Kernel:
         self.gateways: dict[int, int] = {}
         self.routes: dict[str, RouteEntry] = {}
         self.inputs: frozenset[int] = frozenset()
+        self.udp_peers: frozenset[UdpPeer] = frozenset()
+        self._left_peers: frozenset[UdpPeer] = frozenset()
         self.steering: Steering | None = None
         self.traffic: dict[int, int] = {}
         """For each table in use, the tag assignments that are steered into it."""
@@ -47,6 +50,7 @@ class Kernel:
 
     def inherit(self) -> Inherited:
         self._left = {kind: set(getattr(self, kind)) for kind in _ENTRIES}
+        self._left_peers = self.udp_peers
         tables = {table for table, _ in self.pushes}.union(self.traffic)
         return Inherited(frozenset(self.labels), frozenset(tables), self.inputs)
 
@@ -63,6 +67,11 @@ class Kernel:
                     held.pop(key, None)
                 else:
                     held[key] = entry
+        if changes.udp_peers is not None:
+            self._left_peers -= changes.udp_peers
+            self.udp_peers = changes.udp_peers | self._left_peers
+        if changes.sweep:
+            self.udp_peers, self._left_peers = self.udp_peers - self._left_peers, frozenset()
         if changes.inputs is not None:
             self.inputs = changes.inputs
         if steering := changes.steering:

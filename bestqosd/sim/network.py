@@ -70,7 +70,7 @@ class Network:
             machine = self.machines[name]
             index = len(machine.ends) + 1
             interface = Interface(
-                index, f"eth{index}", f"fe80::{position:x}", bytes([2, position]), mtu, 10**6
+                index, f"eth{index}", f"fe80::{position:x}", bytes([2, position]), mtu, 10**6, udp=True
             )
             delay_s = min(_MAX_DELAY_S, (link.delay_us or 1000) / 1e6)
             machine.ends[index] = End(machine, interface, cable, delay_s)

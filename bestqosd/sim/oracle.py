@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
-from bestqosd.protocol.fib import Push
+from bestqosd.protocol.fib import UDP_HEADER_BYTES, Push
 from bestqosd.protocol.snapshot import Route, Snapshot
 from bestqosd.protocol.wire.messages import drained
 from bestqosd.routing.traffic import EVERYTHING, partition, widen
@@ -123,13 +123,14 @@ def _real(source: Machine, route: Route, destination: Machine) -> bool:
 
 def _path_mtu(crossed: list[End], destination: Machine) -> int:
     tails = [*(end.machine for end in crossed[1:]), destination]
-    fars = (
-        far
+    links = (
+        (near.interface, far.interface)
         for near, tail in zip(crossed, tails, strict=True)
         for far in near.peers.values()
         if far.machine is tail
     )
-    return min(end.interface.mtu for end in (*crossed, *fars))
+    # The simulator's addresses are all IPv6.
+    return min(min(a.mtu, b.mtu) - (0 if a.mpls and b.mpls else UDP_HEADER_BYTES[6]) for a, b in links)
 
 
 def _seen_weight(end: End, viewer: Machine | None) -> Weight:

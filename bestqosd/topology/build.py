@@ -28,7 +28,8 @@ def build(draft: Draft, tags: Mapping[str, int] | None) -> Topology:
         located = on_globe and link.a in places and link.b in places
         apart_km = great_circle_km(places[link.a], places[link.b]) if located else None
         forward, backward = values.directions(link, apart_km)
-        links.append(Link(names[link.a], names[link.b], forward, backward, *(link.interfaces or ())))
+        near, far = link.interfaces or (None, None)
+        links.append(Link(names[link.a], names[link.b], forward, backward, near, far, values.kind(link)))
     dropped = [f"left out links from a router to itself, at {listed(loops)}"] if loops else []
     cables = _paired(links)
     return Topology(

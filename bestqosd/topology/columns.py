@@ -69,6 +69,11 @@ def column_for(name: str) -> Column | None:
     return None
 
 
+def is_kind(name: str) -> bool:
+    """It is no `Column`, since other tools' files have a kind of their own, which must stay harmless."""
+    return name.strip().lower() == "kind"
+
+
 def ignored_names(names: Iterable[str], kind: str) -> list[str]:
     """An assumption for each name that means nothing here, since it may be a typing mistake."""
     return [f"ignored the {kind} {quoted(name)}{_hint(name)}" for name in _unknown(names)]
@@ -87,7 +92,9 @@ def refuse_repeat(line: int | None, name: str, first: object, second: object) ->
 
 
 def _unknown(names: Iterable[str]) -> list[str]:
-    unknown = (name for name in dict.fromkeys(names) if name and column_for(name) is None)
+    unknown = (
+        name for name in dict.fromkeys(names) if name and column_for(name) is None and not is_kind(name)
+    )
     return list(itertools.islice(unknown, 20))
 
 

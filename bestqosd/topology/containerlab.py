@@ -8,7 +8,7 @@ from pathlib import Path
 from bestqosd.errors import blaming
 from bestqosd.text import read_text
 from bestqosd.topology import yaml_tree
-from bestqosd.topology.columns import column_for, ignored_names
+from bestqosd.topology.columns import column_for, ignored_names, is_kind
 from bestqosd.topology.draft import Draft, DraftLink, FileError, listed
 from bestqosd.topology.model import Direction
 from bestqosd.topology.values import LinkValues
@@ -171,7 +171,7 @@ class _Document:
             self.outside.append(item.line)
             return
         for name, value in item.entries("a link").items():
-            if (column := column_for(name)) and column.meaning not in ("source", "target"):
+            if is_kind(name) or ((column := column_for(name)) and column.meaning not in ("source", "target")):
                 raise FileError(value.line, f"{quoted(name)} belongs under the link's vars")
         ends = [_endpoint(end) for end in item.get("endpoints").items("endpoints")]
         if len(ends) != 2:

@@ -29,6 +29,8 @@ class Link:
     backward: Direction | None
     a_interface: str | None = None
     b_interface: str | None = None
+    kind: str = "ethernet"
+    """Or "wireguard". Only labs make anything of it."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from bestqosd.topology.columns import column_for, ignored_names
+from bestqosd.topology.columns import column_for, ignored_names, is_kind
 from bestqosd.topology.draft import MAX_LINKS, Draft, DraftLink, FileError, listed
 from bestqosd.units import quoted
 
@@ -75,7 +75,8 @@ def _layout(line: int, header: list[str]) -> tuple[int, int, list[int]]:
             both = f"{quoted(header[first])} and {quoted(header[index])}"
             raise FileError(line, f"the columns {both} both give the {meaning}; rename or remove one")
     others = [index for index, meaning in enumerate(meanings) if meaning not in ("", "source", "target")]
-    return meanings.index("source"), meanings.index("target"), others
+    kind = [index for index, name in enumerate(header) if is_kind(name)][:1]
+    return meanings.index("source"), meanings.index("target"), others + kind
 
 
 def _repeats_header(line: int, row: list[str], header: list[str], source: int, target: int) -> bool:

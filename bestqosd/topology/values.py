@@ -11,7 +11,7 @@ from bestqosd.routing.expression import parse_policy, tag_names
 from bestqosd.routing.notation import format_metric, parse_link_metric
 from bestqosd.routing.traffic import MAX_TAGS
 from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight
-from bestqosd.topology.columns import KM_PER_UNIT, Column, column_for
+from bestqosd.topology.columns import KM_PER_UNIT, Column, column_for, is_kind
 from bestqosd.topology.draft import DraftLink, FileError
 from bestqosd.topology.geography import FIBER_US_PER_KM
 from bestqosd.topology.model import Direction
@@ -61,6 +61,13 @@ class LinkValues:
             for word, metric in _METRICS.items()
         ]
         return forward, self._direction(link, columns, Weight(*values))
+
+    def kind(self, link: DraftLink) -> str:
+        text = next((text.strip() for name, text in link.values.items() if is_kind(name)), "")
+        if text.lower() not in ("", "wireguard", "ethernet", *_BLANKS):
+            note = f"took links of kind {quoted(text)} for ethernet; the only other kind is wireguard"
+            self._notes.setdefault("kind", note)
+        return "wireguard" if text.lower() == "wireguard" else "ethernet"
 
     def assumptions(self) -> list[str]:
         notes = list(self._notes.values())

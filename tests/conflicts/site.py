@@ -7,7 +7,8 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from bestqosd.conflicts import Needs, find_conflicts
-from bestqosd.protocol.wire import GROUP, PORT
+from bestqosd.protocol.settings import DEFAULT_PORT
+from bestqosd.protocol.wire import GROUP
 from tests.forwarding.netns import Node
 
 RULESETS = Path(__file__).with_name("rulesets")
@@ -60,7 +61,12 @@ class Site:
         self.router.run("sh", "-ec", commands)
 
     def findings(self, **changes):
-        needs = {"cores": ("one", "two"), "edges": ("lan",), "port": PORT, "uses_conntrack": False} | changes
+        needs = {
+            "cores": ("one", "two"),
+            "edges": ("lan",),
+            "port": DEFAULT_PORT,
+            "uses_conntrack": False,
+        } | changes
         with self.router.entered():
             found = find_conflicts(Needs(**needs))
         # networkd's files are the machine's, whatever the namespace.
@@ -87,7 +93,9 @@ class Site:
         with ExitStack() as stack:
             sockets = {node: stack.enter_context(_protocol_socket(node)) for node, _ in ends}
             return all(
-                _arrives(sockets[sender], sockets[receiver], (to, PORT, 0, sender.index("one")), expected)
+                _arrives(
+                    sockets[sender], sockets[receiver], (to, DEFAULT_PORT, 0, sender.index("one")), expected
+                )
                 for (sender, _), (receiver, address) in (ends, ends[::-1])
                 for to in (GROUP, address)
             )
@@ -110,7 +118,7 @@ def _protocol_socket(node):
     made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, membership)
     made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
     made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, 1)
-    made.bind(("::", PORT))
+    made.bind(("::", DEFAULT_PORT))
     return made
 
 

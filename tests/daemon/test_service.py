@@ -333,11 +333,11 @@ def test_an_mtu_that_leaves_ipv6_no_room_for_a_label_is_shown(lab):
         shell(lab, "ip link set eth1 mtu 1500")
 
 
-def test_a_tunnel_that_carries_only_ip_is_shown_and_not_used(lab):
+def test_a_link_that_cannot_carry_the_chosen_encapsulation_is_shown_and_not_used(lab):
     shell(lab, "ip tuntap add vpn mode tun; ip link set vpn up")
     try:
         with lab.editing("a") as config:
-            config["interface"]["vpn"] = {}
+            config["interface"]["vpn"] = {"encapsulation": "mpls"}
         assert interface_state(lab, "vpn") == "unsupported"
         assert re.search("vpn is not used: .* labels across a link of type tun", warnings(lab))
     finally:

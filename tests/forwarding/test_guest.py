@@ -20,6 +20,7 @@ SUITE = [
     "kernel/test_links",
     "kernel/test_mixed",
     "kernel/test_daemons",
+    "kernel/test_tunnels",
 ]
 
 
@@ -52,3 +53,4 @@ def test_the_kernel_backend_passes_in_a_guest(tmp_path):
     }
     assert not any(case.find("skipped") is not None for case in cases)
     captures.check(tmp_path / "frames.pcap")
+    captures.check_tunnels(tmp_path / "tunnels.pcap")

@@ -2,8 +2,7 @@
 
 import pytest
 
-from bestqosd.forwarding.names import PUSH_PEER
-from bestqosd.protocol.fib import PUSH_INTERFACE, Action
+from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER, Action
 from tests.forwarding.snapshot import our_routes
 from tests.forwarding.traffic import Flow, Tap, transfer
 from tests.forwarding.triangle import B_TO, DETOUR, DIRECT, POP, V4, V6, steering

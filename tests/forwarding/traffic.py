@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from tests.forwarding.triangle import ADDRESSES, V4, V6
+from tests.forwarding.triangle import V4, V6
 from tests.support.waiting import eventually
 
 FAMILIES = {"ipv4": V4, "ipv6": V6}
@@ -30,7 +30,7 @@ class Flow:
         self.token = os.urandom(8)
         self.receiver = network.nodes[destination].socket(family, socket.SOCK_DGRAM)
         self.receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 26)
-        self.receiver.bind((ADDRESSES[destination][family], 0))
+        self.receiver.bind((network.addresses[destination][family], 0))
         self.sender = network.nodes[source].socket(family, socket.SOCK_DGRAM)
         level, discovery, errors, _ = _IP_OPTIONS[family]
         self.sender.setsockopt(level, discovery, _NEVER_FRAGMENT)
@@ -165,7 +165,7 @@ def transfer(network, source, destination, family, size=2_000_000, dscp=0):
         network.nodes[source].socket(family, socket.SOCK_STREAM) as client,
         ThreadPoolExecutor(1) as pool,
     ):
-        listener.bind((ADDRESSES[destination][family], 0))
+        listener.bind((network.addresses[destination][family], 0))
         listener.listen()
         client.settimeout(30)
         client.setsockopt(

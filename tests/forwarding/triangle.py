@@ -52,6 +52,8 @@ def routing(prefixes, gateway=GATEWAY["c"], mtu=1492):
 
 
 class Triangle:
+    addresses = ADDRESSES
+
     def __init__(self):
         self.whole = set()
         """The links, as pairs of routers, over which packets may go unsegmented."""

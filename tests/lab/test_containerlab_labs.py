@@ -108,6 +108,24 @@ def test_backbone():
         eventually(lambda: "houston" in (lab.path(*ends, dscp=EF) or ()))
 
 
+def test_wireguard():
+    require_tools("wg", "wireguard-go")
+
+    def delays_ms(dscp):
+        with lab.stream("a", "c", dscp=dscp, rate=200) as stream:
+            stream.wait(20)
+        return min(stream.result.delays_ms)
+
+    with shipped("wireguard") as lab:
+        assert {link["kind"] for link in lab.status()["links"]} == {"wireguard"}
+        assert sorted(lab.run("a", "wg", "show", "interfaces").stdout.split()) == ["wg1", "wg2"]
+        assert lab.ping("a", "c", family=6)
+        eventually(lambda: 10 <= delays_ms(EF) < 30 <= delays_ms(0))
+        lab.link("a", "b", "cut", "wg1")
+        eventually(lambda: min(lab.ping("a", "c", dscp=EF, wait_s=0.5), default=0) >= 60)
+    assert not lab.running.places.directory.exists()
+
+
 def test_options_apply_to_a_copy_of_a_bound_configuration(tmp_path):
     (tmp_path / "net.csv").write_text("source,target\nSão Paulo,b\n")
     topology = generate(read_blueprint(tmp_path / "net.csv"), tmp_path / "lab")

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from bestqosd.protocol import wire
+from bestqosd.protocol.settings import DEFAULT_PORT
 from bestqosd.protocol.wire.messages import Hello, Packet
 from tests.support.labs import Lab
 from tests.support.waiting import eventually
@@ -46,7 +47,7 @@ def read_datagrams(tap):
     return [
         packet[_UDP_PAYLOAD:]
         for packet in packets
-        if packet[6] == socket.IPPROTO_UDP and int.from_bytes(packet[42:44]) == wire.PORT
+        if packet[6] == socket.IPPROTO_UDP and int.from_bytes(packet[42:44]) == DEFAULT_PORT
     ]
 
 
@@ -60,7 +61,7 @@ def send(lab, datagrams, node="b"):
     with lab.inside(node), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sender:
         index = socket.if_nametoindex(lab.interface(node, "a"))
         for data in datagrams:
-            sender.sendto(data, (target, wire.PORT, 0, index))
+            sender.sendto(data, (target, DEFAULT_PORT, 0, index))
 
 
 def dropped(lab, *reasons):

@@ -47,6 +47,8 @@ class Chaos:
         topology = self._topology(size)
         self.network = Network(topology, self._settings(seed % 2 == 1), seed, weather)
         self.network.write_s = random.choice((0, 0.002, 0.03))
+        for cable in self.network.cables[seed % 3 :: 3]:
+            cable.ends[0].interface = replace(cable.ends[0].interface, mpls=False)
 
     def run(self, events: int) -> list[str]:
         network, random = self.network, self._random

@@ -25,7 +25,8 @@ _MODULES = (
     "virtio_pci 9pnet_virtio 9p overlay veth bridge mpls_router mpls_iptunnel mpls_gso sch_ingress cls_bpf "
     "crc32c_generic nf_tables nft_ct nft_log nft_limit nft_reject_inet nft_fib_inet nf_conntrack_netlink "
     "nfnetlink_log nft_objref cls_basic cls_flower em_meta act_csum act_gact act_mirred act_mpls act_pedit "
-    "act_skbedit sch_fq vxlan ip_gre ip6_gre ip6_tunnel ipvlan cls_u32 nft_fwd_netdev sch_htb"
+    "act_skbedit sch_fq vxlan ip_gre ip6_gre ip6_tunnel ipvlan cls_u32 nft_fwd_netdev sch_htb "
+    "wireguard ipip sit ppp_async"
 )
 _MACHINES = {
     "x86_64": ("qemu-system-x86_64", "ttyS0", ()),
@@ -49,6 +50,8 @@ mount -t overlay -o lowerdir=/host,upperdir=/scratch/upper,workdir=/scratch/work
 mount -t proc proc /new/proc
 mount -t sysfs sys /new/sys
 mount -t devtmpfs dev /new/dev
+mkdir /new/dev/pts
+mount -t devpts pts /new/dev/pts
 mount -t tmpfs run /new/run
 mkdir /new/run/share
 mount $plan9 share /new/run/share

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from bestqosd.classifier.language.fields import FIELDS, LAYERS, suggestion
 from bestqosd.classifier.language.rules import Rule
 from bestqosd.errors import BestqosError
-from bestqosd.protocol.settings import DEFAULT_CLASS
+from bestqosd.protocol.sections import Sections
+from bestqosd.protocol.settings import DEFAULT_CLASS, DEFAULT_PORT
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class ClassifierSettings:
     """Whether each edge interface's DSCP is trusted."""
     guards: Mapping[str, int] = field(default_factory=dict)
     """The tag assignments that each core interface admits."""
+    sections: Sections = field(default_factory=Sections)
+    """Edges and guards may be named by patterns."""
+    present: frozenset[str] = frozenset()
+    """The interfaces that now fall under a pattern which nftables cannot match by itself."""
+    port: int = DEFAULT_PORT
 
     @property
     def class_rules(self) -> dict[str, Rule]:

@@ -21,13 +21,13 @@ _PARKED = Bits("meta mark", 0, MAJOR.width)
 def judging_chains(tagging: list[str], admitted: Mapping[str, list[int]]) -> dict[str, list[str]]:
     """`judge` accepts a packet that may leave, and returns for one that may not.
 
-    `tagging` sets the tags. `admitted` has the assignments that may pass, by quoted interface name.
+    `tagging` sets the tags. `admitted` has the assignments that may pass, by the condition on the link.
     """
     guard = [*tagging]
-    for name, passing in admitted.items():
+    for link, passing in admitted.items():
         values = ", ".join(f"{TAGGING.pack(assignment):#x}" for assignment in passing)
         forbidden = f"{TAGGING.key} != {{ {values} }}" if passing else ""
-        guard.append(f"oifname {name} {forbidden} {MAJOR.assign(_FORBIDDEN)}")
+        guard.append(f"{link} {forbidden} {MAJOR.assign(_FORBIDDEN)}")
 
     # Rules and not a verdict map: a commit empties such a map under packets that still follow the old rules.
     remembered = range(LAST_REMEMBERED_MAJOR + 1)

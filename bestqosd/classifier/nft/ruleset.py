@@ -14,10 +14,9 @@ from bestqosd.classifier.language.rules import reads_protocol, without_transport
 from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule
 from bestqosd.classifier.nft import marks, priority
 from bestqosd.classifier.nft.guards import judging_chains
+from bestqosd.classifier.nft.interfaces import matches
 from bestqosd.classifier.nft.matching import statements
-from bestqosd.errors import BestqosError
 from bestqosd.protocol.fib import MAX_SLOTS, PUSH_INTERFACE
-from bestqosd.protocol.wire import PORT
 
 LOG_GROUP = 48727
 FIRST_COPY = "first"
@@ -45,7 +44,6 @@ _UNINSPECTED = f"{marks.COPIES.differs(marks.COPIES.top)} ct state new,establish
 _MARK_MAP = "type mark : verdict;"
 _PRIORITY_MAP = "type classid : verdict;"
 _REJECT = "reject with icmpx type admin-prohibited"
-_MAX_INTERFACE_BYTES = 15
 _BEFORE_MANGLE = -160
 _BEFORE_SNAT = 90
 """Also after a firewall's mangle chains, which may set the DSCP or the whole priority."""
@@ -101,25 +99,18 @@ def build_ruleset(settings: ClassifierSettings, numbers: Mapping[str, int]) -> R
     if settings.needs_worker:
         _add_copying(ruleset, settings)
     if settings.needs_conntrack:
-        _leave_protocol_untracked(ruleset)
+        _leave_protocol_untracked(ruleset, settings)
     return ruleset
 
 
-def _interfaces(names: Iterable[str]) -> str:
-    quoted = []
-    for name in sorted(names):
-        if (
-            re.search(r'["\\*\s]', name)
-            or not name.isprintable()
-            or not 0 < len(name.encode()) <= _MAX_INTERFACE_BYTES
-        ):
-            raise BestqosError(f"nftables cannot match an interface named {name!r}; rename it")
-        quoted.append(f'"{name}"')
-    return quoted[0] if len(quoted) == 1 else f"{{ {', '.join(quoted)} }}"
+def _each(conditions: Iterable[str], action: str) -> list[str]:
+    return [f"{condition} {action}" for condition in conditions]
 
 
-def _each(matches: Iterable[str], action: str) -> list[str]:
-    return [f"{match} {action}" for match in matches]
+def _protocol(settings: ClassifierSettings) -> list[str]:
+    """The protocol's own datagrams. No forwarded packet has a TTL of 255."""
+    ways = ("ip6 saddr fe80::/10", "ip6 hoplimit 255", "ip ttl 255")
+    return [f"{way} udp dport {settings.port}" for way in ways]
 
 
 def _tagging(settings: ClassifierSettings) -> list[str]:
@@ -132,7 +123,7 @@ def _tagging(settings: ClassifierSettings) -> list[str]:
 
 def _by_origin(settings: ClassifierSettings, from_edge: str, from_elsewhere: str) -> list[str]:
     """The router itself counts as an edge. In postrouting, what its tunnels send has the tunnel as `iif`."""
-    edges = [f"iifname {_interfaces(settings.edges)}"] if settings.edges else []
+    edges = matches("iifname", settings.edges, settings)
     return [
         *_each([*edges, "meta iif 0", "fib saddr type local"], f"goto {from_edge}"),
         f"goto {from_elsewhere}",
@@ -142,11 +133,8 @@ def _by_origin(settings: ClassifierSettings, from_edge: str, from_elsewhere: str
 def _add_distrust(ruleset: Ruleset, settings: ClassifierSettings) -> None:
     if untrusted := [name for name, trusted in settings.edges.items() if not trusted]:
         ruleset.hooks["distrusting"] = f"type filter hook prerouting priority {_BEFORE_MANGLE};"
-        ruleset.chains["distrusting"] = [
-            f"iifname != {_interfaces(untrusted)} return",
-            *_each(_ON_LINK, "return"),
-            *_each(FAMILIES.values(), "dscp set 0"),
-        ]
+        ruleset.chains["distrusting"] = _each(matches("iifname", untrusted, settings), "goto clear_dscp")
+        ruleset.chains["clear_dscp"] = [*_each(_ON_LINK, "return"), *_each(FAMILIES.values(), "dscp set 0")]
 
 
 def _add_entry(ruleset: Ruleset, settings: ClassifierSettings) -> None:
@@ -162,11 +150,11 @@ def _add_entry(ruleset: Ruleset, settings: ClassifierSettings) -> None:
     ruleset.chains["exempt_on_link"] = _each(_ON_LINK, "accept")
 
 
-def _leave_protocol_untracked(ruleset: Ruleset) -> None:
+def _leave_protocol_untracked(ruleset: Ruleset, settings: ClassifierSettings) -> None:
     """A full connection table drops packets that it cannot track, and lost hellos would end adjacencies."""
     for hook in ("prerouting", "output"):
         ruleset.hooks[f"untracked_{hook}"] = f"type filter hook {hook} priority -300;"
-        ruleset.chains[f"untracked_{hook}"] = [f"ip6 saddr fe80::/10 udp dport {PORT} notrack"]
+        ruleset.chains[f"untracked_{hook}"] = _each(_protocol(settings), "notrack")
 
 
 def _add_tags(ruleset: Ruleset, settings: ClassifierSettings) -> None:
@@ -324,10 +312,8 @@ def _add_copying(ruleset: Ruleset, settings: ClassifierSettings) -> None:
     ]
     ruleset.chains["receiving"] = [f"iifname {PUSH} goto from_core"]
     ruleset.hooks["receiving"] = "type filter hook input priority 10;"
-    if settings.edges:
-        ruleset.chains["classify"].insert(
-            0, f"iifname {PUSH} oifname {_interfaces(settings.edges)} goto from_core"
-        )
+    to_edges = matches("oifname", settings.edges, settings)
+    ruleset.chains["classify"][:0] = [f"iifname {PUSH} {edge} goto from_core" for edge in to_edges]
 
     # Each source has a share of its own, so one host's flood leaves the others' flows inspected.
     skip = f'counter name "{RATE_LIMITED}" return'
@@ -353,15 +339,18 @@ def _add_guards(ruleset: Ruleset, settings: ClassifierSettings) -> None:
         return
     ruleset.chains |= judging_chains(
         [priority.MAJOR.assign(0), *_tagging(settings)],
-        {_interfaces([name]): passing for name, passing in admitted.items()},
+        {
+            link: passing
+            for name, passing in admitted.items()
+            for link in matches("oifname", [name], settings)
+        },
     )
     # A firewall may have the router's own packets routed again, but the output hook goes on showing the
     # interface of the first lookup. Only postrouting shows the real one, and it cannot reject.
-    for hook, exempt, verdict in (("forward", _MULTICAST, _REJECT), ("postrouting", _ON_LINK, "drop")):
+    own = [*_ON_LINK, *_protocol(settings)]
+    for hook, exempt, verdict in (("forward", _MULTICAST, _REJECT), ("postrouting", own, "drop")):
         ruleset.hooks[f"guard_{hook}"] = f"type filter hook {hook} priority 0;"
-        ruleset.chains[f"guard_{hook}"] = [
-            f"oifname != {_interfaces(admitted)} return",
-            *_each(exempt, "return"),
-            "jump judge",
-            verdict,
-        ]
+        ruleset.chains[f"guard_{hook}"] = _each(
+            matches("oifname", admitted, settings), f"goto guarded_{hook}"
+        )
+        ruleset.chains[f"guarded_{hook}"] = [*_each(exempt, "return"), "jump judge", verdict]

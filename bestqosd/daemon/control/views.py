@@ -70,11 +70,15 @@ def status(driver: Driver) -> Json:
 def interfaces(driver: Driver) -> Json:
     snapshot, settings = driver.router.snapshot(), driver.config.settings
     adjacencies, loads, rows = snapshot.adjacencies(), snapshot.loads(), []
-    for name, state in sorted(driver.watch.states.items()):
-        row: Json = {"name": name, "role": "core" if name in settings.links else "edge", "state": state}
+    used = set(map(settings.sections.find, driver.watch.states))
+    unmatched = dict.fromkeys(set(settings.sections.patterns) - used, "absent")
+    for name, state in sorted((driver.watch.states | unmatched).items()):
+        section = name if name in unmatched else settings.sections.find(name)
+        role = "core" if section in settings.links else "edge"
+        row: Json = {"name": name, "role": role, "state": state, "section": section}
         if present := driver.watch.links.get(name):
             row |= {"index": present.index, "mtu": present.mtu}
-        if (interface := driver.watch.interfaces.get(name)) and (link := settings.links.get(name)):
+        if (interface := driver.watch.interfaces.get(name)) and (link := settings.link(name)):
             weights = [one.weight for one in adjacencies if one.interface.index == interface.index]
             speed = link.speed_kbps(interface)
             configured = Weight(link.delay_us or 0, speed, link.cost, link.jitter_us, link.loss)
@@ -85,6 +89,7 @@ def interfaces(driver: Driver) -> Json:
                 "load": round(loads.get(interface.index, 0.0), 3),
                 "level": snapshot.level(interface.index).name.lower(),
                 "neighbors": len(weights),
+                "unanswered": snapshot.unanswered(interface.index),
             }
         rows.append(row)
     return {"interfaces": rows}
@@ -99,6 +104,9 @@ def neighbors(driver: Driver) -> Json:
             "state": one.state,
             "uptime_s": round(time.monotonic() - one.started_at, 1) if one.state == "up" else 0,
             "labels": one.labels,
+            "encapsulation": one.encapsulation,
+            "mtu": one.mtu,
+            **(weight_json(one.weight, _ALL_METRICS) if one.weight else {}),
         }
         for one in driver.router.snapshot().neighbors()
     ]
@@ -108,7 +116,7 @@ def neighbors(driver: Driver) -> Json:
 def topology(driver: Driver) -> Json:
     snapshot, settings = driver.router.snapshot(), driver.config.settings
     links, loads = snapshot.links(), snapshot.loads()
-    core = (one for one in driver.watch.interfaces.values() if one.name in settings.links)
+    core = (one for one in driver.watch.interfaces.values() if settings.link(one.name))
     own_loads = {one.name: round(loads.get(one.index, 0.0), 3) for one in core}
     return {
         "source": settings.id,

@@ -1,4 +1,4 @@
-"""The prefixes that the configuration lists, and where the host's shorter routes would send them."""
+"""Configured prefixes and tunnels' far ends, and where the host's shorter routes would send them."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping

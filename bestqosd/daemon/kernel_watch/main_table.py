@@ -59,6 +59,8 @@ class MainTable:
         self.routes: dict[str, frozenset[RouteHop]] = {}
         self.covering: set[str] = set()
         """Those that are kept for what they cover, with all their routes. The rest have the imported ones."""
+        self.complete = False
+        """Whether the routes have been read since the last `select`."""
         self._imports: dict[int, list[Import]] = {}
         self._covers: Callable[[bytes, int], bool] = lambda address, length: False
         self._on_change = on_change
@@ -68,7 +70,7 @@ class MainTable:
         """Say what to keep. Routes that are already there follow at the next load."""
         protocols = {protocol for rule in imports for protocol in rule.protocols}
         self._imports = {one: [rule for rule in imports if one in rule.protocols] for one in protocols}
-        self._covers = covers
+        self._covers, self.complete = covers, False
 
     async def _load(self) -> None:
         # The kernel announces that a link is down before it flushes the routes, all under one lock, and
@@ -76,7 +78,7 @@ class MainTable:
         with closing(Netlink()) as netlink:
             find_link(netlink, 1)
         routes: dict[str, frozenset[RouteHop]] = {}
-        covering = set()
+        covering, selection = set(), self._imports
         for family in rt.ROUTE_GROUPS:
             # A repeated pass reads many datagrams that add no route, and must give way between those too.
             portions = ([None, *bodies] for bodies in rt.dump_routes(family, rt.MAIN_TABLE))
@@ -86,7 +88,7 @@ class MainTable:
                     routes[prefix] = _shared(hops | routes[prefix]) if prefix in routes else hops
                     if covers:
                         covering.add(prefix)
-        self.routes, self.covering = routes, covering
+        self.routes, self.covering, self.complete = routes, covering, selection is self._imports
         self._on_change(None)
 
     def _handle(self, message: Message) -> None:

@@ -22,7 +22,7 @@ def own_prefixes(config: Config, links: Links) -> set[str]:
         prefixes.update(DEFAULT_ROUTES)
     connected = [rule for rule in config.imports if not rule.protocols]
     for link, address in _routable(links):
-        if link.name in config.edges or any(rule.admits(address.subnet) for rule in connected):
+        if config.is_edge(link.name) or any(rule.admits(address.subnet) for rule in connected):
             prefixes.add(address.subnet)
     return prefixes
 

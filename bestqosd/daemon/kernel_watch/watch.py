@@ -2,23 +2,25 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from bestqosd.config import Config
 from bestqosd.daemon.kernel_watch import origination
+from bestqosd.daemon.kernel_watch.cores import sending_addresses
+from bestqosd.daemon.kernel_watch.far_ends import FarEnds
 from bestqosd.daemon.kernel_watch.links import Links
 from bestqosd.daemon.kernel_watch.listed import DEFAULT_ROUTES, Listed, best_target
 from bestqosd.daemon.kernel_watch.main_table import MainTable, RouteHop
 from bestqosd.errors import BestqosError
-from bestqosd.forwarding import INTERNAL_INTERFACES, Target
+from bestqosd.forwarding import INTERNAL_INTERFACES, Carriage, Target
 from bestqosd.forwarding.shared.damage import damage_monitor
 from bestqosd.forwarding.shared.routes import FIRST_METRIC
 from bestqosd.netlink import routes as rt
 from bestqosd.netlink.ethtool import speed_kbps
-from bestqosd.netlink.interfaces import Address, Link, peer_mac, tx_bytes
+from bestqosd.netlink.interfaces import ETHERNET, Address, Link, peer_mac, tx_bytes
 from bestqosd.netlink.monitor import in_slices
 from bestqosd.netlink.sockets import Netlink
-from bestqosd.protocol.settings import Interface
+from bestqosd.protocol.settings import Interface, LinkSettings
 
 GATHER_S = 0.05
 """How long changes of prefixes, and damage, are gathered before one callback reports them."""
@@ -37,13 +39,13 @@ class KernelWatch:
         on_interfaces: Callable[[], None] = lambda: None,
         on_prefixes: Callable[[], None] = lambda: None,
         on_damage: Callable[[], None] = lambda: None,
-        objection: Callable[[Link], str | None] = lambda link: None,
+        carriage: Callable[[Link, LinkSettings], Carriage] = lambda link, settings: Carriage(True, False),
         takes_whole: bool = False,
     ) -> None:
         self.interfaces: dict[str, Interface] = {}
         """The core interfaces that are usable now. `on_interfaces` follows a change at once."""
         self.states: dict[str, str] = {}
-        """Of each configured one: "absent", "down", "no carrier", "no address", "up" or UNSUPPORTED."""
+        """Of each named or matched one: "absent", "down", "no carrier", "no address", "up" or UNSUPPORTED."""
         self.addressless_since: dict[str, float] = {}
         self.advertised: frozenset[str] = frozenset()
         self.floating: frozenset[str] = frozenset()
@@ -51,14 +53,15 @@ class KernelWatch:
         self.summaries: frozenset[str] = frozenset()
         self.placement = config.placement
         self.loose: dict[str, Target] = {}
-        """The listed prefixes that have no route of their own, and what the host's shorter routes do."""
+        """Listed prefixes and far ends with no route of their own, and what the host's shorter routes do."""
         self.sources: tuple[str, ...] = ()
         """Addresses for the router's own packets, best first. `on_prefixes` covers these six."""
         self._config = config
-        self._objection, self._takes_whole = objection, takes_whole
+        self._carriage, self._takes_whole = carriage, takes_whole
         self._on_interfaces, self._on_prefixes, self._on_damage = on_interfaces, on_prefixes, on_damage
         self._links = Links(self._link_changed, self._address_changed, self._links_reloaded)
         self._table = MainTable(self._route_changed)
+        self.far_ends = FarEnds(self._links, lambda: (link for link, _ in self._cores()))
         self._select_routes()
         damage = damage_monitor(self._is_ours, self._damaged)
         self._monitors = (self._links.monitor, self._table.monitor, damage)
@@ -82,9 +85,8 @@ class KernelWatch:
     @property
     def objections(self) -> dict[str, str | None]:
         """Why each of the UNSUPPORTED is."""
-        return {
-            name: self._objection(self.links[name]) for name, one in self.states.items() if one == UNSUPPORTED
-        }
+        cores = self._cores() if UNSUPPORTED in self.states.values() else ()
+        return {link.name: why for link, one in cores if (why := self._carriage(link, one).objection)}
 
     @property
     def addresses(self) -> set[str]:
@@ -106,13 +108,17 @@ class KernelWatch:
 
     async def start(self) -> None:
         try:
-            for monitor in self._monitors:
+            await self._links.monitor.start()
+            await self.far_ends.update()
+            self._select_routes()
+            for monitor in self._monitors[1:]:
                 await monitor.start()
         except OSError as error:
             self.close()
             raise BestqosError(f"cannot read interfaces and routes over netlink: {error.strerror}") from None
         await self._update_prefixes()
-        self._tasks = [asyncio.create_task(job) for job in (self._report_prefixes(), self._poll())]
+        jobs = (self._report_prefixes(), self._poll(), self.far_ends.follow(self._reselect_routes))
+        self._tasks = [asyncio.create_task(job) for job in jobs]
 
     def close(self) -> None:
         for task in self._tasks:
@@ -121,15 +127,17 @@ class KernelWatch:
         for monitor in self._monitors:
             monitor.close()
         self._netlink.close()
+        self.far_ends.close()
 
     def configure(self, config: Config) -> None:
         old, self._config = self._config, config
         self._place()
         if (old.imports, old.prefixes, old.summaries) != (config.imports, config.prefixes, config.summaries):
-            self._select_routes()
-            self._table.monitor.reload()
+            self._reselect_routes()
         self._route_changed(None)
-        self._update_interfaces(config.settings.links.keys() | config.edges, afresh=True)
+        self.far_ends.note_change()
+        names = config.settings.sections.expand([*config.settings.links, *config.edges], self.links)
+        self._update_interfaces(set(names), afresh=True)
 
     def tx_bytes(self) -> dict[int, int]:
         """What each usable core interface has sent, by index. Packets still queued do not count."""
@@ -139,8 +147,20 @@ class KernelWatch:
         return rt.look_up(self._netlink, address)
 
     def _select_routes(self) -> None:
-        self._listed = Listed(set(self._config.prefixes).difference(self._config.summaries))
+        self._listed = Listed(
+            self.far_ends.prefixes.union(self._config.prefixes).difference(self._config.summaries)
+        )
         self._table.select(self._config.imports, self._listed.concerns)
+
+    def _reselect_routes(self) -> None:
+        self._select_routes()
+        self._table.monitor.reload()
+
+    def _cores(self) -> Iterator[tuple[Link, LinkSettings]]:
+        """Those that exist, in whatever state."""
+        for name in self.states:
+            if name in self.links and (settings := self._config.settings.link(name)):
+                yield self.links[name], settings
 
     def _link_changed(self, old: Link | None, new: Link | None) -> None:
         names = {link.name for link in (old, new) if link}
@@ -148,11 +168,12 @@ class KernelWatch:
             self._polled.pop(old.index, None)
         self._update_interfaces(names)
         self._route_changed(None)
+        self.far_ends.note_change()
         if not old:
             return
         if old.up and not (new and new.carrier):  # IPv4 routes may have gone, which is never announced
             self._table.monitor.reload()
-        came_back = new and new.up and not old.up and new.name in self._config.settings.links
+        came_back = new and new.up and not old.up and self._config.settings.link(new.name)
         if came_back or (old.carrier and old.name in INTERNAL_INTERFACES):
             self._damaged()
 
@@ -175,15 +196,19 @@ class KernelWatch:
 
     def _update_interfaces(self, names: set[str], afresh: bool = False) -> None:
         interfaces, states = ({}, {}) if afresh else (dict(self.interfaces), dict(self.states))
+        config = self._config
         for name in sorted(names):
-            if name in self._config.settings.links:
-                states[name], interface = self._core_interface(name)
-                if interface:
-                    interfaces[name] = interface
-                else:
-                    interfaces.pop(name, None)
-            elif name in self._config.edges:
+            interface = None
+            if name not in self.links and name != config.settings.sections.find(name):
+                states.pop(name, None)
+            elif settings := config.settings.link(name):
+                states[name], interface = self._core_interface(name, settings)
+            elif config.is_edge(name):
                 states[name] = _link_state(self.links.get(name))
+            if interface:
+                interfaces[name] = interface
+            else:
+                interfaces.pop(name, None)
         changed = (interfaces, states) != (self.interfaces, self.states)
         self.interfaces, self.states = interfaces, states
         addressless = (name for name, state in states.items() if state == "no address")
@@ -193,27 +218,34 @@ class KernelWatch:
         if changed and self._tasks:
             self._on_interfaces()
 
-    def _core_interface(self, name: str) -> tuple[str, Interface | None]:
+    def _core_interface(self, name: str, settings: LinkSettings) -> tuple[str, Interface | None]:
         link = self.links.get(name)
-        if link and self._objection(link):
+        carriage = link and self._carriage(link, settings)
+        if carriage and carriage.objection:
             return UNSUPPORTED, None
-        if not link or not link.carrier:
+        if not (link and carriage and link.carrier):
             return _link_state(link), None
-        addresses = [address.text for address in self._links.addresses(link.index) if address.link_local]
-        if not addresses:
+        in_use = self.interfaces[name].address if name in self.interfaces else ""
+        address, others = sending_addresses(
+            link, self._links.addresses(link.index), settings, carriage, in_use
+        )
+        if not (address or others):
             return "no address", None
-        before = self.interfaces.get(name)
-        address = before.address if before and before.address in addresses else addresses[0]
         if link.index not in self._polled:
             whole = self._takes_whole and link.kind == "veth"
-            self._polled[link.index] = speed_kbps(name), peer_mac(self._netlink, link.index) if whole else b""
-        return "up", Interface(link.index, name, address, link.mac, link.mtu, *self._polled[link.index])
+            # A tun device claims 10 Mbit/s, or on later kernels 10 Gbit/s, whatever lies under it.
+            speed = speed_kbps(name) if link.hardware == ETHERNET else None
+            self._polled[link.index] = speed, peer_mac(self._netlink, link.index) if whole else b""
+        physical = link.mac, link.mtu, *self._polled[link.index]
+        return "up", Interface(link.index, name, address, *physical, others, carriage.mpls, carriage.udp)
 
     async def _poll(self) -> None:
         while True:
             await asyncio.sleep(POLL_S)
             self._polled.clear()
-            self._update_interfaces(set(self.interfaces))
+            self._update_interfaces(
+                {name for name in self.interfaces if self.links[name].hardware == ETHERNET}
+            )
 
     def _route_changed(self, prefix: str | None) -> None:
         if prefix is None:
@@ -235,7 +267,8 @@ class KernelWatch:
         stale, self._stale_imports = self._stale_imports, set()
         config = self._config
         await self._import(stale)
-        if stale is None or self._addresses_changed:
+        # From a part of the routes, a far end might be sent the wrong way. The rest brings another call.
+        if self._table.complete and (stale is None or self._addresses_changed):
             self._addresses_changed = False
             covering = {prefix: self._table.routes[prefix] for prefix in self._table.covering}
             refusal = RouteHop((config.placement.metric, 0), 0, rt.PROHIBIT, 0, b"", 0)

@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 
 OBJECT_FILE = Path(__file__).parents[1] / "switch.o"
 LABEL_MAP, PUSH_MAP, TABLE_MAP, COUNTER_MAP = "bq_labels", "bq_pushes", "bq_tables", "bq_counters"
+PEER_MAP = "bq_peers"
 COUNTERS = (
     "pushed",
     "swapped",
@@ -22,10 +23,16 @@ COUNTERS = (
     "dropped_too_big",
     "dropped_no_interface",
     "dropped_malformed_frame",
+    "dropped_not_from_neighbor",
 )
 
 _ETH_P_ALL, _ETH_P_MPLS = 0x0003, 0x8847
-_PROGRAMS = {"bestqos_push": _ETH_P_ALL, "bestqos_resume": _ETH_P_ALL, "bestqos_switch": _ETH_P_MPLS}
+_PROGRAMS = {
+    "bestqos_push": _ETH_P_ALL,
+    "bestqos_resume": _ETH_P_ALL,
+    "bestqos_switch": _ETH_P_MPLS,
+    "bestqos_unwrap": _ETH_P_ALL,
+}
 
 Generations = Mapping[int, Mapping[str, libbpf.Map]]
 """The maps, by name, of each generation of the program that is attached."""
@@ -53,7 +60,7 @@ class Program:
         latest = max(generations, default=0)
         loaded = libbpf.load(str(OBJECT_FILE), list(_PROGRAMS), generations.get(latest, {}))
         self.generation = latest if loaded.reused else latest + 1
-        self.push, self.resume, self.switch = (
+        self.push, self.resume, self.switch, self.unwrap = (
             Attachable(descriptor, libbpf.program_id(descriptor), protocol)
             for descriptor, protocol in zip(loaded.programs, _PROGRAMS.values(), strict=True)
         )
@@ -63,7 +70,7 @@ class Program:
         return {name: self.maps[COUNTER_MAP].total(index) for index, name in enumerate(COUNTERS)}
 
     def close(self) -> None:
-        for program in (self.push, self.resume, self.switch):
+        for program in (self.push, self.resume, self.switch, self.unwrap):
             os.close(program.descriptor)
         for loaded in self.maps.values():
             loaded.close()

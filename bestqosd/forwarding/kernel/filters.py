@@ -6,7 +6,6 @@ writes the real labels and addresses, and sends the frame to the core link. None
 forwarding outlasts a flushed ruleset.
 """
 
-import errno
 import hashlib
 import socket
 import struct
@@ -125,9 +124,7 @@ class PushStore(_FilterStore[PushKey, Push]):
 
     def _filter(self, key: PushKey, value: Push) -> Filter:
         via, (*outer, inner) = only_member(value.group)
-        link = self._namespace.link(via.ifindex)
-        if link is None:
-            raise OSError(errno.ENODEV, f"interface {via.ifindex} has gone")
+        link = self._namespace.existing_link(via.ifindex)
         edits = [(actions.NETWORK, label_stack(inner)[:3] + b"\xff")]
         if link.hardware == ETHERNET:
             edits.append((actions.LINK, via.mac + link.mac))

@@ -39,7 +39,7 @@ def _body(label: int) -> bytes:
 
 @lru_cache(maxsize=1024)
 def _next_hop(ifindex: int, address: str) -> bytes:
-    via = {"family": socket.AF_INET6, "addr": address}
+    via = {"family": socket.AF_INET6 if ":" in address else socket.AF_INET, "addr": address}
     return encode(rtmsg, family=AF_MPLS, RTA_OIF=ifindex, RTA_VIA=via)[RTMSG.size :]
 
 

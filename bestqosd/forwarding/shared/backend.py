@@ -1,38 +1,22 @@
 """What the two backends have in common, and what each must provide."""
 
+import errno
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 from bestqosd.forwarding.shared.filters import FilterStore
+from bestqosd.forwarding.shared.kinds import carries_frames, carries_ip
 from bestqosd.forwarding.shared.originals import Originals
 from bestqosd.forwarding.shared.pair import InternalPair
 from bestqosd.forwarding.shared.reconciler import Reconciler, Refusals
 from bestqosd.forwarding.shared.route_store import Target
 from bestqosd.forwarding.shared.sysctls import Sysctls
-from bestqosd.netlink.interfaces import ETHERNET, Link, find_link
+from bestqosd.netlink.interfaces import Link, find_link
 from bestqosd.netlink.sockets import Netlink
-from bestqosd.protocol.fib import LabelEntry, PushKey
-
-_LIKE_ETHERNET = frozenset(
-    {
-        "",
-        "veth",
-        "tun",
-        "dummy",
-        "vlan",
-        "macvlan",
-        "macvtap",
-        "macsec",
-        "bond",
-        "team",
-        "bridge",
-        "openvswitch",
-    }
-    | {"dsa", "batadv", "vxlan", "geneve", "gretap", "ip6gretap"}
-)
-"""The drivers that pass on frames of any type. Hardware has no name here, and "tun" is a tap."""
+from bestqosd.protocol.fib import LabelEntry, PushKey, UdpPeer
+from bestqosd.protocol.settings import LinkSettings
 
 
 class Namespace:
@@ -49,6 +33,20 @@ class Namespace:
         self.filter_store = FilterStore(netlink, self.originals)
         self.filters = Reconciler(self.filter_store, self.refusals)
 
+    def existing_link(self, ifindex: int) -> Link:
+        if (link := self.link(ifindex)) is None:
+            raise OSError(errno.ENODEV, f"interface {ifindex} has gone")
+        return link
+
+
+class Carriage(NamedTuple):
+    """How labels may cross an interface."""
+
+    mpls: bool
+    udp: bool
+    objection: str | None = None
+    """Why they cannot at all, and what to do."""
+
 
 class Switch(NamedTuple):
     """A backend's entries. Those of another backend or release stay in service until they are swept."""
@@ -58,7 +56,7 @@ class Switch(NamedTuple):
     tables: Reconciler[int, Any] | None = None
     """Each table that the classifier may name leads to itself, and 0 to the one for unclassified packets."""
     fittings: Reconciler[Any, Any] | None = None
-    """What the backend needs whatever it forwards."""
+    """What else the backend needs, so that packets reach those."""
 
 
 class Backend(ABC):
@@ -69,18 +67,28 @@ class Backend(ABC):
     takes_whole = False
     """Whether it can pass on labelled packets that are not yet segmented, and joins TCP segments."""
     tunnels: Sequence[str] = ()
-    """The drivers, other than those like Ethernet, that it can send labels through."""
+    """The drivers, other than those like Ethernet, that it can send bare labels through."""
+    sends_udp = False
 
     @property
     def switch(self) -> Switch:
         return Switch(self.labels, self.pushes, self.tables)
 
-    def objection(self, link: Link) -> str | None:
-        """Why the interface cannot be a core link."""
-        if link.kind in (_LIKE_ETHERNET if link.hardware == ETHERNET else self.tunnels):
-            return None
+    def carriage(self, link: Link, settings: LinkSettings) -> Carriage:
+        mpls = (carries_frames(link) or link.kind in self.tunnels) and not settings.asks_for_udp
+        udp = settings.encapsulation != "mpls" and (carries_ip(link) or settings.asks_for_udp)
+        if mpls or (udp and self.sends_udp):
+            return Carriage(mpls, udp and self.sends_udp)
         kind = f"a link of type {link.kind}" if link.kind else "this kind of link"
-        return f"the {self.name} data plane is not known to get labels across {kind}"
+        if udp:
+            remedy = 'restart the daemon with dataplane = "ebpf"'
+        elif settings.encapsulation == "mpls":
+            remedy = 'leave out encapsulation = "mpls"'
+        else:
+            remedy = 'if it carries IP, set encapsulation = "udp"'
+        return Carriage(
+            False, False, f"the {self.name} data plane is not known to get labels across {kind}; {remedy}"
+        )
 
     @abstractmethod
     async def connect(self) -> None:
@@ -100,6 +108,14 @@ class Backend(ABC):
 
     @abstractmethod
     def entry(self, label: int) -> LabelEntry | None: ...
+
+    async def admit_udp(self, peers: frozenset[UdpPeer]) -> None:
+        """Accept labelled UDP from these too."""
+        return
+
+    async def keep_udp(self, peers: frozenset[UdpPeer]) -> None:
+        """Accept it from no others, except those that an earlier process did."""
+        return
 
     async def sweep(self) -> None:
         """Undo the settings that only the other backend has a use for."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.tcmsg import sched_bpf, tcmsg
 
-from bestqosd.forwarding.names import FILTER_NAME, FILTER_PRIORITY
+from bestqosd.forwarding.names import FILTER_NAME, FILTER_PRIORITY, UDP_FILTER_PRIORITY
 from bestqosd.forwarding.shared.originals import Originals, Setting
 from bestqosd.forwarding.shared.reconciler import Store, try_each
 from bestqosd.netlink.dumps import dump_each
@@ -18,6 +18,7 @@ from bestqosd.netlink.sockets import CREATE, REPLACE, Netlink
 
 _CLSACT_HANDLE = 0xFFFF0000
 _HOOKS = INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
+_PLACES = ((INGRESS, FILTER_PRIORITY), (INGRESS, UDP_FILTER_PRIORITY), (EGRESS, FILTER_PRIORITY))
 _TCMSG_BYTES, _TCA_KIND, _TCA_BPF_ID = 20, 1, 11
 TC_PLACE = struct.Struct("=4xi4xI")
 """A tc message's interface and parent. Others may have thousands, and pyroute2 takes 70 µs to decode one."""
@@ -28,6 +29,7 @@ class Hook(NamedTuple):
     generation: int
     """The filter's handle. Programs that cannot share maps differ in it, and the latest runs first."""
     parent: int
+    priority: int = FILTER_PRIORITY
 
 
 class Attachable(NamedTuple):
@@ -53,16 +55,16 @@ def qdisc_kind(body: bytes) -> str:
     return text_in(attributes(body, _TCMSG_BYTES), _TCA_KIND)
 
 
-def _ours(ifindex: int, parent: int) -> dict[Hook, object]:
+def _ours(ifindex: int, parent: int, priority: int) -> dict[Hook, object]:
     programs: dict[Hook, object] = {}
-    for body in _dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=parent, info=FILTER_PRIORITY << 16):
+    for body in _dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=parent, info=priority << 16):
         found = decode(tcmsg, body)
-        if found["info"] >> 16 == FILTER_PRIORITY and found.get_attr("TCA_KIND") == "bpf":
+        if found["info"] >> 16 == priority and found.get_attr("TCA_KIND") == "bpf":
             options = found.get_attr("TCA_OPTIONS")
             if options and options.get_attr("TCA_BPF_NAME") == FILTER_NAME:
                 # pyroute2 has no name for the program's id.
                 raw = attributes(options.data[options.offset : options.offset + options.length], 4)
-                programs[Hook(ifindex, found["handle"], parent)] = number_in(raw, _TCA_BPF_ID)
+                programs[Hook(ifindex, found["handle"], parent, priority)] = number_in(raw, _TCA_BPF_ID)
     return programs
 
 
@@ -71,7 +73,8 @@ def _qdisc(ifindex: int) -> bytes:
 
 
 def _filter(hook: Hook, protocol: int = 0, **values: object) -> bytes:
-    ifindex, handle, parent, info = *hook, FILTER_PRIORITY << 16 | socket.htons(protocol)
+    ifindex, handle, parent, priority = hook
+    info = priority << 16 | socket.htons(protocol)
     return encode(tcmsg, index=ifindex, handle=handle, parent=parent, info=info, TCA_KIND="bpf", **values)
 
 
@@ -85,7 +88,7 @@ class FilterStore(Store[Hook, Attachable]):
 
     def read(self) -> Iterator[list[tuple[Hook, object]]]:
         for ifindex in self.interfaces():
-            yield [entry for parent in _HOOKS for entry in _ours(ifindex, parent).items()]
+            yield [entry for place in _PLACES for entry in _ours(ifindex, *place).items()]
 
     def interfaces(self) -> list[int]:
         """Those that have the hooks."""
@@ -115,7 +118,7 @@ class FilterStore(Store[Hook, Attachable]):
         self._netlink.call(rtnl.RTM_NEWTFILTER, REPLACE, _filter(hook, program.protocol, TCA_OPTIONS=options))
 
     def erase(self, keys: Sequence[Hook]) -> None:
-        ours = [hook for hook in keys if hook in _ours(hook.ifindex, hook.parent)]
+        ours = [hook for hook in keys if hook in _ours(hook.ifindex, hook.parent, hook.priority)]
         self._netlink.send([(rtnl.RTM_DELTFILTER, 0, _filter(hook)) for hook in ours])
 
     def remove_qdiscs(self) -> None:

@@ -7,12 +7,11 @@ from typing import Any
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_MULTICAST, IFF_NOARP, IFF_UP, ifinfmsg
 
-from bestqosd.forwarding.names import PUSH_PEER
 from bestqosd.netlink.ethtool import CHECKSUM, GRO, TSO, has_offload, set_offload
 from bestqosd.netlink.interfaces import ask_about_link
 from bestqosd.netlink.messages import decode, encode, nested
 from bestqosd.netlink.sockets import CREATE, Netlink
-from bestqosd.protocol.fib import PUSH_INTERFACE
+from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER, SMALLEST_IPV6_MTU
 
 LARGEST_MTU = 65535
 
@@ -24,7 +23,7 @@ _GRO_QUEUES = 16
 """As in dataplane/switch.h."""
 
 _ENDS = (PUSH_INTERFACE, PUSH_PEER)
-_SMALLEST_MTU = 1280
+_SMALLEST_MTU = SMALLEST_IPV6_MTU
 """Under it, Linux would take IPv6 and its routes off the interface."""
 _GENERATE_NO_ADDRESS = 1
 _MACS = {PUSH_INTERFACE: "06:d5:00:00:00:00", PUSH_PEER: "06:d5:00:00:00:01"}

@@ -3,11 +3,12 @@
 import re
 import shlex
 
-from bestqosd.config.document import read_document
+from bestqosd.config.includes import read_document
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import DEFAULT_MTU, Blueprint, Cable, Document, End, Mount, Node, outside_path
 from bestqosd.lab.design.shared_config import overlaid
 from bestqosd.lab.design.topologies import attach_host, configure, lay_cables
+from bestqosd.lab.tunnels import OVERHEAD_BYTES, SCRIPT_NAME
 from bestqosd.topology import Topology, containerlab
 from bestqosd.units import quoted
 
@@ -17,6 +18,7 @@ IMAGE_CONFIG = "/etc/bestqosd/bestqosd.toml"
 _CONFIG_ARGUMENT = re.compile(r"\bbestqosd\s(?:.*\s)?(?:-c\s*|--config[= ]\s*)['\"]?(/[^\s'\";]+)")
 _INTERFACE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}")
 _NETEM = re.compile(r"\s*(?:\S*/)?tc\s.*\bnetem\b")
+_TUNNEL = re.compile(rf"\s*sh\s+\S*/{SCRIPT_NAME}\s")
 _MIN_CORE_MTU = 1280
 
 
@@ -69,7 +71,13 @@ def _add_wires(blueprint: Blueprint, lab: containerlab.ContainerLab) -> None:
                 f"and routers talk over IPv6, which needs {_MIN_CORE_MTU}"
             )
         elif (a.node, a.interface) in cables:
-            cables[a.node, a.interface].mtu = mtu
+            cable = cables[a.node, a.interface]
+            cable.mtu = mtu
+            if cable.a.tunnel and mtu < _MIN_CORE_MTU + OVERHEAD_BYTES:
+                raise BestqosError(
+                    f"the link from {quoted(a.node)} to {quoted(b.node)} has MTU {mtu}, "
+                    f"and with WireGuard it needs {_MIN_CORE_MTU + OVERHEAD_BYTES}"
+                )
 
 
 def _mounts(source: containerlab.Node) -> tuple[Mount, ...]:
@@ -88,8 +96,10 @@ def _adopt(blueprint: Blueprint, node: Node, source: containerlab.Node) -> None:
         except ValueError as error:
             raise BestqosError(f"node {quoted(node.name)}: exec {quoted(line)}: {error}") from None
     node.mounts, node.environment = _mounts(source), dict(source.env)
-    # The lab emulates each link from its vars, with or without netem.
-    node.commands = tuple(line for line in source.exec if line.strip() and not _NETEM.match(line))
+    # The lab emulates each link from its vars, with or without netem, and makes its tunnel.
+    node.commands = tuple(
+        line for line in source.exec if line.strip() and not (_NETEM.match(line) or _TUNNEL.match(line))
+    )
     node.sysctls = {key: value for key, value in source.sysctls.items() if key.startswith("net.")}
     if others := sorted(source.sysctls.keys() - node.sysctls.keys()):
         blueprint.notes.append(

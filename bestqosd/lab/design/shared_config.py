@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from bestqosd.config.document import Table, read_document
+from bestqosd.config.document import Table
+from bestqosd.config.includes import read_document
 from bestqosd.config.load import read_config
 from bestqosd.config.router import read_metrics
 from bestqosd.errors import BestqosError

@@ -37,16 +37,17 @@ def lay_cables(topology: Topology, reserved: Mapping[str, Collection[str]]) -> B
     for name in topology.routers:
         blueprint.add_node(name)
 
-    def end(router: str, named: str | None, direction: Direction) -> End:
+    def end(router: str, named: str | None, direction: Direction, kind: str) -> End:
         interface = named or _free_interface(used[router])
         used[router].add(interface)
-        return End(router, interface, direction.weight.delay_us, direction.weight.bandwidth_kbps)
+        tunnel = _tunnel_name(interface, used[router]) if kind == "wireguard" else None
+        used[router].add(tunnel or interface)
+        return End(router, interface, direction.weight.delay_us, direction.weight.bandwidth_kbps, tunnel)
 
     for link in topology.links:
         forward, backward = _both_ways(link)
-        blueprint.cables.append(
-            Cable(end(link.a, link.a_interface, forward), end(link.b, link.b_interface, backward))
-        )
+        near = end(link.a, link.a_interface, forward, link.kind)
+        blueprint.cables.append(Cable(near, end(link.b, link.b_interface, backward, link.kind)))
     return blueprint
 
 
@@ -69,7 +70,7 @@ def configure(blueprint: Blueprint, topology: Topology, shared: Document, router
     interfaces: dict[str, Document] = {name: {} for name in topology.routers}
     for link, cable in zip(topology.links, blueprint.cables, strict=True):
         for end, direction in zip(cable.ends, _both_ways(link), strict=True):
-            interfaces[end.node][end.interface] = _link_values(direction)
+            interfaces[end.node][end.core] = _link_values(direction)
     metrics = _metrics(topology, shared)
     numbers = {name: number for number, name in enumerate(topology.routers, 1)}
     for router in routers:
@@ -141,6 +142,11 @@ def _both_ways(link: Link) -> tuple[Direction, Direction]:
     assert either is not None
     closed = Direction(either.weight, "false", 0)
     return link.forward or closed, link.backward or closed
+
+
+def _tunnel_name(interface: str, used: Collection[str]) -> str:
+    """wg1 runs over eth1."""
+    return unique(f"wg{interface.removeprefix('eth')[:10]}", {name.lower() for name in used})
 
 
 def _free_interface(used: Collection[str]) -> str:

@@ -1,6 +1,6 @@
 """Finding neighbours, proving that they are live, and noticing when they go.
 
-A multicast hello can be replayed, so it only earns its sender a greeting with a fresh random cookie. A
+A hello can be replayed, so it only earns its sender a greeting with a fresh random cookie. A
 session starts when that cookie comes back under a valid signature, which proves both directions of the
 link and needs neither a clock nor saved state. A running session ends only on silence, on a close that
 names both of its cookies, or on such a proof from a new life of the neighbour.
@@ -9,31 +9,30 @@ names both of its cookies, or on such a proof from a new life of the neighbour.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from random import Random
 
 from msgspec import Struct
 
 from bestqosd.protocol import wire
+from bestqosd.protocol.adjacency import addressing
+from bestqosd.protocol.adjacency.addressing import Endpoint
 from bestqosd.protocol.adjacency.damping import Damping
-from bestqosd.protocol.adjacency.session import Ending, Session, next_hello_at
-from bestqosd.protocol.adjacency.states import Adjacency, Event, State, transition
+from bestqosd.protocol.adjacency.discovery import QUIET_S, Discovery
+from bestqosd.protocol.adjacency.session import Ending, Session, encapsulation
+from bestqosd.protocol.adjacency.states import Adjacency, Event, LinkKey, State, transition
 from bestqosd.protocol.diagnostics import Diagnostics
-from bestqosd.protocol.settings import MAX_NEIGHBORS, Interface, Settings
+from bestqosd.protocol.fib import SMALLEST_IPV6_MTU
+from bestqosd.protocol.settings import MAX_NEIGHBORS, Interface, NamedNeighbors, Settings, is_link_local
 from bestqosd.protocol.wire import Datagram, Dropped
 from bestqosd.protocol.wire.messages import Hello, Packet, Probe, Trace, Update
 
-_QUIET_DISCOVERY_S = 5.0
 _KEY_TROUBLE = {
     "unsigned": "are not signed",
     "unknown_key": "are signed with no key id that this router has",
     "bad_signature": "have a wrong signature",
     "unknown_version": "speak another version of the protocol",
 }
-
-
-class Endpoint(Struct, frozen=True):
-    ifindex: int
-    address: str
 
 
 class Up(Struct):
@@ -60,8 +59,16 @@ class Candidate:
 
     cookie: int
     hello: Hello
+    since: float
     state: State = State.DOWN
     expires_at: float = 0.0
+
+
+def _survives(session: Session, interface: Interface) -> bool:
+    """Whether a session can go on now that its interface has changed."""
+    source = addressing.source_for(interface, session.address)
+    same = (interface.name, source) == (session.interface.name, session.source)
+    return same and encapsulation(interface, session.hello) is not None
 
 
 class Neighbors:
@@ -78,7 +85,8 @@ class Neighbors:
         self._damping = Damping()
         self._taken_bits = 0
         self._hellos: dict[int, Hello] = {}
-        self._discover_at: dict[int, float] = {}
+        self._named: dict[int, NamedNeighbors] = {}
+        self._discovery = Discovery()
         self._closes: dict[Endpoint, Packet] = {}
         self._replies: dict[Endpoint, Packet] = {}
 
@@ -86,27 +94,35 @@ class Neighbors:
     def deadline(self) -> float:
         if self._replies:
             return -math.inf
-        return min([math.inf, *self._discover_at.values(), *(one.session.deadline for one in self.up)])
+        return min([self._discovery.deadline, *(one.session.deadline for one in self.up)])
+
+    def deadline_for(self, peer: Endpoint) -> float:
+        """The part of `deadline` that a datagram from this peer can bring forward."""
+        if self._replies:
+            return -math.inf
+        return adjacency.session.deadline if (adjacency := self._adjacencies.get(peer)) else math.inf
 
     def configure(self, settings: Settings, present: Mapping[int, Interface], now: float) -> list[Down]:
         """Follow the settings and the machine's usable interfaces."""
         self._settings, news = settings, []
-        old, self.interfaces = self.interfaces, {i: f for i, f in present.items() if f.name in settings.links}
+        self._named = {i: link.neighbors for i, one in present.items() if (link := settings.link(one.name))}
+        self.interfaces = {index: present[index] for index in self._named}
+        hellos, self._hellos = (
+            self._hellos,
+            {index: self._hello(one) for index, one in self.interfaces.items()},
+        )
         for adjacency in list(self.up):
-            before = adjacency.session.interface
-            interface = self.interfaces.get(before.index)
-            if interface is None:
-                ending = Ending.UNCONFIGURED if before.index in present else Ending.CARRIER
-                news.append(self.end(adjacency, ending, now))
-            elif (interface.address, interface.name) != (before.address, before.name):
+            session, index = adjacency.session, adjacency.key.ifindex
+            interface = self.interfaces.get(index)
+            if interface is None or not addressing.answers(self._named[index], session.address):
+                news.append(
+                    self.end(adjacency, Ending.UNCONFIGURED if index in present else Ending.CARRIER, now)
+                )
+            elif not _survives(session, interface):
                 news.append(self.end(adjacency, Ending.RESET, now))
-            else:
-                adjacency.session.set_interface(interface, now)
-        self._discover_at = {
-            index: self._discover_at[index] if old.get(index) == interface else now
-            for index, interface in self.interfaces.items()
-        }
-        self._hellos = {index: self._hello(interface) for index, interface in self.interfaces.items()}
+            elif (interface, self._hellos[index]) != (session.interface, hellos[index]):
+                session.set_interface(interface, now)
+        self._discovery.configure(self.interfaces, self._named, settings.hello_s, now)
         self.candidates = {at: one for at, one in self.candidates.items() if at.ifindex in self.interfaces}
         return news
 
@@ -126,7 +142,9 @@ class Neighbors:
                 news.append(self.end(adjacency, ending, now))
             elif adjacency and packet.counter:
                 updates, link_changed = adjacency.session.receive(packet, arrived)
-                if updates or link_changed:
+                if link_changed and not encapsulation(adjacency.session.interface, adjacency.session.hello):
+                    news.append(self.end(adjacency, Ending.RESET, now))
+                elif updates or link_changed:
                     news.append(Heard(adjacency, updates, link_changed))
             self._diagnostics.count("datagrams_received")
         except Dropped as dropped:
@@ -162,9 +180,8 @@ class Neighbors:
         self._closes[peer] = self._replies[peer] = Packet(session.cookie, session.echo, close="reset")
         if len(self._closes) > MAX_NEIGHBORS:
             del self._closes[next(iter(self._closes))]
-        if peer.ifindex in self._discover_at:
-            self._discover_at[peer.ifindex] = now
-        if ending not in (Ending.RESTART, Ending.GOODBYE, Ending.UNCONFIGURED):
+        self._discovery.hurry(peer, now)
+        if ending not in (Ending.RESTART, Ending.GOODBYE, Ending.UNCONFIGURED, Ending.REPLACED):
             self._damping.flap((session.interface.name, adjacency.neighbor), now)
         self._diagnostics.count("retransmissions", session.sender.retransmissions)
         return Down(adjacency, ending)
@@ -178,44 +195,62 @@ class Neighbors:
         if adjacency := next((one for one in self.up if one.neighbor == neighbor), None):
             adjacency.outbox.query(query)
 
+    def unanswered(self, ifindex: int) -> list[str]:
+        """The named addresses that are called and have no session."""
+        called = self._discovery.named_addresses(ifindex)
+        return [address for address in called if Endpoint(ifindex, address) not in self._adjacencies]
+
     def transmit(self, now: float) -> list[Datagram]:
         replies, self._replies = self._replies, {}
-        packets = [(peer, packet) for peer, packet in replies.items() if peer.ifindex in self.interfaces]
-        hello_s = self._settings.hello_s
-        for index, due in self._discover_at.items():
-            if now >= due:
-                alone = all(peer.ifindex != index for peer in self._adjacencies)
-                pause_s = 0 if alone else max(0, _QUIET_DISCOVERY_S - hello_s)
-                self._discover_at[index] = next_hello_at(self._hellos[index], hello_s, now + pause_s)
-                packets.append((Endpoint(index, wire.GROUP), Packet(hello=self._hellos[index])))
+        targets = self._discovery.take_due(self._adjacencies, self._life, now)
+        hellos = ((target, Packet(hello=self._hellos[target.ifindex])) for target in targets)
+        datagrams = [
+            self._seal(peer.ifindex, source, peer.address, packet)
+            for peer, packet in (*replies.items(), *hellos)
+            if (interface := self.interfaces.get(peer.ifindex))
+            if (source := addressing.source_for(interface, peer.address))
+        ]
         for peer, adjacency in self._adjacencies.items():
             adjacency.flush(now)
-            if now >= adjacency.session.deadline:
-                hello = self._hellos[peer.ifindex]
-                packets += [(peer, packet) for packet in adjacency.session.packets(hello, hello_s, now)]
-        self._diagnostics.count("datagrams_sent", len(packets))
-        return [self._seal(self.interfaces[peer.ifindex], peer.address, packet) for peer, packet in packets]
+            if now >= (session := adjacency.session).deadline:
+                packets = session.packets(self._hellos[peer.ifindex], self._settings.hello_s, now)
+                datagrams += (self._seal_for(session, packet) for packet in packets)
+        self._diagnostics.count("datagrams_sent", len(datagrams))
+        return datagrams
 
     def signs_of_life(self) -> list[Datagram]:
         """Safe to call from another thread while the router is busy."""
         sessions = (one.session for one in self._adjacencies.copy().values())
-        return [self._seal(one.interface, one.address, one.sign_of_life()) for one in sessions]
+        return [self._seal_for(one, one.sign_of_life()) for one in sessions]
 
     def goodbyes(self) -> list[Datagram]:
         return [
-            self._seal(one.interface, one.address, Packet(one.cookie, one.echo, close="goodbye"))
+            self._seal_for(one, Packet(one.cookie, one.echo, close="goodbye"))
             for one in (adjacency.session for adjacency in self.up)
         ]
 
     def _hello(self, interface: Interface) -> Hello:
         settings = self._settings
-        timers = round(settings.dead_s * 1000), round(settings.grace_s * 1000)
-        mtu, whole = max(1280, interface.mtu), bool(interface.peer_mac)
-        return Hello(settings.id, self._life, *timers, mtu, interface.mac, whole)
+        return Hello(
+            router=settings.id,
+            life=self._life,
+            dead_ms=round(settings.dead_s * 1000),
+            grace_ms=round(settings.grace_s * 1000),
+            mtu=max(SMALLEST_IPV6_MTU, interface.mtu),
+            mac=interface.mac,
+            whole=bool(interface.peer_mac),
+            udp=interface.udp,
+            no_mpls=not interface.mpls,
+            sizing=True,
+        )
 
-    def _seal(self, interface: Interface, address: str, packet: Packet) -> Datagram:
-        data = wire.seal(packet, interface.address, self._settings.keys)
-        return Datagram(interface.index, interface.address, address, data)
+    def _seal(self, ifindex: int, source: str, peer: str, packet: Packet) -> Datagram:
+        keys = self._settings.keys
+        data = wire.seal(wire.fitted(packet, keys) if packet.padding else packet, source, keys)
+        return Datagram(ifindex, source, addressing.destination(source, peer), data)
+
+    def _seal_for(self, session: Session, packet: Packet) -> Datagram:
+        return self._seal(session.interface.index, session.source, session.address, packet)
 
     def _meet(self, packet: Packet, source: Endpoint, now: float) -> list[News]:
         """Handle a packet that belongs to no session. There is news only if it starts one."""
@@ -231,22 +266,24 @@ class Neighbors:
                 raise Dropped("no_session")
             return []
         interface = self.interfaces[source.ifindex]
-        if hello.router == self._settings.id:
-            if hello.life != self._life:
-                self._diagnostics.warn(f"a router on {interface.name} has this router's id", now)
-            raise Dropped("own_id")
+        self._check_caller(interface, source.address, hello, now)
+        twin = self._twin(source, hello)
+        if self._has_better_way(source, hello, twin, now):
+            return []
         candidate = self._candidate(source, hello, now)
         if candidate.state is State.DAMPED:
             raise Dropped("damped")
         if packet.echo != candidate.cookie or not packet.cookie:
-            ours = self._hellos[source.ifindex]
-            self._replies[source] = Packet(candidate.cookie, packet.cookie, hello=ours)
+            self._replies[source] = Packet(
+                candidate.cookie, packet.cookie, hello=self._hellos[source.ifindex]
+            )
             self._diagnostics.count("greetings_sent")
             if packet.counter:
                 raise Dropped("no_session")
             return []
         del self.candidates[source]
         replaced = [self.end(running, Ending.RESTART, now)] if running else []
+        replaced += [self.end(twin, Ending.REPLACED, now)] if twin else []
         self._replies.pop(source, None)
         session = Session(interface, source.address, candidate.cookie, packet.cookie, hello, now)
         bit = (self._taken_bits + 1) & ~self._taken_bits
@@ -254,15 +291,64 @@ class Neighbors:
         self._adjacencies[source] = Adjacency(session, bit, transition(candidate.state, Event.COOKIE_ECHOED))
         return [*replaced, Up(self._adjacencies[source])]
 
+    def _check_caller(self, interface: Interface, address: str, hello: Hello, now: float) -> None:
+        caller = f"{hello.router} at {address} on {interface.name}"
+        if hello.router == self._settings.id:
+            if hello.life != self._life:
+                self._diagnostics.warn(f"a router on {interface.name} has this router's id", now)
+            raise Dropped("own_id")
+        if not addressing.answers(self._named[interface.index], address):
+            reason, trouble = "not_named", "is not among the interface's neighbors"
+        elif not addressing.source_for(interface, address):
+            reason, trouble = "no_address", "cannot be answered: the interface has no address of that kind"
+        elif not encapsulation(interface, hello):
+            theirs, ours = ("udp", "mpls") if hello.no_mpls else ("mpls", "udp")
+            reason = "other_encapsulation"
+            trouble = f'takes only encapsulation "{theirs}", and this router only "{ours}"'
+        else:
+            return
+        self._diagnostics.warn(f"{caller} {trouble}", now)
+        raise Dropped(reason)
+
+    def _twin(self, source: Endpoint, hello: Hello) -> Adjacency | None:
+        """The session that the same process has on the same interface, between other addresses.
+
+        Between link-local addresses that means that it has changed its own, and the old session soon ends.
+        """
+        for peer, adjacency in self._adjacencies.items():
+            if peer.ifindex == source.ifindex and adjacency.neighbor == hello.router:
+                moved = is_link_local(peer.address) and is_link_local(source.address)
+                if adjacency.session.hello.life == hello.life and not moved:
+                    return adjacency
+        return None
+
+    def _has_better_way(self, source: Endpoint, hello: Hello, twin: Adjacency | None, now: float) -> bool:
+        """Whether a preferred pair of addresses has a session with this router, or may soon get one."""
+        interface, patience_s = self.interfaces[source.ifindex], hello.dead_ms / 1000
+        others = [twin.session.address] if twin else []
+        for at, one in self.candidates.items() if interface.others else ():
+            if (at.ifindex, one.hello.life) == (source.ifindex, hello.life) and now < one.since + patience_s:
+                others.append(at.address)
+        rank = partial(addressing.preference, interface)
+        return any(rank(other) < rank(source.address) for other in others)
+
+    def _has_room(self, newcomer: LinkKey) -> bool:
+        """A neighbour on a tunnel is heard from an address of each family, and counts once."""
+        known = len(self.up) + len(self.candidates)
+        if not MAX_NEIGHBORS <= known < 2 * MAX_NEIGHBORS:
+            return known < MAX_NEIGHBORS
+        heard = {LinkKey(at.ifindex, one.hello.router) for at, one in self.candidates.items()}
+        return len(heard.union([newcomer], (one.key for one in self.up))) <= MAX_NEIGHBORS
+
     def _candidate(self, source: Endpoint, hello: Hello, now: float) -> Candidate:
         if source not in self.candidates:
-            if source not in self._adjacencies and len(self.up) + len(self.candidates) >= MAX_NEIGHBORS:
+            if source not in self._adjacencies and not self._has_room(LinkKey(source.ifindex, hello.router)):
                 self._diagnostics.warn(f"more than {MAX_NEIGHBORS} neighbours; the rest are ignored", now)
                 raise Dropped("too_many_neighbors")
-            self.candidates[source] = Candidate(self._entropy.randrange(1, 2**63), hello)
+            self.candidates[source] = Candidate(self._entropy.randrange(1, 2**63), hello, now)
         candidate = self.candidates[source]
         damped = self._damping.holds((self.interfaces[source.ifindex].name, hello.router), now)
         candidate.hello = hello
         candidate.state = transition(candidate.state, Event.HELLO_WHILE_DAMPED if damped else Event.HELLO)
-        candidate.expires_at = now + max(hello.dead_ms / 1000, self._settings.dead_s) + _QUIET_DISCOVERY_S
+        candidate.expires_at = now + max(hello.dead_ms / 1000, self._settings.dead_s) + QUIET_S
         return candidate

@@ -4,7 +4,17 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
-from bestqosd.protocol.wire.messages import Advert, Link, Node, Probe, Report, Revision, Trace, Update
+from bestqosd.protocol.wire.messages import (
+    Advert,
+    Link,
+    Node,
+    Probe,
+    Report,
+    Revision,
+    Trace,
+    Update,
+    set_narrow_apart,
+)
 
 _BATCH = 100
 _MAX_QUERIES = 2000
@@ -74,7 +84,7 @@ class Outbox:
                 update.prefixes.append(report)
                 if (prefixes := prefixes + len(report.fact.prefixes)) > _PREFIX_BATCH:
                     break
-        return update
+        return set_narrow_apart(update)
 
 
 def _take(backlog: dict[_Key, _Value]) -> Iterator[tuple[_Key, _Value]]:

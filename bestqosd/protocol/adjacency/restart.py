@@ -89,4 +89,6 @@ class Restart:
 def _fingerprint(settings: Settings) -> str:
     """Inherited entries are safe only under the same id and link policies."""
     policies = sorted((name, link.policy) for name, link in settings.links.items())
-    return hashlib.sha256(repr((settings.id, policies)).encode()).hexdigest()[:32]
+    # The order of patterns decides which policy an interface has. Without any, the hash is release 0.1.0's.
+    order = (settings.sections.patterns,) if settings.sections.patterns else ()
+    return hashlib.sha256(repr((settings.id, policies, *order)).encode()).hexdigest()[:32]

@@ -5,11 +5,22 @@ import math
 from collections.abc import Iterator
 from enum import Enum
 
+from bestqosd.protocol.adjacency.addressing import source_for
 from bestqosd.protocol.adjacency.measure import Meter
+from bestqosd.protocol.adjacency.sizing import Sizer
 from bestqosd.protocol.adjacency.stream import Receiver, Sender
-from bestqosd.protocol.settings import Interface
+from bestqosd.protocol.fib import SMALLEST_IPV6_MTU, UDP_HEADER_BYTES
+from bestqosd.protocol.settings import Interface, ip_version
 from bestqosd.protocol.wire import Dropped
-from bestqosd.protocol.wire.messages import Hello, Packet, Timing, Update, under_ceiling
+from bestqosd.protocol.wire.messages import (
+    Hello,
+    Packet,
+    Sizing,
+    Timing,
+    Update,
+    put_narrow_back,
+    under_ceiling,
+)
 
 
 class Ending(Enum):
@@ -18,8 +29,16 @@ class Ending(Enum):
     SILENCE = "silence"
     RESTART = "restart"
     RESET = "reset"
+    REPLACED = "replaced by a session between other addresses"
     STALLED = "updates not acknowledged"
     UNCONFIGURED = "no longer a core interface"
+
+
+def encapsulation(interface: Interface, hello: Hello) -> str | None:
+    """How labels cross a link: in UDP only if either end rules out the shorter way."""
+    if interface.mpls and not hello.no_mpls:
+        return "mpls"
+    return "udp" if interface.udp and hello.udp else None
 
 
 def stall_limit_s(dead_s: float) -> float:
@@ -27,9 +46,9 @@ def stall_limit_s(dead_s: float) -> float:
     return max(10.0, 4 * dead_s)
 
 
-def next_hello_at(hello: Hello, interval_s: float, now: float) -> float:
+def next_hello_at(life: int, interval_s: float, now: float) -> float:
     """All of a router's hellos leave together, to save wake-ups, at a phase that differs between routers."""
-    phase_s = hello.life % 1000 / 1000 * interval_s
+    phase_s = life % 1000 / 1000 * interval_s
     return (math.floor((now - phase_s) / interval_s + 0.001) + 1) * interval_s + phase_s
 
 
@@ -39,6 +58,7 @@ class Session:
     def __init__(self, interface: Interface, address: str, cookie: int, echo: int, hello: Hello, now: float):
         self.interface = interface
         self.address = address
+        self.source = source_for(interface, address)
         self.cookie = cookie
         self.echo = echo
         self.hello = hello
@@ -46,6 +66,9 @@ class Session:
         self.keepalive_at = now
         self.sender = Sender()
         self.meter: Meter | None = None
+        self.sizer = Sizer(self._nominal_mtu, now if hello.sizing else math.inf)
+        self._padded_seen = 0
+        self._sizing_asked: Sizing | None = None
         self._loaded = self._busy = False
         self._receiver = Receiver()
         self._counter = itertools.count(1)
@@ -53,6 +76,19 @@ class Session:
         self._owes_ack = False
         self._requests_seen = 0
         self._request: tuple[int, float] | None = None
+
+    @property
+    def udp(self) -> bool:
+        return encapsulation(self.interface, self.hello) == "udp"
+
+    @property
+    def mtu(self) -> int:
+        """For a packet with its labels."""
+        return self.sizer.mtu - (UDP_HEADER_BYTES[ip_version(self.address)] if self.udp else 0)
+
+    @property
+    def _nominal_mtu(self) -> int:
+        return min(max(SMALLEST_IPV6_MTU, self.interface.mtu), self.hello.mtu)
 
     @property
     def dead_at(self) -> float:
@@ -64,14 +100,17 @@ class Session:
 
     @property
     def deadline(self) -> float:
-        if self._owes_ack or self._request:
+        if self._owes_ack or self._request or self._sizing_asked:
             return -math.inf
         request_at = self.meter.next_request_at if self.meter else math.inf
-        return min(self.keepalive_at, self.dead_at, self.sender.deadline, request_at)
+        return min(
+            self.keepalive_at, self.dead_at, self.sender.deadline, request_at, self.sizer.next_trial_at
+        )
 
     def set_interface(self, interface: Interface, now: float) -> None:
         """Our hello may have changed, so it is sent at once."""
         self.interface, self.keepalive_at = interface, now
+        self._follow_mtu(now)
 
     def set_link(self, measured: bool, bytes_per_s: float) -> None:
         self.meter = (self.meter or Meter()) if measured else None
@@ -81,7 +120,7 @@ class Session:
         self._loaded, self._busy = loaded, busy
 
     def receive(self, packet: Packet, arrived: float) -> tuple[list[Update], bool]:
-        """Returns the completed updates, and whether the neighbour's hello or the measurement changed.
+        """Returns the completed updates, and whether the neighbour's hello or a measurement changed.
 
         Only the newest packet so far shows life; an older one can at most fill a hole in the stream.
         """
@@ -94,13 +133,16 @@ class Session:
                 if (packet.hello.router, packet.hello.life) != (self.hello.router, self.hello.life):
                     raise Dropped("malformed")
                 self.hello, changed = packet.hello, True
+                self._follow_mtu(arrived)
             if packet.timing is not None:
                 changed |= self._time(packet.timing, arrived)
+            if packet.sizing is not None:
+                changed |= self._size(packet.sizing, bool(packet.padding), arrived)
         elif not wanted:
             raise Dropped("replayed")
         self._owes_ack |= packet.seq > 0
         updates = self._receiver.read(packet.seq, packet.data) if wanted else ()
-        return list(map(under_ceiling, updates)), changed
+        return [under_ceiling(put_narrow_back(update)) for update in updates], changed
 
     def packets(self, hello: Hello, hello_s: float, now: float) -> Iterator[Packet]:
         if self._request is not None:
@@ -109,10 +151,18 @@ class Session:
             held_us = max(0, round((now - arrived) * 1e6))
             yield self._packet(timing=Timing(stamp_us, held_us, self._requests_seen, self._busy))
         if now >= self.keepalive_at:
-            self.keepalive_at = next_hello_at(hello, hello_s, now)
+            self.keepalive_at = next_hello_at(hello.life, hello_s, now)
             yield self._packet(hello=hello)
         if self.meter and now >= self.meter.next_request_at:
             yield self._packet(timing=Timing(self.meter.request(now)))
+        if self._sizing_asked:
+            yield self._packet(sizing=self._sizing_asked)
+            self._sizing_asked = None
+        if now >= self.sizer.next_trial_at:
+            serial, size = self.sizer.trial(now)
+            padding = bytes(size - UDP_HEADER_BYTES[ip_version(self.address)])
+            yield Packet(self.cookie, self.echo, next(self._counter), sizing=Sizing(serial), padding=padding)
+            yield self._packet(sizing=Sizing(serial))
         for seq, data in self.sender.segments(now):
             yield self._packet(seq=seq, data=data)
         if self._owes_ack:
@@ -123,10 +173,27 @@ class Session:
         return Packet(self.cookie, self.echo, next(self._counter))
 
     def _packet(
-        self, hello: Hello | None = None, timing: Timing | None = None, seq: int = 0, data: bytes = b""
+        self,
+        hello: Hello | None = None,
+        timing: Timing | None = None,
+        seq: int = 0,
+        data: bytes = b"",
+        sizing: Sizing | None = None,
     ) -> Packet:
         ack, self._owes_ack = self._receiver.ack, False
-        return Packet(self.cookie, self.echo, next(self._counter), hello, timing, ack, seq, data)
+        return Packet(self.cookie, self.echo, next(self._counter), hello, timing, ack, seq, data, "", sizing)
+
+    def _follow_mtu(self, now: float) -> None:
+        self.sizer.set_limit(self._nominal_mtu, now if self.hello.sizing else math.inf)
+
+    def _size(self, sizing: Sizing, padded: bool, arrived: float) -> bool:
+        if padded:
+            self._padded_seen = sizing.serial
+        elif sizing.arrived is None:
+            self._sizing_asked = Sizing(sizing.serial, sizing.serial == self._padded_seen)
+        else:
+            return self.sizer.answer(sizing.serial, sizing.arrived, arrived)
+        return False
 
     def _time(self, timing: Timing, arrived: float) -> bool:
         if timing.held_us is None:

@@ -59,6 +59,7 @@ class PrefixBook:
 
     An own prefix is *loose* if the host reaches it only by a shorter route, such as its default. Inside
     another router's prefix it is *shadowed*: with no route of its own, its packets would re-enter the domain.
+    The far end of one of our tunnels can be loose too, since the tunnel must not be routed into itself.
     """
 
     def __init__(self, me: str, diagnostics: Diagnostics):
@@ -101,7 +102,7 @@ class PrefixBook:
     def set_local(
         self, own: frozenset[str], loose: frozenset[str], summaries: frozenset[str]
     ) -> tuple[frozenset[str], frozenset[str]]:
-        """The last two are among `own`. Returns what that has gained and what it has lost."""
+        """The summaries are among `own`. Returns what that has gained and what it has lost."""
         self.revision += 1
         added, removed = _difference(self.own, own)
         self.route_again(sorted(self.summaries ^ summaries))

@@ -17,6 +17,7 @@ from msgspec.structs import replace
 from bestqosd.protocol.adjacency.neighbors import Neighbors
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.slots import Aggregate, Fec
+from bestqosd.protocol.fib import SMALLEST_IPV6_MTU
 from bestqosd.protocol.labels.offers import Offer, Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
 from bestqosd.protocol.settings import RELAY_LEASE_S
@@ -197,7 +198,8 @@ class Relays:
             follows, probe.bound_us, probe.best_cost, 0, None, probe.delay_us, probe.cost
         )
         search, goes_on = ddca.visit(search, self._me, rest, rest)
-        if search.relay is not None:
+        # An Advert in a Probe cannot give an MTU under 1,280.
+        if search.relay is not None and label.advert.mtu >= SMALLEST_IPV6_MTU:
             self._labels.lend(label, now + RELAY_LEASE_S)
             probe = replace(probe, relay=label.advert, best_cost=search.best_cost)
         if goes_on:

@@ -12,6 +12,7 @@ from collections.abc import Collection
 from bestqosd.protocol.adjacency.restart import Restart
 from bestqosd.protocol.adjacency.session import Ending
 from bestqosd.protocol.adjacency.states import Adjacency, Event, LinkKey, Marker, State
+from bestqosd.protocol.fib import UdpPeer
 from bestqosd.protocol.labels.offers import Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
 from bestqosd.protocol.wire.messages import Update
@@ -38,6 +39,13 @@ class Handover:
     def trusted(self) -> list[LinkKey]:
         """The neighbours whose labelled frames we accept, lost ones in their grace time included."""
         return [*(adjacency.key for adjacency in self._up if adjacency.admitted), *self._vouched_until]
+
+    @property
+    def udp_peers(self) -> frozenset[UdpPeer]:
+        """Those of the trusted whose labels come in UDP."""
+        vouched = (one for one in (*self._up, *self.stale) if one.admitted or one.key in self._vouched_until)
+        sessions = (one.session for one in vouched if one.session.udp)
+        return frozenset(UdpPeer(one.interface.index, one.address, one.source) for one in sessions)
 
     def open(self, adjacency: Adjacency) -> None:
         if adjacency.key.ifindex in self._restart.inputs:

@@ -49,12 +49,11 @@ class Traces:
         return Hop(self._me, "deliver")
 
     def _pass_on(self, trace: Trace, action: str, group: Group, inner: tuple[int, ...]) -> Hop:
-        (ifindex, address, mac, _), outer = only_member(group)
+        via, outer = only_member(group)
         labels = outer + inner
-        # One backend reads back the neighbour's address and the other its MAC.
         for adjacency in self._neighbors.up:
             session = adjacency.session
-            if adjacency.key.ifindex == ifindex and (session.address == address or session.hello.mac == mac):
+            if (adjacency.key.ifindex, session.address) == (via.ifindex, via.address):
                 adjacency.outbox.query(Trace(trace.serial, (*trace.trail, self._me), labels))
                 return Hop(self._me, action, labels, session.interface.name)
         return Hop(self._me, "next hop is silent", labels)

@@ -59,8 +59,8 @@ class OwnLinks:
         self.occupancy = {index: self.occupancy.get(index) or Occupancy() for index in interfaces}
         changed = set()
         for index, interface in interfaces.items():
-            if index in sent_bytes:
-                before, speed = self.level(index), self._settings.links[interface.name].speed_kbps(interface)
+            if index in sent_bytes and (link := self._settings.link(interface.name)):
+                before, speed = self.level(index), link.speed_kbps(interface)
                 self.occupancy[index].sample(sent_bytes[index], speed, thresholds, now)
                 if (level := self.level(index)) != before:
                     changed.add(index)
@@ -73,7 +73,7 @@ class OwnLinks:
     def refresh(self, adjacency: Adjacency, now: float) -> OwnLink | None:
         """Work the link out afresh and advertise it. Returns it if it has changed."""
         old, interface = self.links.get(adjacency), adjacency.session.interface
-        settings = self._settings.links.get(interface.name)
+        settings = self._settings.link(interface.name)
         if settings is None:
             return None
         if old and not old.up:
@@ -111,6 +111,8 @@ class OwnLinks:
         # A bridge or a queue between the two ends could not cut up a labelled packet, and would drop it.
         whole = session.hello.whole and session.hello.mac == interface.peer_mac
         next_hop = NextHop(interface.index, session.address, session.hello.mac, whole)
+        if session.udp:
+            next_hop = NextHop(interface.index, session.address, b"", source=session.source)
         measured, metrics = session.meter and session.meter.published, self._settings.metrics
         delay_us, jitter_us, loss = settings.delay_us, settings.jitter_us, settings.loss
         if measured:
@@ -123,5 +125,6 @@ class OwnLinks:
         earlier_us = old.weight.delay_us if old else 0
         weight = Weight(delay_us or earlier_us or 1, speed, settings.cost, jitter_us, loss)
         advertised = drained(weight) if self.drained else weight
-        mtu = min(max(1280, interface.mtu), session.hello.mtu)
-        return OwnLink(next_hop, weight, advertised, settings.policy, self.level(interface.index), mtu)
+        return OwnLink(
+            next_hop, weight, advertised, settings.policy, self.level(interface.index), session.mtu
+        )

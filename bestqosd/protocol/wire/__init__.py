@@ -1,5 +1,15 @@
 """What routers say to each other, and how it is written as bytes."""
 
-from bestqosd.protocol.wire.datagrams import GROUP, PORT, SEGMENT, Datagram, Dropped, seal, unseal
+from bestqosd.protocol.wire.datagrams import (
+    GROUP,
+    GROUPS,
+    MAX_PADDED,
+    SEGMENT,
+    Datagram,
+    Dropped,
+    fitted,
+    seal,
+    unseal,
+)
 
-__all__ = ["GROUP", "PORT", "SEGMENT", "Datagram", "Dropped", "seal", "unseal"]
+__all__ = ["GROUP", "GROUPS", "MAX_PADDED", "SEGMENT", "Datagram", "Dropped", "fitted", "seal", "unseal"]

@@ -11,11 +11,14 @@ import msgspec
 from bestqosd.protocol.settings import MAX_KEYS
 from bestqosd.protocol.wire.messages import Packet
 
-PORT = 1021
 GROUP = "ff02::114"
+GROUPS = {4: "224.0.0.254", 6: GROUP}
+"""By IP version. RFC 4727 sets both aside for experiments."""
 VERSION = 1
 MAX_DATAGRAM = 1232
 """What fits IPv6's smallest MTU, so the protocol never depends on the two ends agreeing."""
+MAX_PADDED = 10_000
+"""A datagram that tests a link's MTU may go on beyond MAX_DATAGRAM, with zeros."""
 
 _SIGNATURE = 1 + 32
 SEGMENT = MAX_DATAGRAM - 2 - MAX_KEYS * _SIGNATURE - 84
@@ -41,9 +44,16 @@ def seal(packet: Packet, source: str, keys: Mapping[int, bytes]) -> bytes:
     return b"".join((bytes([VERSION, len(keys)]), *signatures, body))
 
 
+def fitted(packet: Packet, keys: Mapping[int, bytes]) -> Packet:
+    """Shorten the padding, so that the whole datagram is as long as the padding was."""
+    rest = 2 + len(keys) * _SIGNATURE + len(msgspec.msgpack.encode(packet)) - len(packet.padding)
+    return msgspec.structs.replace(packet, padding=packet.padding[rest:])
+
+
 def unseal(data: bytes, source: str, keys: Mapping[int, bytes]) -> Packet:
     """With keys, nothing is decoded until a signature has verified."""
-    if len(data) > MAX_DATAGRAM:
+    beyond = len(data) - MAX_DATAGRAM
+    if beyond > 0 and (len(data) > MAX_PADDED or data.count(0, MAX_DATAGRAM) < beyond):
         raise Dropped("oversized")
     if len(data) < 3:
         raise Dropped("malformed")
@@ -63,9 +73,12 @@ def unseal(data: bytes, source: str, keys: Mapping[int, bytes]) -> Packet:
         else:
             raise Dropped(reason)
     try:
-        return _decode(body)
+        packet = _decode(body)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         raise Dropped("malformed") from None
+    if beyond > len(packet.padding):
+        raise Dropped("oversized")
+    return packet
 
 
 def _sign(key: bytes, source: str, body: bytes) -> bytes:
@@ -77,4 +90,5 @@ def _sign(key: bytes, source: str, body: bytes) -> bytes:
 @lru_cache(maxsize=4096)
 def _primed(key: bytes, source: str) -> hmac.HMAC:
     """Setting up a key costs more than signing a short packet."""
-    return hmac.new(key, bytes([VERSION]) + IPv6Address(source).packed, "sha256")
+    address = IPv6Address(source if ":" in source else f"::ffff:{source}")
+    return hmac.new(key, bytes([VERSION]) + address.packed, "sha256")

@@ -6,9 +6,9 @@ Maps ignore unknown keys and arrays ignore extra items, so a later release may a
 from operator import attrgetter
 from typing import Annotated, Any, Generic, TypeVar
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
-from bestqosd.protocol.fib import FIRST_LABEL, LAST_LABEL
+from bestqosd.protocol.fib import FIRST_LABEL, LAST_LABEL, SMALLEST_IPV6_MTU
 from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_ID_BYTES
 from bestqosd.routing.traffic import ASSIGNMENTS, EVERYTHING, MAX_TAGS, Level
 from bestqosd.routing.weights import LINK_LIMIT, Weight, extend
@@ -32,7 +32,7 @@ Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_BYTES)]
 Path = Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_HOPS)]
 PolicyBytes = Annotated[bytes, Meta(max_length=ASSIGNMENTS // 8)]
 LevelNumber = Annotated[int, Meta(ge=0, le=int(Level.CRITICAL))]
-Mtu = Annotated[int, Meta(ge=1280, le=LINK_LIMIT)]
+Mtu = Annotated[int, Meta(ge=SMALLEST_IPV6_MTU, le=LINK_LIMIT)]
 
 
 def pack_policy(policy: int) -> bytes:
@@ -63,6 +63,9 @@ class Hello(Struct, frozen=True, omit_defaults=True):
     mtu: Mtu
     mac: Annotated[bytes, Meta(max_length=32)]
     whole: bool = False
+    udp: bool = False
+    no_mpls: bool = False
+    sizing: bool = False
 
 
 class Timing(Struct, frozen=True, array_like=True):
@@ -72,6 +75,13 @@ class Timing(Struct, frozen=True, array_like=True):
     held_us: Number | None = None
     probes_seen: Number = 0
     busy: bool = False
+
+
+class Sizing(Struct, frozen=True, array_like=True):
+    """It numbers a padded packet. In any other it asks whether that arrived, or with `arrived` answers."""
+
+    serial: Number
+    arrived: bool | None = None
 
 
 class Packet(Struct, frozen=True, omit_defaults=True):
@@ -84,6 +94,8 @@ class Packet(Struct, frozen=True, omit_defaults=True):
     seq: Number = 0
     data: bytes = b""
     close: str = ""
+    sizing: Sizing | None = None
+    padding: bytes = b""
 
 
 class Node(Struct, frozen=True, array_like=True, gc=False):
@@ -190,6 +202,13 @@ class Revision(Struct, frozen=True, array_like=True, gc=False):
     retired: bool
 
 
+class Narrow(Struct, frozen=True, array_like=True):
+    """Release 0.1.0 refuses an Advert with an MTU under 1,280, so such a value travels beside it."""
+
+    label: LabelNumber
+    mtu: Annotated[int, Meta(ge=1024, lt=SMALLEST_IPV6_MTU)]
+
+
 _unrevisable = attrgetter("destination", "via", "policy", "rank", "mtu")
 
 
@@ -244,6 +263,7 @@ class Update(Struct, omit_defaults=True):
     links: list[Report[Link]] = []
     prefixes: list[Report[Prefixes]] = []
     labels: list[Advert] = []
+    narrow: list[Narrow] = []
     revised: list[Revision] = []
     gone: list[LabelNumber] = []
     released: list[LabelNumber] = []
@@ -251,6 +271,21 @@ class Update(Struct, omit_defaults=True):
     traces: list[Trace] = []
     synced: bool = False
     clean: bool = False
+
+
+def set_narrow_apart(update: Update) -> Update:
+    for position, advert in enumerate(update.labels):
+        if advert.mtu < SMALLEST_IPV6_MTU:
+            update.narrow.append(Narrow(advert.label, advert.mtu))
+            update.labels[position] = structs.replace(advert, mtu=SMALLEST_IPV6_MTU)
+    return update
+
+
+def put_narrow_back(update: Update) -> Update:
+    if mtus := {one.label: one.mtu for one in update.narrow}:
+        for advert in update.labels:
+            advert.mtu = mtus.get(advert.label, advert.mtu)
+    return update
 
 
 def under_ceiling(update: Update) -> Update:

@@ -14,7 +14,7 @@ from bestqosd.classifier import Classifier, ClassifierSettings
 from bestqosd.classifier.nft.ruleset import identifier
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.fib import Steering
-from bestqosd.protocol.wire import PORT
+from bestqosd.protocol.settings import DEFAULT_PORT
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from tests.classifier.rig import (
     FAST,
@@ -343,8 +343,8 @@ async def test_connections_are_tracked_only_when_needed_and_hellos_never(rig, cl
     assert await classifier.flows(10) == [] and "not tracked" in classifier.flows_reason
     await apply(classifier, deflect=["default"])
     neighbor = rig.socket(rig.router, 6)
-    neighbor.bind(("::", PORT))
-    rig.inject(packet(6, src="fe80::2", dst="ff02::1", dport=PORT))
+    neighbor.bind(("::", DEFAULT_PORT))
+    rig.inject(packet(6, src="fe80::2", dst="ff02::1", dport=DEFAULT_PORT))
     neighbor.recv(100)
     assert tracked() == 0
     rig.table_of(packet())

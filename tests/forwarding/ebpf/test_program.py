@@ -9,9 +9,8 @@ import pytest
 
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding.ebpf import libbpf, program
-from bestqosd.forwarding.names import PUSH_PEER
 from bestqosd.forwarding.requirements import has_mpls
-from bestqosd.protocol.fib import PUSH_INTERFACE
+from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER
 from tests.forwarding.snapshot import snapshot
 from tests.forwarding.stepping import never_interrupted
 from tests.forwarding.traffic import Flow, Tap, transfer
@@ -111,7 +110,7 @@ def test_a_restart_replaces_the_program_and_keeps_the_counters(network):
 
 def test_an_upgrade_to_maps_of_another_layout_loses_no_packet(network, monkeypatch, tmp_path):
     upgraded = tmp_path / "switch.o"
-    upgraded.write_bytes(program.OBJECT_FILE.read_bytes().replace(b"bq_labels_3", b"bq_labels_9"))
+    upgraded.write_bytes(re.sub(rb"bq_labels_\d", b"bq_labels_0", program.OBJECT_FILE.read_bytes()))
     monkeypatch.setattr(program, "OBJECT_FILE", upgraded)
     network.a.apply(steering=steering(DETOUR))
     with never_interrupted(network):

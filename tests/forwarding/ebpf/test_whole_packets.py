@@ -4,8 +4,7 @@ import socket
 
 import pytest
 
-from bestqosd.forwarding.names import PUSH_PEER
-from bestqosd.protocol.fib import Action, NextHop, Push
+from bestqosd.protocol.fib import PUSH_PEER, Action, NextHop, Push
 from tests.forwarding.traffic import Flow, Tap, labels_of, transfer
 from tests.forwarding.triangle import B_TO, DETOUR, DIRECT, GATEWAY, POP, RELAY, V4, V6, steering
 

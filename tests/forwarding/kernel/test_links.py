@@ -6,6 +6,7 @@ import pytest
 
 from bestqosd.netlink.interfaces import all_links
 from bestqosd.protocol.fib import NextHop, Push, Swap
+from bestqosd.protocol.settings import LinkSettings
 from tests.forwarding.traffic import Flow, Tap, transfer
 from tests.forwarding.triangle import B_TO, DETOUR, DIRECT, GATEWAY, POP, V4, V6, steering
 
@@ -62,7 +63,7 @@ def test_labels_are_pushed_and_swapped_onto_gre(network, kind, net):
         assert transfer(network, "left", "right", V4, size=200_000) < 0.2
 
 
-def test_only_kinds_of_link_that_are_known_to_carry_labels_are_admitted(node, backend):
+def test_only_kinds_of_link_that_are_known_to_carry_labels_are_admitted(node):
     kinds = {
         "gre": "local 10.0.0.1 remote 10.0.0.2",
         "ip6tnl": "local fd00::1 remote fd00::2",
@@ -70,8 +71,9 @@ def test_only_kinds_of_link_that_are_known_to_carry_labels_are_admitted(node, ba
         "vxlan": "id 1 dstport 4789",
     }
     node.ip(*(f"link add link one name my-{kind} type {kind} {options}" for kind, options in kinds.items()))
-    dataplane = node.open(backend)
+    dataplane = node.open("kernel")
     with node.entered():
-        objections = {link.name: dataplane.objection(link) for link in all_links()}
-    assert [kind for kind in kinds if not objections[f"my-{kind}"]] == ["gre", "vxlan"][backend == "ebpf" :]
-    assert "a link of type ip6tnl" in objections["my-ip6tnl"] and objections["lo"]
+        objections = {link.name: dataplane.carriage(link, LinkSettings()).objection for link in all_links()}
+    assert [kind for kind in kinds if not objections[f"my-{kind}"]] == ["gre", "vxlan"]
+    assert 'a link of type ip6tnl; restart the daemon with dataplane = "ebpf"' in objections["my-ip6tnl"]
+    assert objections["lo"]

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from bestqosd.config import load_config
 from bestqosd.errors import BestqosError
+from bestqosd.lab import tunnels
 from bestqosd.lab.design.sources import read_blueprint
 from bestqosd.lab.design.toml_text import toml_text
 from bestqosd.lab.generate import generate
@@ -212,10 +213,36 @@ def test_a_shipped_lab_advertises_what_it_emulates(path):
     assert all(router.bound_config and router.document is None for router in blueprint.routers)
     for end in (end for cable in blueprint.cables for end in (cable.a, cable.b)):
         config = load_config(path.parent / "configs" / f"{end.node}.toml")
-        link = config.settings.links[end.interface]
-        assert (link.delay_us, link.bandwidth_kbps, config.warnings) == (end.delay_us, end.bandwidth_kbps, ())
+        link = config.settings.link(end.core)
+        assert link.delay_us in (end.delay_us, None), "neither the true delay nor measured"
+        assert (link.bandwidth_kbps, config.warnings) == (end.bandwidth_kbps, ())
         netem = f"dev {end.interface} root netem delay {end.delay_us}us rate {end.bandwidth_kbps}kbit"
         assert any(netem in line for line in nodes[end.node]["exec"])
+
+
+def test_a_wireguard_link_is_configured_on_its_tunnel_and_survives_generating(tmp_path):
+    source = written(tmp_path / "net.csv", "source,target,Kind\na,b,WireGuard\nb,c,\na,c,fibre\n")
+    blueprint = read_design(source)
+    assert [(cable.a.core, cable.b.core) for cable in blueprint.cables] == [
+        *(("wg1", "wg1"), ("eth2", "eth1"), ("eth2", "eth2"))
+    ]
+    assert list(blueprint.nodes["a"].document["interface"]) == ["wg1", "eth2", "eth3"]
+    assert [note for note in blueprint.notes if "kind" in note.lower()] == [
+        "took links of kind 'fibre' for ethernet; the only other kind is wireguard"
+    ]
+    again = read_blueprint(generate(blueprint, tmp_path / "out"))
+    assert again.cables == blueprint.cables
+    assert not any("wireguard" in line for line in again.nodes["a"].commands)
+
+
+def test_the_shipped_wireguard_lab_makes_the_tunnels_that_lab_up_does():
+    path = ROOT / "containerlab/wireguard/wireguard.clab.yml"
+    assert (path.parent / "configs" / tunnels.SCRIPT_NAME).read_text() == tunnels.SCRIPT
+    nodes = yaml.safe_load(path.read_text())["topology"]["nodes"]
+    ends = list(tunnels.script_arguments(read_blueprint(path)))
+    assert len(ends) == 6
+    for name, arguments in ends:
+        assert f"sh /etc/bestqosd/wireguard-link {' '.join(arguments)}" in nodes[name]["exec"]
 
 
 @pytest.mark.parametrize(
@@ -223,6 +250,8 @@ def test_a_shipped_lab_advertises_what_it_emulates(path):
     [
         ("{}", "endpoints: ['a:eth1 up', 'b:eth1']", "cannot name a Linux interface"),
         ("{}", "endpoints: ['a:eth1', 'b:eth1'], mtu: 1000", "needs 1280"),
+        ("{}", "endpoints: ['a:eth1', 'b:eth1'], mtu: 1300, vars: {kind: wireguard}", "needs 1360"),
+        ("{}", "endpoints: ['a:eth1', 'b:eth1'], kind: wireguard", "belongs under the link's vars"),
         ("{binds: ['gone:/etc/bestqosd']}", "endpoints: ['a:eth1', 'b:eth1']", "gone, which does not exist"),
     ],
 )

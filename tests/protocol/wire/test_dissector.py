@@ -17,6 +17,7 @@ import pytest
 
 from bestqosd.protocol import wire
 from bestqosd.protocol.adjacency.stream import Receiver
+from bestqosd.protocol.settings import DEFAULT_PORT
 from bestqosd.protocol.wire.messages import Packet, Report, Update
 from tests.protocol.arbitrary import damaged
 from tests.protocol.wire.golden import PACKETS, REFUSED
@@ -29,7 +30,7 @@ ETHERNET = bytes(12) + b"\x86\xdd"
 
 
 def frame(payload, source="fe80::1", destination="fe80::2"):
-    udp = struct.pack("!HHHH", wire.PORT, wire.PORT, 8 + len(payload), 0) + payload
+    udp = struct.pack("!HHHH", DEFAULT_PORT, DEFAULT_PORT, 8 + len(payload), 0) + payload
     addresses = IPv6Address(source).packed + IPv6Address(destination).packed
     return ETHERNET + struct.pack("!IHBB", 6 << 28, len(udp), 17, 1) + addresses + udp
 

@@ -67,7 +67,8 @@ def ignored(written, understood):
 def test_plain_libraries_read_a_packet_as_the_specification_says(case):
     data = bytes.fromhex(case["hex"])
     body = data[2 + 33 * data[1] :]
-    signed = b"\x01" + IPv6Address(case["source"]).packed + body
+    source = case["source"] if ":" in case["source"] else f"::ffff:{case['source']}"
+    signed = b"\x01" + IPv6Address(source).packed + body
     signatures = [
         bytes([number]) + hmac.new(KEYS[number], signed, "sha256").digest() for number in case["key_ids"]
     ]
