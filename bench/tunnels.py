@@ -1,11 +1,11 @@
 """Over wireguard-go: TCP along a line of three beside static routes, and an idle hub beside babeld.
 
 Run as root: python -m bench.tunnels line [--seconds N] [--rounds N]
-             python -m bench.tunnels hub [--peers N] [--idle SECONDS] [--cases one,each,babeld]
+             python -m bench.tunnels hub [--peers N] [--idle S] [--patience S] [--cases one,each,babeld]
 
 The line's rounds alternate over the very same tunnels: static routes for a second address of each host stand
 beside the domain's. The hub's peers are real daemons, which take 60 MB each with their tunnel. babeld finds
-its neighbours by multicast, so it needs a device for each peer.
+its neighbours by multicast, so it needs a device for each peer. Each daemon keeps its default timers.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import subprocess
 import tempfile
 import time
 from contextlib import closing
+from itertools import filterfalse
 from pathlib import Path
 
 from tests.forwarding.traffic import Flow
@@ -109,30 +110,30 @@ class Hub:
         sites = self.sites
         own = ("10.255.0.0/24", "fd00::/64")
         lines = [*(f"redistribute local ip {one} allow" for one in own), "redistribute local deny"]
-        options = [word for one in ("default type tunnel hello-interval 1", *lines) for word in ("-C", one)]
+        options = [word for one in ("default type tunnel", *lines) for word in ("-C", one)]
         devices = [f"wg-{peer}" for peer in peers or "h"]
         command = ("babeld", "-c", "/dev/null", "-I", "", "-S", "", *options, *devices)
         sites.daemons[name] = sites.spawn(name, *command, stderr=subprocess.DEVNULL)
 
-    def wait_for_routes(self):
-        """Until every router's kernel has a route to every other's loopback, in both families."""
-        for name in self.sites.daemons:
+    def wait_for_routes(self, timeout_s):
+        """Until each router's kernel has a route to every other's loopbacks. Returns those that lack one."""
+        deadline, waiting = time.monotonic() + timeout_s, list(self.sites.daemons)
+        while (waiting := list(filterfalse(self._has_routes, waiting))) and time.monotonic() < deadline:
+            time.sleep(2)
+        return waiting
 
-            def complete(node=self.sites.nodes[name]):
-                routes = node.ip_json("-4 route show root 10.255.0.0/24") + node.ip_json(
-                    "-6 route show root fd00::/64"
-                )
-                usable = {route["dst"] for route in routes if route.get("dev", "lo") != "lo"}
-                return len(usable) == 2 * (len(self.sites.daemons) - 1)
-
-            eventually(complete, 600, 0.5)
+    def _has_routes(self, name):
+        queries = ("-4 route show root 10.255.0.0/24", "-6 route show root fd00::/64")
+        routes = [route for query in queries for route in self.sites.nodes[name].ip_json(query)]
+        usable = {route["dst"] for route in routes if route.get("dev", "lo") != "lo"}
+        return len(usable) == 2 * (len(self.sites.daemons) - 1)
 
 
 def processor_s(pid):
     return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")
 
 
-def hub(sites, case, peers, idle_s):
+def hub(sites, case, peers, idle_s, patience_s):
     star, names = Hub(sites, case), [f"s{n}" for n in range(peers)]
     for name in names:
         star.connect(name, with_host=name in names[:2])
@@ -140,10 +141,12 @@ def hub(sites, case, peers, idle_s):
         star.start(name)
     began = time.monotonic()
     star.start("h", names)
-    star.wait_for_routes()
+    lacking = star.wait_for_routes(patience_s)
     if case != "babeld":
         sites.wait_converged(600)
     took = f"all routes {time.monotonic() - began:.0f} s after the hub's start"
+    if lacking:
+        took = f"{len(lacking)} routers lacked routes after {patience_s} s"
     time.sleep(30)
     pid = sites.daemons["h"].pid
     before = processor_s(pid)
@@ -156,7 +159,7 @@ def hub(sites, case, peers, idle_s):
     with Flow(sites, "s0-host", "s1-host", V4) as flow, flow.losing_nothing(200):
         star.connect("late", with_host=True)
         star.start("late")
-        star.wait_for_routes()
+        assert not star.wait_for_routes(patience_s)
     assert sites.reaches("late", "s0", V6)
     lost = sites.log("h").count("reason=silence")
     print(
@@ -171,12 +174,13 @@ def main():
     parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--peers", type=int, default=200)
     parser.add_argument("--idle", type=int, default=60)
+    parser.add_argument("--patience", type=int, default=300)
     parser.add_argument("--cases", default=",".join(CASES))
     arguments = parser.parse_args()
     for case in arguments.cases.split(",") if arguments.shape == "hub" else [None]:
         with tempfile.TemporaryDirectory() as directory, closing(Sites(Path(directory), "")) as sites:
             if case:
-                hub(sites, case, arguments.peers, arguments.idle)
+                hub(sites, case, arguments.peers, arguments.idle, arguments.patience)
             else:
                 line(sites, arguments.seconds, arguments.rounds)
 

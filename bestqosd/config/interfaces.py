@@ -100,6 +100,8 @@ def _pattern_flaw(name: str) -> str | None:
         for first, last in re.findall("(.)-(.)", choice):
             if first > last:
                 return f"the range {first}-{last} runs backwards"
+    if name.endswith("+"):
+        return 'the wildcard is *, as in "wg*", and not + as in iptables'
     if set(rest) & set("^$|{}()"):
         return 'a pattern is not a regular expression; it has *, ? and [...], as in "wg*"'
     return None

@@ -18,7 +18,7 @@ from bestqosd.daemon.sockets import Sockets
 from bestqosd.daemon.sources import rank_sources
 from bestqosd.daemon.state_file import StateFile
 from bestqosd.errors import BestqosError
-from bestqosd.forwarding import Dataplane
+from bestqosd.forwarding import KERNEL_BY_DEFAULT, Dataplane
 from bestqosd.netlink.interfaces import ETHERNET
 from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.fib import Changes, Steering, UdpPeer
@@ -37,6 +37,8 @@ class Driver:
         self.events = Events()
         self.started_at = time.monotonic()
         self.damaged = asyncio.Event()
+        self.outgrown = asyncio.Event()
+        """Set when a core interface needs `ebpf`, and `auto` took `kernel` only because none did."""
         self.classifier_trouble: str | None = None
         self.refusals_changed = asyncio.Event()
         callbacks = (self.follow_interfaces, self._follow_prefixes, self.damaged.set)
@@ -62,7 +64,7 @@ class Driver:
         self._host_changed = True
         self._unconfigured: list[Interface] = []
         self._wanted_inputs: frozenset[int] = frozenset()
-        self._inputs: frozenset[int] = frozenset()
+        self._inputs = frozenset[int](), frozenset[int]()
         self._wanted_peers: frozenset[UdpPeer] = frozenset()
         self._peers: frozenset[UdpPeer] = frozenset()
         self._links_changed = False
@@ -144,6 +146,8 @@ class Driver:
             if changes or router.deadline > now:
                 for event in router.take_events():
                     self.events.publish(event)
+                    if event["event"] == "neighbor_down":
+                        self.watch.far_ends.note_change()
 
     async def configure(self, config: Config) -> None:
         """Returns once the first step under the new configuration is in the kernel."""
@@ -185,6 +189,10 @@ class Driver:
         self.router.set_interfaces([*self._unconfigured, *usable.values()], time.monotonic())
         self.sockets.follow(usable.values())
         self._links_changed = True
+        if self.dataplane.reason == KERNEL_BY_DEFAULT and any(
+            one.needs_ebpf for one in self.watch.unsupported.values()
+        ):
+            self.outgrown.set()
         if (classifying := with_interfaces(self.config.classifier, links)) != self._classifying:
             self._classifying, self._classified = classifying, False
         self.wake()
@@ -219,8 +227,10 @@ class Driver:
             if self.watch.links[one.name].hardware != ETHERNET and not one.mpls
         )
         inputs = self._wanted_inputs.union(tunnels) & existing
-        if changes.inputs is not None or inputs != self._inputs:
-            changes.inputs = self._inputs = inputs
+        sections = ((one.index, self.config.settings.link(one.name)) for one in self.watch.links.values())
+        udp_only = frozenset(index for index, link in sections if link and link.asks_for_udp)
+        if changes.inputs is not None or (inputs, udp_only) != self._inputs:
+            changes.inputs, changes.udp_only = self._inputs = inputs, udp_only
         peers = frozenset(peer for peer in self._wanted_peers if peer.ifindex in existing)
         changes.udp_peers, self._peers = None if peers == self._peers else peers, peers
 

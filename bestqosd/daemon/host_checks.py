@@ -17,8 +17,11 @@ _DETECTION_S = 5.0
 
 
 def host_troubles(watch: KernelWatch, config: Config, snapshot: Snapshot) -> Iterator[str]:
-    for name, objection in watch.objections.items():
-        yield f"{name} is not used: {objection}"
+    for name, carriage in watch.unsupported.items():
+        yield f"{name} is not used: {carriage.objection}"
+    if watch.far_ends.unknown and snapshot.might_take(frozenset()) and config.default_route != "main":
+        for name in sorted(watch.far_ends.unknown - {one.interface.name for one in snapshot.adjacencies()}):
+            yield f"the domain's default route may lead {name} into itself; give its far end a host route"
     for name, since in watch.addressless_since.items():
         link, settings = watch.links.get(name), config.settings.link(name)
         if link and settings and (cause := _why_no_address(link, settings, time.monotonic() - since)):

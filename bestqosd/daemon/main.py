@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import os
 import sys
 from importlib.util import find_spec, module_from_spec
 
@@ -35,7 +36,8 @@ def main() -> None:
             print(f"{arguments.config}: ok")
             return
         set_up_logging(config.log_level)
-        asyncio.run(run(config))
+        if asyncio.run(run(config)):
+            os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
     except BestqosError as error:
         sys.exit(f"bestqosd: {error}")
     except KeyboardInterrupt:

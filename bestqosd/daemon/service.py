@@ -32,7 +32,8 @@ _ANSWER_S = 3.0
 _REPEAT_S = 0.05
 
 
-async def run(config: Config) -> None:
+async def run(config: Config) -> bool:
+    """Returns whether the daemon should start again, to take another backend."""
     loop = asyncio.get_running_loop()
     signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGHUP):
@@ -65,6 +66,7 @@ async def run(config: Config) -> None:
             remove = True
             await _say_goodbye(driver)
     log.info("stopped; forwarding state %s", "removed" if remove else "left in place")
+    return service.starts_again and not remove
 
 
 async def _say_goodbye(driver: Driver) -> None:
@@ -86,6 +88,7 @@ class Service:
         self._commands = Commands(driver, self.reload)
         self._web: Server | None = None
         self._reloading = asyncio.Lock()
+        self.starts_again = False
 
     async def start(self) -> None:
         driver = self._driver
@@ -114,7 +117,12 @@ class Service:
         """Run until a signal says to stop, and return that signal."""
         driver = self._driver
         chores = (upkeep.sample_load, upkeep.repair, upkeep.watch_classifier, upkeep.send_refusals)
-        jobs = (driver.run(), *(chore(driver) for chore in chores), upkeep.feed_watchdog())
+        jobs = (
+            driver.run(),
+            *(chore(driver) for chore in chores),
+            upkeep.feed_watchdog(),
+            self._change_backend(signals),
+        )
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in jobs]
             while (received := await signals.get()) == signal.SIGHUP:
@@ -127,6 +135,17 @@ class Service:
             for task in tasks:
                 task.cancel()
         return received
+
+    async def _change_backend(self, signals: asyncio.Queue[signal.Signals]) -> None:
+        """A tunnel may come after the daemon. The next process adopts the kernel's state, and sees it."""
+        driver = self._driver
+        await driver.outgrown.wait()
+        with suppress(BestqosError):
+            # It reads the file again, which must not put anything in force that no reload has.
+            if await asyncio.to_thread(load_config, driver.config.path) == driver.config:
+                log.info("a core interface needs labels in UDP; starting again with the ebpf data plane")
+                self.starts_again = True
+                signals.put_nowait(signal.SIGUSR1)
 
     async def reload(self) -> dict[str, object]:
         async with self._reloading:

@@ -9,13 +9,14 @@ gives that to Linux's MPLS routes and tc's actions, and `ebpf` to the tc program
 
 from bestqosd.forwarding.dataplane import Dataplane
 from bestqosd.forwarding.names import INTERNAL_INTERFACES, ROUTE_PROTOCOL
-from bestqosd.forwarding.opening import Choice, open_dataplane
+from bestqosd.forwarding.opening import KERNEL_BY_DEFAULT, Choice, open_dataplane
 from bestqosd.forwarding.shared.backend import Carriage
 from bestqosd.forwarding.shared.route_store import Target
 from bestqosd.forwarding.shared.routes import Placement
 
 __all__ = [
     "INTERNAL_INTERFACES",
+    "KERNEL_BY_DEFAULT",
     "ROUTE_PROTOCOL",
     "Carriage",
     "Choice",

@@ -11,6 +11,7 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from bestqosd.forwarding.kernel.labels import has_label_routes
+from bestqosd.forwarding.names import FILTER_PRIORITY
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.damage import DamagePoll
 from bestqosd.forwarding.shared.gateways import Gateways
@@ -74,6 +75,7 @@ class Dataplane:
         self._refused: set[PushKey] = set()
         self._named: set[int] = set()
         self._inputs: frozenset[int] = frozenset()
+        self._udp_only: frozenset[int] = frozenset()
         self._sources: list[ipaddress.IPv4Address | ipaddress.IPv6Address] = []
         self._compared_at = time.monotonic()
         self._repaired = 0
@@ -138,7 +140,7 @@ class Dataplane:
         async with self._changing:
             backend = self._backend
             if changes.inputs is not None:
-                await self._admit(changes.inputs)
+                await self._admit(changes.inputs, changes.inputs & changes.udp_only)
             if changes.udp_peers is not None:
                 await backend.admit_udp(changes.udp_peers)
             added = {label: entry for label, entry in changes.labels.items() if entry is not None}
@@ -221,11 +223,16 @@ class Dataplane:
         self._namespace.sysctls.hold(self._namespace.pair.near, {**_RECEIVING, Setting.DISABLE_IPV6: 0})
         await self._backend.connect()
 
-    async def _admit(self, inputs: frozenset[int]) -> None:
+    async def _admit(self, inputs: frozenset[int], udp_only: frozenset[int]) -> None:
         self._namespace.link.cache_clear()
         for ifindex in inputs - self._inputs:
             self._namespace.sysctls.hold(ifindex, _RECEIVING)
+        for ifindex in (inputs - udp_only) - (self._inputs - self._udp_only):
             await self._backend.admit(ifindex)
+        self._udp_only = udp_only
+        filters = self._namespace.filters
+        hooks = (hook for hook in (*filters.wanted, *filters.inherited) if hook.ifindex in udp_only)
+        await filters.remove(hook for hook in hooks if hook.priority == FILTER_PRIORITY)
         await self._backend.review(inputs)
 
     async def _keep_inputs(self, inputs: frozenset[int]) -> None:

@@ -24,8 +24,10 @@ from bestqosd.protocol.settings import Settings
 
 Choice = Literal["auto", "kernel", "ebpf"]
 
+KERNEL_BY_DEFAULT = "the kernel has MPLS routing"
+"""The reason that `auto` gives when it has not tried `ebpf`."""
+
 _LOCK_NAME = "bestqosd-dataplane"
-_TUNNEL_NAMES = ("wg", "tun", "ppp")
 
 
 async def open_dataplane(choice: Choice, settings: Settings | None = None) -> Dataplane:
@@ -69,7 +71,7 @@ def _lock() -> socket.socket:
 
 
 def _use_for_udp(settings: Settings) -> str | None:
-    """Why labels in UDP are wanted, or may be once an interface appears."""
+    """Why labels in UDP are wanted, or may be once a pattern matches."""
     present = {link.name: link for link in all_links()}
     for name, wanted in settings.links.items():
         link = present.get(name)
@@ -77,7 +79,7 @@ def _use_for_udp(settings: Settings) -> str | None:
             return f"{name} asks for labels in UDP"
         if wanted.encapsulation == "mpls":
             continue
-        if is_pattern(name) or (not link and name.startswith(_TUNNEL_NAMES)):
+        if is_pattern(name):
             return f"{name} may need labels in UDP"
         if link and carries_ip(link) and not (carries_frames(link) or link.kind in KernelBackend.tunnels):
             return f"{name} needs labels in UDP"
@@ -98,7 +100,7 @@ def _choose(
 
     backend: Backend
     earlier: list[Switch] = []
-    program, reason = None, "the kernel has MPLS routing"
+    program, reason = None, KERNEL_BY_DEFAULT
     if ebpf_first := no_kernel.problem if no_kernel else choice == "auto" and _use_for_udp(settings):
         reason = ebpf_first
     if choice == "ebpf" or ebpf_first:

@@ -141,6 +141,8 @@ class Changes:
     steering: Steering | None = None
     inputs: frozenset[int] | None = None
     """The interfaces that accept labelled frames from now on."""
+    udp_only: frozenset[int] = frozenset()
+    """With `inputs`: those among them that take labels from `udp_peers` alone."""
     udp_peers: frozenset[UdpPeer] | None = None
     sweep: bool = False
     """Remove whatever an earlier process left that this one has not asked for."""

@@ -277,7 +277,7 @@ class Router:
         for adjacency in adjacencies:
             self._longest_dead_s = max(self._longest_dead_s, adjacency.session.hello.dead_ms / 1000)
             old = self._links.links.get(adjacency)
-            if link := self._links.refresh(adjacency, now):
+            if link := self._links.refresh(adjacency, now, self._restart.in_progress):
                 self._offers.set_link(adjacency, link)
                 self._urgent |= bool(old and old.policy & ~link.policy)
         self._step_soon()

@@ -46,6 +46,7 @@ def test_a_full_name_beats_a_pattern_and_the_first_pattern_beats_later_ones(tmp_
     ("sections", "warning"),
     [
         ('[interface."w*"]\n[interface."wg?"]', ':5: interface.wg?: matches nothing, since "w*" comes first'),
+        ('[interface."wg+"]', ":4: interface.wg+: the wildcard is *"),
         ('[interface."wg["]', ":4: interface.wg[: its brackets do not pair up"),
     ],
 )

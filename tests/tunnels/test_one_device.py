@@ -96,11 +96,25 @@ def test_a_peer_that_moves_keeps_its_adjacency_under_a_default_route_from_the_do
     sites = hub(build, "a", spoke_keys="originate_default = true")
     sites.wait_converged()
     assert sites.nodes["h"].ip_json("route get 198.18.2.77")[0]["dev"] == "bestqos0"
+    sites.wg(
+        "h",
+        "set",
+        "wg0",
+        "peer",
+        sites.public_key("laptop"),
+        "allowed-ips",
+        "10.9.1.5/32",
+        "endpoint",
+        "10.0.2.2:1",
+    )
     sites.move("a", "198.18.2.77")
     eventually(lambda: sites.nodes["h"].ip_json("route get 198.18.2.77")[0]["dev"] == "uplink")
     assert "198.18.2.77" in sites.wg("h", "show", "wg0", "endpoints")
     assert sites.reaches("h", "a", V6) and sites.reaches("a", "h", V4)
     eventually(lambda: sites.nodes["h"].ip_json("route get 198.18.2.2")[0]["dev"] == "bestqos0")
+    assert sites.nodes["h"].ip_json("route get 10.0.2.2")[0]["dev"] == "bestqos0", (
+        "a laptop took its address away"
+    )
     assert "neighbor_down" not in sites.log("h") + sites.log("a")
 
 
@@ -211,6 +225,8 @@ def test_named_neighbours_meet_on_ethernet_without_multicast_and_not_across_a_ro
     for family in (V4, V6):
         assert sites.reaches("a", "b", family, 1500 - 32)
         assert transfer(sites, "a-host", "b-host", family) < 0.2
+    filters = sites.nodes["a"].run("tc", "filter", "show", "dev", "cable", "ingress")
+    assert "pref 212" in filters and "mpls" not in filters, "bare labels would be taken from anyone"
     sites.start("c")
     eventually(lambda: sites.request("a", "show status")["counters"].get("dropped_forwarded", 0) >= 2)
     assert list(sites.neighbors("a")) == ["b"]

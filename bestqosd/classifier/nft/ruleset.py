@@ -108,7 +108,7 @@ def _each(conditions: Iterable[str], action: str) -> list[str]:
 
 
 def _protocol(settings: ClassifierSettings) -> list[str]:
-    """The protocol's own datagrams. No forwarded packet has a TTL of 255."""
+    """The protocol's own datagrams. No packet has a TTL of 255 once it has been forwarded."""
     ways = ("ip6 saddr fe80::/10", "ip6 hoplimit 255", "ip ttl 255")
     return [f"{way} udp dport {settings.port}" for way in ways]
 
@@ -152,9 +152,9 @@ def _add_entry(ruleset: Ruleset, settings: ClassifierSettings) -> None:
 
 def _leave_protocol_untracked(ruleset: Ruleset, settings: ClassifierSettings) -> None:
     """A full connection table drops packets that it cannot track, and lost hellos would end adjacencies."""
-    for hook in ("prerouting", "output"):
+    for hook, ours in (("prerouting", "fib daddr type { local, multicast } "), ("output", "")):
         ruleset.hooks[f"untracked_{hook}"] = f"type filter hook {hook} priority -300;"
-        ruleset.chains[f"untracked_{hook}"] = _each(_protocol(settings), "notrack")
+        ruleset.chains[f"untracked_{hook}"] = _each(_protocol(settings), f"{ours}notrack")
 
 
 def _add_tags(ruleset: Ruleset, settings: ClassifierSettings) -> None:

@@ -6,7 +6,7 @@ import functools
 import ipaddress
 import re
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from bestqosd.daemon.kernel_watch.links import Links
@@ -14,6 +14,8 @@ from bestqosd.netlink import wireguard
 from bestqosd.netlink.interfaces import ETHERNET, Link
 from bestqosd.netlink.routes import look_up
 from bestqosd.netlink.sockets import GENERIC, Netlink
+from bestqosd.netlink.wireguard import Peer
+from bestqosd.protocol.settings import LinkSettings, NamedNeighbors
 
 USERSPACE_SOCKETS = Path("/var/run/wireguard")
 """Where wireguard-go and its like listen, as `wg` expects."""
@@ -24,17 +26,20 @@ DEVICE_S = 0.01
 """However often they are wanted, each device adds this to the pause between two readings."""
 
 _ANSWER_S = 0.5
-_ENDPOINT = re.compile(rb"\nendpoint=\[?([0-9a-fA-F:.]+)]?:\d+(?=\n)")
+_ENDPOINT = re.compile(r"\nendpoint=\[?([0-9a-fA-F:.]+)]?:\d+\b(?![.:])")
+_ALLOWED = re.compile(r"\nallowed_ip=([0-9a-fA-F:.]+)/(\d+)")
 
 
 class FarEnds:
-    def __init__(self, links: Links, core: Callable[[], Iterable[Link]]) -> None:
+    def __init__(self, links: Links, core: Callable[[], Iterable[tuple[Link, LinkSettings]]]) -> None:
         self.prefixes: frozenset[str] = frozenset()
         """One for each address, of full length."""
+        self.unknown: set[str] = set()
+        """The tun devices that do not say where they end."""
         self._links = links
         self._core = core
         self._routing, self._generic = Netlink(), Netlink(GENERIC)
-        self._peers: dict[int, list[bytes | str]] = {}
+        self._peers: dict[int, list[Peer] | None] = {}
         self._stale = asyncio.Event()
         self._at_risk = False
 
@@ -63,29 +68,48 @@ class FarEnds:
     async def update(self) -> bool:
         """Returns whether `prefixes` changed."""
         self._stale.clear()
-        tunnels = {link.index: link for link in self._core()}
+        tunnels = {link: settings.neighbors for link, settings in self._core()}
         # A tunnel may run over another that is no core link, as VXLAN does over WireGuard.
-        for remote in [link.remote for link in tunnels.values() if link.remote]:
+        for remote in [link.remote for link in tunnels if link.remote]:
             if (route := look_up(self._routing, remote)) and route.ifindex in self._links.by_index:
-                tunnels[route.ifindex] = self._links.by_index[route.ifindex]
-        devices = [
-            one for one in tunnels.values() if one.kind in ("wireguard", "tun") and one.hardware != ETHERNET
-        ]
+                tunnels.setdefault(self._links.by_index[route.ifindex], NamedNeighbors())
+        devices = [one for one in tunnels if one.kind in ("wireguard", "tun") and one.hardware != ETHERNET]
         self._peers = {link.index: await self._ask(link) for link in devices}
-        addresses = [link.remote for link in tunnels.values() if link.remote]
-        found = map(_host_prefix, (*addresses, *(one for peers in self._peers.values() for one in peers)))
-        before, self.prefixes = self.prefixes, frozenset(filter(None, found))
+        self.unknown = {link.name for link in devices if self._peers[link.index] is None}
+        addresses: list[bytes | str] = [link.remote for link in tunnels if link.remote]
+        for link in devices:
+            peers = self._peers[link.index] or ()
+            addresses += (one.endpoint for one in peers if _may_be_router(one, tunnels[link]))
+        before, self.prefixes = self.prefixes, frozenset(filter(None, map(_host_prefix, addresses)))
         return before != self.prefixes
 
-    async def _ask(self, link: Link) -> list[bytes | str]:
+    async def _ask(self, link: Link) -> list[Peer] | None:
         """A device that does not answer keeps the peers that it had."""
         try:
             if link.kind == "wireguard":
-                return list(wireguard.endpoints(self._generic, link.index))
+                return list(wireguard.peers(self._generic, link.index))
             async with asyncio.timeout(_ANSWER_S):
-                return [one.decode() for one in _ENDPOINT.findall(await _userspace_state(link.name))]
+                return list(_parse_peers(await _userspace_state(link.name)))
         except OSError:
-            return self._peers.get(link.index, [])
+            return self._peers.get(link.index)
+
+
+def _parse_peers(state: bytes) -> Iterator[Peer]:
+    for text in state.decode(errors="replace").split("public_key=")[1:]:
+        if endpoint := _ENDPOINT.search(text):
+            yield Peer(
+                endpoint[1], tuple((address, int(length)) for address, length in _ALLOWED.findall(text))
+            )
+
+
+@functools.lru_cache(maxsize=4096)
+def _may_be_router(peer: Peer, named: NamedNeighbors) -> bool:
+    """A laptop may call from a LAN of the domain, and must not take its address there out of the domain."""
+    wanted = [*map(ipaddress.ip_network, named.called), *named.answered]
+    allowed = (ipaddress.ip_network(one, strict=False) for one in peer.allowed)
+    return not named or any(
+        one.version == other.version and one.overlaps(other) for one in allowed for other in wanted
+    )
 
 
 async def _userspace_state(device: str) -> bytes:

@@ -61,7 +61,7 @@ class KernelWatch:
         self._on_interfaces, self._on_prefixes, self._on_damage = on_interfaces, on_prefixes, on_damage
         self._links = Links(self._link_changed, self._address_changed, self._links_reloaded)
         self._table = MainTable(self._route_changed)
-        self.far_ends = FarEnds(self._links, lambda: (link for link, _ in self._cores()))
+        self.far_ends = FarEnds(self._links, self._cores)
         self._select_routes()
         damage = damage_monitor(self._is_ours, self._damaged)
         self._monitors = (self._links.monitor, self._table.monitor, damage)
@@ -83,10 +83,13 @@ class KernelWatch:
         return self._links.by_name
 
     @property
-    def objections(self) -> dict[str, str | None]:
-        """Why each of the UNSUPPORTED is."""
+    def unsupported(self) -> dict[str, Carriage]:
         cores = self._cores() if UNSUPPORTED in self.states.values() else ()
-        return {link.name: why for link, one in cores if (why := self._carriage(link, one).objection)}
+        return {
+            link.name: self._carriage(link, one)
+            for link, one in cores
+            if self.states[link.name] == UNSUPPORTED
+        }
 
     @property
     def addresses(self) -> set[str]:

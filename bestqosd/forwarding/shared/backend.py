@@ -46,6 +46,7 @@ class Carriage(NamedTuple):
     udp: bool
     objection: str | None = None
     """Why they cannot at all, and what to do."""
+    needs_ebpf: bool = False
 
 
 class Switch(NamedTuple):
@@ -87,7 +88,10 @@ class Backend(ABC):
         else:
             remedy = 'if it carries IP, set encapsulation = "udp"'
         return Carriage(
-            False, False, f"the {self.name} data plane is not known to get labels across {kind}; {remedy}"
+            False,
+            False,
+            f"the {self.name} data plane is not known to get labels across {kind}; {remedy}",
+            needs_ebpf=udp,
         )
 
     @abstractmethod

@@ -7,6 +7,7 @@ move the traffic to our own tables, and sweep the adopted entries away once no n
 import hashlib
 import math
 from collections.abc import Collection
+from fnmatch import fnmatchcase
 
 from bestqosd.protocol.adjacency.states import Adjacency, Event, Marker
 from bestqosd.protocol.fib import Inherited, Saved
@@ -89,6 +90,10 @@ class Restart:
 def _fingerprint(settings: Settings) -> str:
     """Inherited entries are safe only under the same id and link policies."""
     policies = sorted((name, link.policy) for name, link in settings.links.items())
-    # The order of patterns decides which policy an interface has. Without any, the hash is release 0.1.0's.
-    order = (settings.sections.patterns,) if settings.sections.patterns else ()
+    # The patterns' order, and the names that escape them, count too. With none, this is 0.1.0's hash.
+    patterns = settings.sections.patterns
+    exempt = sorted(
+        one for one in settings.sections.names if any(fnmatchcase(one, wide) for wide in patterns)
+    )
+    order = (patterns, exempt) if patterns else ()
     return hashlib.sha256(repr((settings.id, policies, *order)).encode()).hexdigest()[:32]

@@ -26,11 +26,18 @@ class Sizer:
         self.mtu = limit
         self.hopeless = False
         """Whether even the least size was lost. A full queue can do that too, so `mtu` then stays."""
+        self.known = now == math.inf
+        """Whether a search has ended, or none will be made."""
         self.next_trial_at = now
         self._serial = 0
         self._search: _Search | None = None
         self._size = self._refusals = 0
         self._waiting = False
+
+    def assume(self, earlier: "Sizer") -> None:
+        """Start from what the last session on this link found."""
+        if earlier.mtu < earlier.limit:
+            self.mtu = min(self.mtu, earlier.mtu)
 
     def set_limit(self, limit: int, now: float) -> None:
         if limit != self.limit:
@@ -48,7 +55,7 @@ class Sizer:
         return self._serial, self._size
 
     def answer(self, serial: int, arrived: bool, now: float) -> bool:
-        """Returns whether `mtu` changed."""
+        """Returns whether `mtu` or `known` changed."""
         if self._search is None or not self._waiting or serial != self._serial:
             return False
         self._waiting, self.next_trial_at = False, now + _GAP_S
@@ -58,10 +65,11 @@ class Sizer:
         try:
             self._size, self._refusals = self._search.send(arrived), 0
         except StopIteration as end:
-            before, self.mtu, self.hopeless = self.mtu, end.value or self.mtu, not end.value
+            before = self.mtu, self.known
+            self.mtu, self.hopeless, self.known = end.value or self.mtu, not end.value, True
             # Whole seconds let the trials of many neighbours share a wake-up.
             self._search, self.next_trial_at = None, math.ceil(now + RECHECK_S)
-            return self.mtu != before
+            return (self.mtu, self.known) != before
         return False
 
     def _sizes(self) -> _Search:

@@ -48,6 +48,8 @@ class Handover:
         return frozenset(UdpPeer(one.interface.index, one.address, one.source) for one in sessions)
 
     def open(self, adjacency: Adjacency) -> None:
+        for earlier in self._earlier(adjacency)[-1:]:
+            adjacency.session.sizer.assume(earlier.session.sizer)
         if adjacency.key.ifindex in self._restart.inputs:
             self._vouched_until.setdefault(adjacency.key, self._restart.adopted_until)
         adjacency.send(*(() if adjacency.key in self._vouched_until else (Marker.FORGOTTEN,)))

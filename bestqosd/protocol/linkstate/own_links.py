@@ -70,7 +70,7 @@ class OwnLinks:
                 adjacency.session.set_load(occupancy.loaded and adjacency in self.originated, occupancy.busy)
         return changed
 
-    def refresh(self, adjacency: Adjacency, now: float) -> OwnLink | None:
+    def refresh(self, adjacency: Adjacency, now: float, restarting: bool = False) -> OwnLink | None:
         """Work the link out afresh and advertise it. Returns it if it has changed."""
         old, interface = self.links.get(adjacency), adjacency.session.interface
         settings = self._settings.link(interface.name)
@@ -81,6 +81,9 @@ class OwnLinks:
             link = replace(old, policy=old.policy & settings.policy)
         else:
             link = self._work_out(adjacency, settings, old)
+            # The adopted entries allow for the link's real MTU, and must serve until that is known again.
+            if restarting and not (adjacency.session.sizer.known or (old and old.mtu)):
+                link = OwnLink(link.next_hop)
         if link == old:
             return None
         self.links[adjacency] = link

@@ -94,7 +94,6 @@ def test_ppp_carries_both_families_in_ipv4(cables):
 
 def test_daemons_choose_ebpf_and_run_over_wireguard_gre_and_ip6tnl_under_a_default_route(tmp_path):
     with closing(Sites(tmp_path, "abcd", kernel=True, hosts="ad")) as sites, ExitStack() as stack:
-        sites.join("a", "b")
         for one, other, kind, family in (("b", "c", "gre", V4), ("c", "d", "ip6tnl mode ip6ip6", V6)):
             for name, far in ((one, other), (other, one)):
                 ends = f"local {sites.outer(name, family)} remote {sites.outer(far, family)}"
@@ -110,6 +109,8 @@ def test_daemons_choose_ebpf_and_run_over_wireguard_gre_and_ip6tnl_under_a_defau
             default = f"originate_default = {str(name == 'd').lower()}"
             sites.configure(name, f"[interface.{sections}]", f'hello = "5s"\ndead = "100s"\n{default}')
         sites.start(*"abcd")
+        eventually(lambda: sites.request("a", "show status")["dataplane"] == "kernel", 150)
+        sites.join("a", "b")
         sites.wait_converged(200)
         assert {sites.request(name, "show status")["dataplane"] for name in "abcd"} == {"ebpf"}
         eventually(

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import pytest
 
+from bestqosd.protocol.sections import Sections
 from bestqosd.protocol.settings import ClassSettings, CongestionSettings
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import Metric
 from tests.protocol.cabling import settled
-from tests.support.simulated import assert_exact, change_link, end, path, started
+from tests.support.simulated import assert_exact, build, change_link, end, path, started
 from tests.support.steered import packet
 
 LINE = "a-b b-c c-d"
@@ -33,6 +34,36 @@ def test_a_restart_loses_nothing_and_leaves_no_old_label(names, down_s):
         labels = network.machines[name].kernel.labels
         assert len(labels) == 4
         assert not old[name] & labels.keys()
+
+
+@pytest.mark.parametrize("name", "bc")
+def test_a_restart_keeps_to_the_real_mtu_of_a_link_that_drops_large_packets(name):
+    network = build(LINE)
+    narrow, a = end(network, "b", "c"), network.machines["a"]
+    network.tap = lambda near, datagram: near is not narrow or len(datagram.data) + 48 <= 1400
+    network.start_all()
+    network.run(10)
+    network.kill(network.machines[name])
+    network.start(network.machines[name])
+    mtus = set()
+    for _ in range(1000):
+        network.run(0.01)
+        mtus.add(a.kernel.routes[network.machines["d"].prefix].mtu)
+    assert mtus == {1400 - 4} and not network.machines[name].router.snapshot().restarting
+
+
+@pytest.mark.parametrize(("more", "warm"), [("lan", True), ("eth9", False)])
+def test_a_restart_is_cold_only_if_a_new_edge_section_takes_an_interface_from_a_pattern(more, warm):
+    network = build("a-b")
+    a = network.machines["a"]
+    a.settings = replace(a.settings, links={"eth*": a.settings.links["eth1"]}, sections=Sections(("eth*",)))
+    network.start_all()
+    network.run(5)
+    assert path(network, "a", "b") == "ab"
+    network.kill(a)
+    a.settings = replace(a.settings, sections=Sections(("eth*", more)))
+    network.start(a)
+    assert a.router.snapshot().restarting == warm
 
 
 @pytest.mark.parametrize("down_s", [0, 2, 20])
