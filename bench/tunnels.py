@@ -5,7 +5,8 @@ Run as root: python -m bench.tunnels line [--seconds N] [--rounds N]
 
 The line's rounds alternate over the very same tunnels: static routes for a second address of each host stand
 beside the domain's. The hub's peers are real daemons, which take 60 MB each with their tunnel. babeld finds
-its neighbours by multicast, so it needs a device for each peer. Each daemon keeps its default timers.
+its neighbours by multicast, so it needs a device for each peer. It has its default timers, and
+split horizon, without which it does not converge here.
 """
 
 import argparse
@@ -110,7 +111,7 @@ class Hub:
         sites = self.sites
         own = ("10.255.0.0/24", "fd00::/64")
         lines = [*(f"redistribute local ip {one} allow" for one in own), "redistribute local deny"]
-        options = [word for one in ("default type tunnel", *lines) for word in ("-C", one)]
+        options = [word for one in ("default type tunnel split-horizon true", *lines) for word in ("-C", one)]
         devices = [f"wg-{peer}" for peer in peers or "h"]
         command = ("babeld", "-c", "/dev/null", "-I", "", "-S", "", *options, *devices)
         sites.daemons[name] = sites.spawn(name, *command, stderr=subprocess.DEVNULL)
