@@ -10,7 +10,7 @@ Only `worker` imports Scapy, and the daemon imports none of the modules there th
 
 from bestqosd.classifier.language.parser import parse_rule
 from bestqosd.classifier.language.rules import Rule
-from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule, TagRule
+from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule, TagRule, TunnelSockets
 from bestqosd.classifier.live import Classifier
 from bestqosd.classifier.nft.interfaces import with_interfaces
 from bestqosd.classifier.worker.checking import check_rule, rule_problems
@@ -21,6 +21,7 @@ __all__ = [
     "ClassifierSettings",
     "Rule",
     "TagRule",
+    "TunnelSockets",
     "check_rule",
     "parse_rule",
     "rule_problems",

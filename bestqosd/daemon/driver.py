@@ -193,7 +193,10 @@ class Driver:
             one.needs_ebpf for one in self.watch.unsupported.values()
         ):
             self.outgrown.set()
-        if (classifying := with_interfaces(self.config.classifier, links)) != self._classifying:
+        classifying = replace(
+            with_interfaces(self.config.classifier, links), tunnels=self.watch.far_ends.sockets
+        )
+        if classifying != self._classifying:
             self._classifying, self._classified = classifying, False
         self.wake()
 

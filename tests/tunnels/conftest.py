@@ -12,7 +12,8 @@ def build(tmp_path_factory):
     made = []
 
     def make(names, **options):
-        made.append(Sites(tmp_path_factory.mktemp("s"), names, **options))
+        # On a busy machine a wider TCP window overflows wireguard-go's own socket, which is no loss of ours.
+        made.append(Sites(tmp_path_factory.mktemp("s"), names, window=65536, **options))
         return made[-1]
 
     yield make

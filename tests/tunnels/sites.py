@@ -22,9 +22,9 @@ PORT = 51820
 
 
 class Sites:
-    def __init__(self, directory, names, *, kernel=False, hosts=None):
+    def __init__(self, directory, names, *, kernel=False, hosts=None, window=None):
         """With `kernel`, WireGuard is the kernel's own. Only `hosts` get a host, if given."""
-        self.directory, self._kernel = directory, kernel
+        self.directory, self._kernel, self._window = directory, kernel, window
         self.internet = Node()
         self.nodes, self.addresses, self.numbers = {"internet": self.internet}, {}, {}
         self.daemons, self._tunnels, self._public_keys = {}, {}, {}
@@ -61,6 +61,8 @@ class Sites:
                 f"route add default via 10.0.{n}.1",
                 f"route add ::/0 via fd00:{n}::1",
             )
+            if self._window:
+                host.sysctl("ipv4/tcp_wmem", f"4096 16384 {self._window}")
             host.settle()
         site.settle()
         self.internet.settle()

@@ -2,6 +2,7 @@
 
 import heapq
 import select
+import signal
 import socket
 import struct
 import time
@@ -116,6 +117,22 @@ def test_a_peer_that_moves_keeps_its_adjacency_under_a_default_route_from_the_do
         "a laptop took its address away"
     )
     assert "neighbor_down" not in sites.log("h") + sites.log("a")
+
+
+def test_until_a_moved_peer_is_found_the_tunnels_packets_do_not_go_round_through_itself(build):
+    sites = hub(build, "a", spoke_keys="originate_default = true")
+    sites.wait_converged()
+    eventually(lambda: str(PORT) in sites.nodes["h"].run("nft", "list", "table", "inet", "bestqosd"))
+    sites.daemons["h"].send_signal(signal.SIGSTOP)
+    sites.move("a", "198.18.2.77")
+    eventually(lambda: "198.18.2.77" in sites.wg("h", "show", "wg0", "endpoints"))
+    sites.daemons["a"].send_signal(signal.SIGSTOP)
+    # wireguard-go answers by the interface that a peer last came in on, until this or a route change.
+    sites.wg("h", "set", "wg0", "peer", sites.public_key("a"), "endpoint", f"198.18.2.77:{PORT}")
+    with Flow(sites, "h-host", "a-host", V4) as flow, Tap(sites.nodes["h"], "wg0") as tap:
+        flow.deliver(1388, timeout_s=0.5)
+        assert len(tap.frames(flow.token)) == 1
+        assert not tap.frames(socket.inet_aton("198.18.2.77"))
 
 
 @contextmanager

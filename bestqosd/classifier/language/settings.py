@@ -36,6 +36,15 @@ class ClassRule:
 
 
 @dataclass(frozen=True)
+class TunnelSockets:
+    """What core WireGuard devices send must not enter the domain, which would lead it back into them."""
+
+    ports: frozenset[int] = frozenset()
+    exempt: frozenset[str] = frozenset()
+    """The peers that are no routers, as host prefixes."""
+
+
+@dataclass(frozen=True)
 class ClassifierSettings:
     classes: tuple[ClassRule, ...] = (ClassRule(DEFAULT_CLASS),)
     """In order of matching, with the default class last."""
@@ -49,6 +58,7 @@ class ClassifierSettings:
     present: frozenset[str] = frozenset()
     """The interfaces that now fall under a pattern which nftables cannot match by itself."""
     port: int = DEFAULT_PORT
+    tunnels: TunnelSockets = TunnelSockets()
 
     @property
     def class_rules(self) -> dict[str, Rule]:

@@ -11,12 +11,13 @@ from dataclasses import dataclass, field
 
 from bestqosd.classifier.language.headers import OPAQUE_HEADERS
 from bestqosd.classifier.language.rules import reads_protocol, without_transport, without_worker
-from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule
+from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule, TunnelSockets
 from bestqosd.classifier.nft import marks, priority
 from bestqosd.classifier.nft.guards import judging_chains
 from bestqosd.classifier.nft.interfaces import matches
 from bestqosd.classifier.nft.matching import statements
 from bestqosd.protocol.fib import MAX_SLOTS, PUSH_INTERFACE
+from bestqosd.protocol.settings import ip_version
 
 LOG_GROUP = 48727
 FIRST_COPY = "first"
@@ -90,6 +91,7 @@ def build_ruleset(settings: ClassifierSettings, numbers: Mapping[str, int]) -> R
     ruleset = Ruleset()
     _add_distrust(ruleset, settings)
     _add_entry(ruleset, settings)
+    _keep_tunnels_out(ruleset, settings.tunnels)
     _add_tags(ruleset, settings)
     _add_classes(ruleset, settings, numbers)
     _add_preview(ruleset, settings, numbers)
@@ -148,6 +150,15 @@ def _add_entry(ruleset: Ruleset, settings: ClassifierSettings) -> None:
         *_by_origin(settings, "from_edge", "from_elsewhere"),
     ]
     ruleset.chains["exempt_on_link"] = _each(_ON_LINK, "accept")
+
+
+def _keep_tunnels_out(ruleset: Ruleset, tunnels: TunnelSockets) -> None:
+    """A peer that has just moved has no host route yet. Its packets would loop, multiplying as fragments."""
+    if tunnels.ports:
+        ports = ", ".join(map(str, sorted(tunnels.ports)))
+        ruleset.chains["classify"].insert(1, f"udp sport {{ {ports} }} fib saddr type local jump from_tunnel")
+        exempt = (f"{FAMILIES[ip_version(one)]} daddr {one}" for one in sorted(tunnels.exempt))
+        ruleset.chains["from_tunnel"] = [*_each(exempt, "return"), "drop"]
 
 
 def _leave_protocol_untracked(ruleset: Ruleset, settings: ClassifierSettings) -> None:

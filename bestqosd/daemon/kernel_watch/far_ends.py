@@ -6,15 +6,16 @@ import functools
 import ipaddress
 import re
 import socket
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from bestqosd.classifier import TunnelSockets
 from bestqosd.daemon.kernel_watch.links import Links
 from bestqosd.netlink import wireguard
 from bestqosd.netlink.interfaces import ETHERNET, Link
 from bestqosd.netlink.routes import look_up
 from bestqosd.netlink.sockets import GENERIC, Netlink
-from bestqosd.netlink.wireguard import Peer
+from bestqosd.netlink.wireguard import Device, Peer
 from bestqosd.protocol.settings import LinkSettings, NamedNeighbors
 
 USERSPACE_SOCKETS = Path("/var/run/wireguard")
@@ -25,7 +26,8 @@ IDLE_POLL_S = 15.0
 DEVICE_S = 0.01
 """However often they are wanted, each device adds this to the pause between two readings."""
 
-_ANSWER_S = 0.5
+_ANSWER_S = 2.0
+_PORT = re.compile(r"\blisten_port=(\d{1,5})\n")
 _ENDPOINT = re.compile(r"\nendpoint=\[?([0-9a-fA-F:.]+)]?:\d+\b(?![.:])")
 _ALLOWED = re.compile(r"\nallowed_ip=([0-9a-fA-F:.]+)/(\d+)")
 
@@ -34,12 +36,13 @@ class FarEnds:
     def __init__(self, links: Links, core: Callable[[], Iterable[tuple[Link, LinkSettings]]]) -> None:
         self.prefixes: frozenset[str] = frozenset()
         """One for each address, of full length."""
+        self.sockets = TunnelSockets()
         self.unknown: set[str] = set()
         """The tun devices that do not say where they end."""
         self._links = links
         self._core = core
         self._routing, self._generic = Netlink(), Netlink(GENERIC)
-        self._peers: dict[int, list[Peer] | None] = {}
+        self._devices: dict[int, Device | None] = {}
         self._stale = asyncio.Event()
         self._at_risk = False
 
@@ -55,18 +58,21 @@ class FarEnds:
             self._stale.set()
         self._at_risk = at_risk
 
-    async def follow(self, on_change: Callable[[], None]) -> None:
+    async def follow(self, on_prefixes: Callable[[], None], on_sockets: Callable[[], None]) -> None:
         while True:
-            pause_s = (POLL_S if self._at_risk else IDLE_POLL_S) if self._peers else None
+            pause_s = (POLL_S if self._at_risk else IDLE_POLL_S) if self._devices else None
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause_s):
                     await self._stale.wait()
-            if await self.update():
-                on_change()
-            await asyncio.sleep(DEVICE_S * len(self._peers))
+            prefixes, sockets = self.prefixes, self.sockets
+            await self.update()
+            if self.prefixes != prefixes:
+                on_prefixes()
+            if self.sockets != sockets:
+                on_sockets()
+            await asyncio.sleep(DEVICE_S * len(self._devices))
 
-    async def update(self) -> bool:
-        """Returns whether `prefixes` changed."""
+    async def update(self) -> None:
         self._stale.clear()
         tunnels = {link: settings.neighbors for link, settings in self._core()}
         # A tunnel may run over another that is no core link, as VXLAN does over WireGuard.
@@ -74,32 +80,37 @@ class FarEnds:
             if (route := look_up(self._routing, remote)) and route.ifindex in self._links.by_index:
                 tunnels.setdefault(self._links.by_index[route.ifindex], NamedNeighbors())
         devices = [one for one in tunnels if one.kind in ("wireguard", "tun") and one.hardware != ETHERNET]
-        self._peers = {link.index: await self._ask(link) for link in devices}
-        self.unknown = {link.name for link in devices if self._peers[link.index] is None}
-        addresses: list[bytes | str] = [link.remote for link in tunnels if link.remote]
+        self._devices = {link.index: await self._ask(link) for link in devices}
+        self.unknown = {link.name for link in devices if self._devices[link.index] is None}
+        routers: list[bytes | str] = [link.remote for link in tunnels if link.remote]
+        others: list[bytes | str] = []
         for link in devices:
-            peers = self._peers[link.index] or ()
-            addresses += (one.endpoint for one in peers if _may_be_router(one, tunnels[link]))
-        before, self.prefixes = self.prefixes, frozenset(filter(None, map(_host_prefix, addresses)))
-        return before != self.prefixes
+            for peer in device.peers if (device := self._devices[link.index]) else ():
+                (routers if _may_be_router(peer, tunnels[link]) else others).append(peer.endpoint)
+        self.prefixes = frozenset(filter(None, map(_host_prefix, routers)))
+        ports = frozenset(device.port for device in self._devices.values() if device and device.port)
+        self.sockets = TunnelSockets(ports, frozenset(filter(None, map(_host_prefix, others))))
 
-    async def _ask(self, link: Link) -> list[Peer] | None:
-        """A device that does not answer keeps the peers that it had."""
+    async def _ask(self, link: Link) -> Device | None:
+        """One that does not answer stays as it was."""
         try:
             if link.kind == "wireguard":
-                return list(wireguard.peers(self._generic, link.index))
+                return wireguard.read_device(self._generic, link.index)
             async with asyncio.timeout(_ANSWER_S):
-                return list(_parse_peers(await _userspace_state(link.name)))
+                return _parse_device(await _userspace_state(link.name))
         except OSError:
-            return self._peers.get(link.index)
+            return self._devices.get(link.index)
 
 
-def _parse_peers(state: bytes) -> Iterator[Peer]:
-    for text in state.decode(errors="replace").split("public_key=")[1:]:
-        if endpoint := _ENDPOINT.search(text):
-            yield Peer(
-                endpoint[1], tuple((address, int(length)) for address, length in _ALLOWED.findall(text))
-            )
+def _parse_device(state: bytes) -> Device:
+    head, *sections = state.decode(errors="replace").split("public_key=")
+    port = _PORT.search(head)
+    peers = [
+        Peer(endpoint[1], tuple((address, int(length)) for address, length in _ALLOWED.findall(text)))
+        for text in sections
+        if (endpoint := _ENDPOINT.search(text))
+    ]
+    return Device(int(port[1]) if port else 0, peers)
 
 
 @functools.lru_cache(maxsize=4096)

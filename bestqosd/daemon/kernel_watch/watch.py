@@ -120,7 +120,11 @@ class KernelWatch:
             self.close()
             raise BestqosError(f"cannot read interfaces and routes over netlink: {error.strerror}") from None
         await self._update_prefixes()
-        jobs = (self._report_prefixes(), self._poll(), self.far_ends.follow(self._reselect_routes))
+        jobs = (
+            self._report_prefixes(),
+            self._poll(),
+            self.far_ends.follow(self._reselect_routes, self._on_interfaces),
+        )
         self._tasks = [asyncio.create_task(job) for job in jobs]
 
     def close(self) -> None:

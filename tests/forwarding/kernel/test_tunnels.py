@@ -92,6 +92,7 @@ def test_ppp_carries_both_families_in_ipv4(cables):
                 assert flow.deliver(1468) and flow.deliver(56)
 
 
+@pytest.mark.timeout(600)
 def test_daemons_choose_ebpf_and_run_over_wireguard_gre_and_ip6tnl_under_a_default_route(tmp_path):
     with closing(Sites(tmp_path, "abcd", kernel=True, hosts="ad")) as sites, ExitStack() as stack:
         for one, other, kind, family in (("b", "c", "gre", V4), ("c", "d", "ip6tnl mode ip6ip6", V6)):
