@@ -33,6 +33,7 @@ def test_no_answer_shares_anything_mutable_with_the_router():
     router = network.machines["a"].router
     snapshot = router.snapshot()
     arguments = {
+        "addresses": frozenset(),
         "now": network.now,
         "ifindex": 1,
         "router": "c",
