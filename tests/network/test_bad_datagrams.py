@@ -8,6 +8,7 @@ import pytest
 
 from bestqosd.protocol import wire
 from bestqosd.protocol.settings import DEFAULT_PORT
+from bestqosd.protocol.wire.datagrams import MAX_DATAGRAM
 from bestqosd.protocol.wire.messages import Hello, Packet
 from tests.support.labs import Lab
 from tests.support.waiting import eventually
@@ -113,7 +114,9 @@ def lab_keys(lab):
 
 def test_datagrams_without_the_right_signature(lab, recorded):
     (key_id,) = lab_keys(lab)
-    altered = [data[:-1] + bytes([data[-1] ^ 1]) for data in recorded]
+    # Beyond that size there is only padding, and a change to it is refused before the signature is read.
+    places = [(data, min(len(data), MAX_DATAGRAM) - 1) for data in recorded]
+    altered = [data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :] for data, at in places]
     with changing_nothing(lab):
         assert_dropped(lab, altered, "bad_signature")
         assert_dropped(lab, [greeting(lab, "b", {key_id: b"another key"})], "bad_signature")
