@@ -10,11 +10,11 @@ from pathlib import Path
 from setuptools import Command, setup
 from setuptools.command.build import build
 
-SWITCH_SOURCES = ["dataplane/switch.c", "dataplane/switch.h", "dataplane/frames.h", "dataplane/udp.h"]
-SWITCH_OBJECT = "bestqosd/forwarding/switch.o"
+EBPF_SOURCES = sorted(map(str, Path("dataplane").glob("*.[ch]")))
+EBPF_OBJECTS = {one: f"bestqosd/forwarding/{Path(one).stem}.o" for one in EBPF_SOURCES if one.endswith(".c")}
 
 
-def compile_switch(output: Path) -> None:
+def compile_ebpf(source: str, output: Path) -> None:
     """Zig's wheel holds clang and the Linux headers, so the machine needs neither."""
     spec = importlib.util.find_spec("ziglang")
     if spec is None or spec.origin is None:
@@ -31,7 +31,7 @@ def compile_switch(output: Path) -> None:
                 *(zig / "zig", "cc", "-target", f"{target}-freestanding", "-mcpu=v2"),
                 *("-O2", "-g", "-Wall", "-Wextra", "-Werror", "-fdebug-compilation-dir=."),
                 *("-isystem", headers / f"{machine}-linux-any", "-isystem", headers / "any-linux-any"),
-                *("-c", SWITCH_SOURCES[0], "-o", output),
+                *("-c", source, "-o", output),
             ],
             check=True,
             env=os.environ | {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache},
@@ -39,7 +39,7 @@ def compile_switch(output: Path) -> None:
 
 
 class BuildSwitch(Command):
-    description = "compile the eBPF label switch"
+    description = "compile the eBPF programs"
     user_options = [("inplace", "i", "put the object beside the Python source")]  # noqa: RUF012
     editable_mode = False
 
@@ -51,16 +51,17 @@ class BuildSwitch(Command):
         self.set_undefined_options("build_ext", ("build_lib", "build_lib"))
 
     def run(self) -> None:
-        compile_switch(Path("." if self.editable_mode or self.inplace else self.build_lib, SWITCH_OBJECT))
+        for source, output in EBPF_OBJECTS.items():
+            compile_ebpf(source, Path("." if self.editable_mode or self.inplace else self.build_lib, output))
 
     def get_source_files(self) -> list[str]:
-        return SWITCH_SOURCES
+        return EBPF_SOURCES
 
     def get_outputs(self) -> list[str]:
-        return [str(Path(self.build_lib, SWITCH_OBJECT))]
+        return [str(Path(self.build_lib, output)) for output in EBPF_OBJECTS.values()]
 
     def get_output_mapping(self) -> dict[str, str]:
-        return dict.fromkeys(self.get_outputs(), SWITCH_OBJECT) if self.editable_mode else {}
+        return dict(zip(self.get_outputs(), EBPF_OBJECTS.values(), strict=True)) if self.editable_mode else {}
 
 
 class Build(build):

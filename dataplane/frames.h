@@ -1,10 +1,8 @@
 /* Reading a frame, and adding and removing its labels. */
 
 #define LABEL_SHIFT 12
-#define BOTTOM_OF_STACK 0x100u
 #define TTL_MASK 0xffu
 #define MAX_LABELS 2
-#define TCP 6
 #define IPV4_PROTOCOL_AT 9
 #define IPV6_PROTOCOL_AT 6
 /* Enough for two labels and the protocol of the packet under them. */
@@ -35,13 +33,6 @@ INLINE struct frame *header(struct __sk_buff *skb)
         skb_pull_data(skb, HEADER_BYTES);
     void *start = POINTER(skb->data);
     return start + HEADER_BYTES > POINTER(skb->data_end) ? 0 : start;
-}
-
-/* The Ethernet type of an IP packet, or 0 for anything else. */
-INLINE __u16 type_of(const void *packet)
-{
-    __u8 version = *(const __u8 *)packet >> 4;
-    return version == 4 ? ETH_P_IP : version == 6 ? ETH_P_IPV6 : 0;
 }
 
 INLINE int is_tcp(const void *packet)

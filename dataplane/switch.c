@@ -17,6 +17,8 @@
  * the previous program, or the kernel's own MPLS; otherwise nothing takes it and it is dropped.
  */
 
+#include "bpf.h"
+#include "flows.h"
 #include "switch.h"
 #include "frames.h"
 #include "udp.h"

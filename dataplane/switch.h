@@ -1,20 +1,4 @@
-/* The label switch's maps, which bestqosd/forwarding/ebpf/program.py mirrors, and the helpers it calls. */
-
-#include <linux/bpf.h>
-#include <linux/if_ether.h>
-#include <linux/if_packet.h>
-#include <linux/pkt_cls.h>
-
-#define SECTION(name) __attribute__((section(name), used))
-#define INLINE static inline __attribute__((always_inline))
-
-#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
-#define be16(value) __builtin_bswap16(value)
-#define be32(value) __builtin_bswap32(value)
-#else
-#define be16(value) (value)
-#define be32(value) (value)
-#endif
+/* The label switch's maps, which bestqosd/forwarding/ebpf/program.py mirrors. */
 
 /* A new process takes over maps of the same name and shape, so raise these suffixes whenever the
  * meaning of an entry changes. The key, and the start of the label map's name, never change: they
@@ -51,11 +35,6 @@ struct push_key {
     __u32 bits;
     __be32 table;
     __be32 gateway;
-};
-
-/* IPv4 is mapped into IPv6, as ::ffff:192.0.2.1. */
-struct address {
-    __be32 words[4];
 };
 
 struct peer_key {
@@ -159,24 +138,3 @@ struct {
     __u32 *key;
     __u64 *value;
 } COUNTERS SECTION(".maps");
-
-#define HELPER(result, name, ...) static result (*const name)(__VA_ARGS__) = (void *)BPF_FUNC_##name
-
-HELPER(void *, map_lookup_elem, void *map, const void *key);
-HELPER(long, skb_pull_data, void *skb, __u32 length);
-HELPER(long, skb_load_bytes, void *skb, __u32 offset, void *to, __u32 length);
-HELPER(long, skb_load_bytes_relative, void *skb, __u32 offset, void *to, __u32 length, __u32 start);
-HELPER(long, skb_adjust_room, void *skb, __s32 growth, __u32 mode, __u64 flags);
-HELPER(long, skb_change_tail, void *skb, __u32 length, __u64 flags);
-HELPER(long, set_hash, void *skb, __u32 hash);
-HELPER(long, redirect_neigh, __u32 ifindex, struct bpf_redir_neigh *via, int length, __u64 flags);
-HELPER(long, skb_store_bytes, void *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
-HELPER(long, skb_change_head, void *skb, __u32 length, __u64 flags);
-HELPER(long, skb_vlan_push, void *skb, __be16 protocol, __u16 tag);
-HELPER(long, skb_vlan_pop, void *skb);
-HELPER(long, check_mtu, void *skb, __u32 ifindex, __u32 *mtu, __s32 growth, __u64 flags);
-HELPER(long, l4_csum_replace, void *skb, __u32 offset, __u64 from, __u64 to, __u64 flags);
-HELPER(__u32, get_hash_recalc, void *skb);
-HELPER(__u64, ktime_get_coarse_ns, void);
-HELPER(__u32, get_smp_processor_id, void);
-HELPER(long, redirect, __u32 ifindex, __u64 flags);

@@ -4,10 +4,8 @@
  * has forwarded is never taken, whatever its source address says.
  */
 
-#define UDP 17
 #define UNFORWARDED 255
 #define DONT_FRAGMENT 0x4000
-#define FRAGMENT_MASK 0x3fff
 #define FIRST_DYNAMIC_PORT 0xc000u
 #define IPV4_FAMILY 2
 #define IPV6_FAMILY 10
@@ -16,21 +14,6 @@
 
 struct udp {
     __be16 source, destination, length, checksum;
-};
-
-struct ipv4 {
-    __u8 version_and_length, tos;
-    __be16 length, id, fragment;
-    __u8 ttl, protocol;
-    __u16 checksum;
-    __be32 source, destination;
-};
-
-struct ipv6 {
-    __be32 version_and_flow;
-    __be16 payload_length;
-    __u8 protocol, ttl;
-    struct address source, destination;
 };
 
 struct outer4 {
@@ -42,39 +25,6 @@ struct outer6 {
     struct ipv6 ip;
     struct udp udp;
 };
-
-INLINE __u32 mix(__u32 hash, __u32 word)
-{
-    hash = (hash ^ word) * 0x9e3779b1u;
-    return hash ^ hash >> 15;
-}
-
-/* Of the IP packet that starts at `at`. The kernel's own hash stops at a label. */
-INLINE __u32 flow_hash(struct __sk_buff *skb, __u32 at)
-{
-    union {
-        struct ipv4 v4;
-        struct ipv6 v6;
-    } ip = {};
-    __u32 hash = 0, ports = 0, protocol;
-    if (skb_load_bytes(skb, at, &ip, sizeof ip.v4))
-        return 0;
-    if (type_of(&ip) == ETH_P_IP) {
-        hash = mix(mix(hash, ip.v4.source), ip.v4.destination);
-        protocol = ip.v4.fragment & be16(FRAGMENT_MASK) ? 0 : ip.v4.protocol;
-        at += 4 * (ip.v4.version_and_length & 15);
-    } else {
-        skb_load_bytes(skb, at, &ip, sizeof ip.v6);
-#pragma unroll
-        for (int word = 0; word < 4; word++)
-            hash = mix(mix(hash, ip.v6.source.words[word]), ip.v6.destination.words[word]);
-        protocol = ip.v6.protocol;
-        at += sizeof ip.v6;
-    }
-    if (protocol == TCP || protocol == UDP)
-        skb_load_bytes(skb, at, &ports, sizeof ports);
-    return mix(hash, ports);
-}
 
 INLINE __u16 checksum_of(const struct ipv4 *ip)
 {

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from bestqosd.classifier import ClassifierSettings, ClassRule, Rule, TagRule, parse_rule, rule_problems
 from bestqosd.config.document import Table, suggestion
+from bestqosd.protocol.fib import Queue
 from bestqosd.protocol.settings import DEFAULT_CLASS, MAX_CLASSES, MAX_ID_BYTES, ClassSettings
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.expression import is_tag_name
@@ -38,7 +39,7 @@ def read_classes(document: Table, metrics: Sequence[Metric]) -> tuple[ClassSetti
     congestion = "congestion" in document
     classes: dict[str, ClassSettings] = {}
     for table in document.tables("class", MAX_CLASSES):
-        table.allow("name", "match", *_BOUNDS, "prefer", "fallback", "priority", "deflect")
+        table.allow("name", "match", *_BOUNDS, "prefer", "fallback", "priority", "deflect", "queue", "spread")
         table.require("name")
         name = _read_name(table, list(classes))
         if name == DEFAULT_CLASS and "match" in table:
@@ -48,7 +49,10 @@ def read_classes(document: Table, metrics: Sequence[Metric]) -> tuple[ClassSetti
             raise table.error("match", f'is required in every class but "{DEFAULT_CLASS}"{hint}')
         if name != DEFAULT_CLASS and len(classes.keys() - {DEFAULT_CLASS}) == MAX_CLASSES - 1:
             raise table.error(None, f"the limit is {MAX_CLASSES} classes, counting the default one")
-        classes[name] = ClassSettings(name, _read_requirement(table, metrics), _deflects(table, congestion))
+        requirement, deflect = _read_requirement(table, metrics), _deflects(table, congestion)
+        classes[name] = ClassSettings(
+            name, requirement, deflect, _read_queue(table), table.flag("spread", False)
+        )
     default = classes.pop(
         DEFAULT_CLASS, ClassSettings(DEFAULT_CLASS, Requirement(prefer=metrics[0]), congestion)
     )
@@ -70,7 +74,8 @@ def read_rules(document: Table, classes: Sequence[ClassSettings]) -> ClassifierS
         if problem:
             raise tables[name].error("match", problem)
     return ClassifierSettings(
-        tuple(ClassRule(entry.name, rules.get(entry.name), entry.deflect) for entry in classes), tuple(tags)
+        tuple(ClassRule(entry.name, rules.get(entry.name), entry.deflect, entry.queue) for entry in classes),
+        tuple(tags),
     )
 
 
@@ -106,6 +111,11 @@ def _read_requirement(table: Table, metrics: Sequence[Metric]) -> Requirement:
             )
     refuse = table.choice("fallback", "nearest", "refuse") == "refuse"
     return Requirement(bounds, prefer, refuse)
+
+
+def _read_queue(table: Table) -> Queue:
+    usual = Queue.REALTIME if table.flag("priority", False) else Queue.NORMAL
+    return Queue[table.choice("queue", usual.word, *(one.word for one in Queue if one is not usual)).upper()]
 
 
 def _deflects(table: Table, congestion: bool) -> bool:

@@ -6,7 +6,7 @@ A packet's route names a gateway, the classifier names a table, and the two toge
 import errno
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import Enum
+from enum import Enum, IntEnum
 from typing import NamedTuple
 
 LABEL_BYTES = 4
@@ -32,6 +32,19 @@ CLASSIFIED = 0xD000
 
 MAX_TABLES = 4095
 MAX_SLOTS = 7
+
+
+class Queue(IntEnum):
+    """Its value goes in a label's traffic-class bits, and is the class selector of labelled UDP's DSCP."""
+
+    NORMAL = 0
+    BULK = 1
+    REALTIME = 5
+
+    @property
+    def word(self) -> str:
+        """The name that users type."""
+        return self.name.lower()
 
 
 class NextHop(NamedTuple):

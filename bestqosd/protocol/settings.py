@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 from typing import Literal, NamedTuple
 
+from bestqosd.protocol.fib import Queue
 from bestqosd.protocol.sections import Sections
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import EVERYTHING
@@ -87,6 +88,8 @@ class ClassSettings:
     name: str
     requirement: Requirement = field(default_factory=Requirement)
     deflect: bool = False
+    queue: Queue = Queue.NORMAL
+    spread: bool = False
 
 
 @dataclass(frozen=True)

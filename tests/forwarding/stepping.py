@@ -3,7 +3,7 @@
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from bestqosd.forwarding.ebpf import libbpf
+from bestqosd.forwarding.shared import libbpf
 from bestqosd.netlink import sockets
 from tests.forwarding.traffic import Flow
 from tests.forwarding.triangle import V4, V6

@@ -3,8 +3,8 @@
 import json
 import re
 
-from bestqosd.forwarding.ebpf import libbpf
 from bestqosd.forwarding.ebpf.program import LABEL_MAP
+from bestqosd.forwarding.shared import libbpf
 
 
 def listed_labels(lab, router, state="active"):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from bestqosd.classifier.language.fields import FIELDS, LAYERS, suggestion
 from bestqosd.classifier.language.rules import Rule
 from bestqosd.errors import BestqosError
+from bestqosd.protocol.fib import Queue
 from bestqosd.protocol.sections import Sections
 from bestqosd.protocol.settings import DEFAULT_CLASS, DEFAULT_PORT
 
@@ -33,6 +34,7 @@ class ClassRule:
     rule: Rule | None = None
     """None for the default class."""
     deflect: bool = False
+    queue: Queue = Queue.NORMAL
 
 
 @dataclass(frozen=True)

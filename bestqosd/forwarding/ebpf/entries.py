@@ -6,8 +6,8 @@ import struct
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 
-from bestqosd.forwarding.ebpf import libbpf
 from bestqosd.forwarding.ebpf.program import LABEL_MAP, PUSH_MAP, TABLE_MAP
+from bestqosd.forwarding.shared import libbpf
 from bestqosd.forwarding.shared.backend import Namespace, Switch
 from bestqosd.forwarding.shared.reconciler import K, Reconciler, Store, V, try_each
 from bestqosd.netlink.interfaces import ETHERNET

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from bestqosd.forwarding.ebpf import libbpf
+from bestqosd.forwarding.shared import libbpf
 from bestqosd.forwarding.shared.filters import Attachable, FilterStore
 
 log = logging.getLogger(__name__)

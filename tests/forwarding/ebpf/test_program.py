@@ -8,8 +8,9 @@ import sys
 import pytest
 
 from bestqosd.errors import BestqosError
-from bestqosd.forwarding.ebpf import libbpf, program
+from bestqosd.forwarding.ebpf import program
 from bestqosd.forwarding.requirements import has_mpls
+from bestqosd.forwarding.shared import libbpf
 from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER
 from tests.forwarding.snapshot import snapshot
 from tests.forwarding.stepping import never_interrupted
