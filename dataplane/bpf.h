@@ -32,7 +32,6 @@ HELPER(long, skb_vlan_push, void *skb, __be16 protocol, __u16 tag);
 HELPER(long, skb_vlan_pop, void *skb);
 HELPER(long, check_mtu, void *skb, __u32 ifindex, __u32 *mtu, __s32 growth, __u64 flags);
 HELPER(long, l4_csum_replace, void *skb, __u32 offset, __u64 from, __u64 to, __u64 flags);
-HELPER(__u32, get_hash_recalc, void *skb);
 HELPER(__u64, ktime_get_coarse_ns, void);
 HELPER(__u32, get_smp_processor_id, void);
 HELPER(long, redirect, __u32 ifindex, __u64 flags);

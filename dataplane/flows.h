@@ -3,7 +3,9 @@
 #define TCP 6
 #define UDP 17
 #define FRAGMENT_MASK 0x3fff
+#define LABEL_SHIFT 12
 #define BOTTOM_OF_STACK 0x100u
+#define TTL_MASK 0xffu
 
 /* A label's traffic-class bits, as `Queue` in bestqosd/protocol/fib.py. Any other value means normal. */
 #define QUEUE_SHIFT 9
@@ -73,6 +75,19 @@ INLINE __u32 flow_hash(struct __sk_buff *skb, __u32 at)
     if (protocol == TCP || protocol == UDP)
         skb_load_bytes(skb, at, &ports, sizeof ports);
     return mix(hash, ports);
+}
+
+/* It differs at each hop, or the flows that one router gave to a member would fill few of the next one's buckets. */
+INLINE __u32 salted(__u32 hash, __u32 label)
+{
+    return mix(hash, label & TTL_MASK);
+}
+
+/* For queues, bonds, tunnels and groups. */
+INLINE __u32 note_flow(struct __sk_buff *skb, __u32 hash)
+{
+    set_hash(skb, hash);
+    return hash;
 }
 
 INLINE __u32 queue_of(__u32 label)

@@ -1,7 +1,5 @@
 /* Reading a frame, and adding and removing its labels. */
 
-#define LABEL_SHIFT 12
-#define TTL_MASK 0xffu
 #define MAX_LABELS 2
 #define IPV4_PROTOCOL_AT 9
 #define IPV6_PROTOCOL_AT 6
@@ -86,12 +84,10 @@ INLINE long remove_label(struct __sk_buff *skb, __u16 inner)
  *
  * The labels go into the link header, so the kernel still sees an IP packet, which it can cut up for a link
  * without offloads. A tunnel would then read a label as an IP header, and copy ECN bits from it. So for all
- * but a veth the kernel is told the truth, after it has hashed the flow for queues and bonds.
+ * but a veth the kernel is told the truth.
  */
 INLINE long add_labels(struct __sk_buff *skb, const struct entry *entry, __u32 outer, __u32 inner)
 {
-    if (!entry->whole && !entry->udp)
-        get_hash_recalc(skb);
     struct frame *frame = skb_change_head(skb, inner ? 8 : 4, 0) ? 0 : header(skb);
     if (!frame)
         return -1;

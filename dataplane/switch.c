@@ -13,6 +13,8 @@
  * bestqos_unwrap sits on each interface where neighbours send labels in UDP. It makes an ordinary labelled
  * frame of each such datagram, and switches that.
  *
+ * Where an entry has several members, the hash of the packet's flow picks a bucket, and that names the member.
+ *
  * All leave a frame that they have no entry for to whatever comes next. During an upgrade that is
  * the previous program, or the kernel's own MPLS; otherwise nothing takes it and it is dropped.
  */
@@ -40,10 +42,31 @@ INLINE const void *find(void *map, __be32 number)
     return map_lookup_elem(map, &key);
 }
 
-INLINE const struct entry *find_push(__be32 table, __be32 gateway)
+INLINE const void *find_pair(void *map, __be32 table, __be32 number)
 {
-    struct push_key key = {.bits = 64, .table = table, .gateway = gateway};
-    return map_lookup_elem(&PUSHES, &key);
+    struct push_key key = {.bits = 64, .table = table, .gateway = number};
+    return map_lookup_elem(map, &key);
+}
+
+INLINE const struct entry *member(const struct entry *first, __be32 table, __be32 number, __u32 hash)
+{
+    const struct group *group = first->shared ? find_pair(&GROUPS, table, number) : 0;
+    return group ? &group->members[group->buckets[hash & 0xff] & (MAX_MEMBERS - 1)] : first;
+}
+
+/* The member that pushes on a bare packet, or null. */
+INLINE const struct entry *pushing_member(struct __sk_buff *skb, __be32 table, __be32 gateway)
+{
+    const struct entry *entry = find_pair(&PUSHES, table, gateway);
+    /* Linux still sees an IP packet in a whole one, and hashes it if need be. */
+    if (!entry || (entry->whole && !entry->shared))
+        return entry;
+    return member(entry, table, gateway, note_flow(skb, flow_hash(skb, ETH_HLEN)));
+}
+
+INLINE const struct entry *swapping_member(struct __sk_buff *skb, const struct entry *first, __u32 label, __u32 packet_at)
+{
+    return member(first, 0, be32(label >> LABEL_SHIFT), salted(note_flow(skb, flow_hash(skb, packet_at)), label));
 }
 
 /* Whether a packet takes this way: because it must, or because one before it had to. */
@@ -89,8 +112,10 @@ INLINE int transmit(struct __sk_buff *skb, const struct entry *entry, __u32 coun
 
 INLINE int push(struct __sk_buff *skb, const struct entry *entry)
 {
-    __u32 outer = entry->labels[0] << LABEL_SHIFT | TTL_MASK, inner = entry->labels[1] << LABEL_SHIFT;
-    if (add_labels(skb, entry, inner ? outer : outer | BOTTOM_OF_STACK, inner ? inner | BOTTOM_OF_STACK | TTL_MASK : 0))
+    __u32 rest = entry->queue << QUEUE_SHIFT | TTL_MASK;
+    __u32 outer = entry->labels[0] << LABEL_SHIFT | rest, inner = entry->labels[1] << LABEL_SHIFT;
+    note_queue(skb, entry->queue);
+    if (add_labels(skb, entry, inner ? outer : outer | BOTTOM_OF_STACK, inner ? inner | BOTTOM_OF_STACK | rest : 0))
         return count(MALFORMED, TC_ACT_SHOT);
     return transmit(skb, entry, PUSHED);
 }
@@ -163,8 +188,9 @@ INLINE int switch_frame(struct __sk_buff *skb, int singly)
             return count(UNKNOWN_LABEL, TC_ACT_UNSPEC);
         if ((label & TTL_MASK) <= 1)
             return count(TTL_EXPIRED, TC_ACT_SHOT);
+        note_queue(skb, queue_of(label));
         if (entry->labels[0])
-            return swap(skb, frame, entry, label);
+            return swap(skb, frame, swapping_member(skb, entry, label, ETH_HLEN + (label & BOTTOM_OF_STACK ? 4 : 8)), label);
         if (label & BOTTOM_OF_STACK)
             return deliver(skb, frame, entry, singly);
         if (remove_label(skb, ETH_P_MPLS_UC))
@@ -211,14 +237,16 @@ SECTION("tc") int bestqos_push(struct __sk_buff *skb)
         const __be32 *unmarked = find(&TABLES, 0);
         table = unmarked ? *unmarked : 0;
     }
-    const struct entry *entry = find_push(table, gateway);
+    /* The routes of the `kernel` backend add a label, and outlast a change of backend by a moment. */
+    if (frame->type == be16(ETH_P_MPLS_UC)) {
+        if (!find_pair(&PUSHES, table, gateway))
+            return count(UNKNOWN_GATEWAY, TC_ACT_UNSPEC);
+        if (remove_label(skb, type_of(frame->labels + 1)) || !(frame = header(skb)))
+            return count(MALFORMED, TC_ACT_SHOT);
+    }
+    const struct entry *entry = pushing_member(skb, table, gateway);
     if (!entry)
         return count(UNKNOWN_GATEWAY, TC_ACT_UNSPEC);
-
-    /* The routes of the `kernel` backend add a label, and outlast a change of backend by a moment. */
-    if (frame->type == be16(ETH_P_MPLS_UC) && (remove_label(skb, type_of(frame->labels + 1)) || !(frame = header(skb))))
-        return count(MALFORMED, TC_ACT_SHOT);
-    skb->priority &= (1u << TABLE_SHIFT) - 1;
     /* Crossing makes a packet let go of its route, which a tunnel would take for that of the datagram. */
     if (!entry->udp && !crosses_pair(skb, entry, is_tcp(frame->labels)))
         return push(skb, entry);
@@ -234,7 +262,7 @@ SECTION("tc") int bestqos_resume(struct __sk_buff *skb)
     if (frame->errand == be16(SWITCH_NOW))
         return switch_frame(skb, 0);
     if (frame->errand == be16(PUSH_LATER)) {
-        entry = find_push(frame->second, frame->first);
+        entry = pushing_member(skb, frame->second, frame->first);
         return entry ? push(skb, entry) : count(UNKNOWN_GATEWAY, TC_ACT_UNSPEC);
     }
     if (frame->errand != be16(SWAP_LATER))
@@ -243,7 +271,8 @@ SECTION("tc") int bestqos_resume(struct __sk_buff *skb)
     entry = find(&LABELS, be32(old >> LABEL_SHIFT));
     if (!entry || !entry->labels[0])
         return count(UNKNOWN_LABEL, TC_ACT_UNSPEC);
-    return label_again(skb, entry, old, be32(frame->second));
+    note_queue(skb, queue_of(old));
+    return label_again(skb, swapping_member(skb, entry, old, ETH_HLEN), old, be32(frame->second));
 }
 
 SECTION("license") const char terms[] = "Dual MIT/GPL";

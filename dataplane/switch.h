@@ -4,8 +4,9 @@
  * meaning of an entry changes. The key, and the start of the label map's name, never change: they
  * are how any release learns which labels another has in use.
  */
-#define LABELS bq_labels_4
-#define PUSHES bq_pushes_3
+#define LABELS bq_labels_5
+#define PUSHES bq_pushes_4
+#define GROUPS bq_groups_1
 #define TABLES bq_tables_1
 #define COUNTERS bq_counters_2
 #define PEERS bq_peers_1
@@ -22,6 +23,7 @@
 #define CLASSIFIED 0xd000u
 #define TABLE_MASK 0x0fffu
 #define LABEL_PORT 6635
+#define MAX_MEMBERS 8
 
 /* As in bestqosd/forwarding/shared/pair.py. */
 #define GRO_QUEUES 16
@@ -56,10 +58,17 @@ struct entry {
     __u8 addresses[2 * ETH_ALEN]; /* destination and source, as in the frame */
     __u32 near;                   /* the near end of the internal pair */
     __u32 whole;                  /* whether the next hop takes unfinished packets */
-    __u32 udp;                    /* the IP version in which labels are wrapped, or 0 */
-    __u32 routed;                 /* whether a route, and maybe a gateway, leads to that neighbour */
+    __u8 udp;                     /* the IP version in which labels are wrapped, or 0 */
+    __u8 routed;                  /* whether a route, and maybe a gateway, leads to that neighbour */
+    __u8 queue;                   /* for a push */
+    __u8 shared;                  /* whether this is only the first member of a group */
     struct address neighbor;      /* without UDP, only for reading back */
     struct address source;
+};
+
+struct group {
+    __u8 buckets[256]; /* each names a member */
+    struct entry members[MAX_MEMBERS];
 };
 
 /* Packets of one flow must not overtake each other, so each kind keeps to one way while it needs it. */
@@ -103,6 +112,15 @@ struct {
     struct push_key *key;
     struct entry *value;
 } PUSHES SECTION(".maps");
+
+/* Under the key of a push, or table 0 and a label. Most entries have one member, and nothing here. */
+struct {
+    int (*type)[BPF_MAP_TYPE_LPM_TRIE];
+    int (*map_flags)[BPF_F_NO_PREALLOC];
+    int (*max_entries)[1 << 24];
+    struct push_key *key;
+    struct group *value;
+} GROUPS SECTION(".maps");
 
 /* Under 0, the table for packets without a class. The other entries only tell the next process which
  * numbers the classifier may be using.

@@ -5,6 +5,7 @@
  */
 
 #define UNFORWARDED 255
+#define CLASS_SELECTOR_SHIFT 5
 #define DONT_FRAGMENT 0x4000
 #define FIRST_DYNAMIC_PORT 0xc000u
 #define IPV4_FAMILY 2
@@ -58,17 +59,19 @@ INLINE long wrap(struct __sk_buff *skb, const struct entry *entry)
     const struct frame *frame = header(skb);
     if (!frame)
         return -1;
-    __u32 hash = flow_hash(skb, ETH_HLEN + (frame->labels[0] & be32(BOTTOM_OF_STACK) ? 4 : 8));
+    __u32 queue = queue_of(be32(frame->labels[0])), hash = skb->hash;
+    /* It is not ECN-capable, so a queue drops it where it would otherwise leave a mark that no one reads. */
+    __u32 tos = queue == REALTIME || queue == BULK ? queue << CLASS_SELECTOR_SHIFT : 0;
     __u32 length = skb->len - ETH_HLEN + sizeof(struct udp);
     struct udp udp = {be16(FIRST_DYNAMIC_PORT | hash >> 18), be16(LABEL_PORT), be16(length), 0};
-    set_hash(skb, hash);
     if (entry->udp == 6) {
-        struct outer6 outer = {{be32(6 << 28), udp.length, UDP, UNFORWARDED, entry->source, entry->neighbor}, udp};
+        struct outer6 outer = {{be32(6 << 28 | tos << 20), udp.length, UDP, UNFORWARDED, entry->source, entry->neighbor}, udp};
         return put_in_front(skb, ETH_P_IPV6, &outer, sizeof outer);
     }
     struct outer4 outer = {
         .ip = {
             .version_and_length = 0x45,
+            .tos = tos,
             .length = be16(length + sizeof outer.ip),
             .fragment = be16(DONT_FRAGMENT),
             .ttl = UNFORWARDED,

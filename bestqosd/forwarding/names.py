@@ -12,7 +12,7 @@ RESERVED_TABLES = range(ORIGINALS_TABLE, ORIGINALS_TABLE + 4096)
 INTERNAL_INTERFACES = frozenset({PUSH_INTERFACE, PUSH_PEER})
 
 FILTER_PRIORITY = 213
-"""That of the eBPF programs. The `kernel` backend's filters take the next four."""
+"""That of the eBPF programs. The `kernel` backend's filters take the next four, and some beyond."""
 UDP_FILTER_PRIORITY = 212
 """That of the program for labelled UDP. All the filters of one priority must be for one protocol."""
 FILTER_NAME = "bestqosd"

@@ -10,13 +10,10 @@ from bestqosd.forwarding.dataplane import Dataplane
 from bestqosd.forwarding.ebpf.backend import EbpfBackend
 from bestqosd.forwarding.ebpf.entries import earlier_switch
 from bestqosd.forwarding.ebpf.program import Program, find_generations
-from bestqosd.forwarding.kernel.backend import KernelBackend
-from bestqosd.forwarding.kernel.filters import filter_switch
-from bestqosd.forwarding.kernel.labels import LabelStore
+from bestqosd.forwarding.kernel.backend import KernelBackend, earlier_kernel_switch
 from bestqosd.forwarding.requirements import common_lack, ebpf_lack, has_mpls, kernel_lack
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.kinds import carries_frames, carries_ip
-from bestqosd.forwarding.shared.reconciler import Reconciler
 from bestqosd.netlink.interfaces import all_links
 from bestqosd.netlink.sockets import Netlink
 from bestqosd.protocol.sections import is_pattern
@@ -119,10 +116,9 @@ def _choose(
         backend = EbpfBackend(namespace, program)
         generations.pop(program.generation, None)
         if has_mpls():
-            labels = Reconciler(LabelStore(namespace), namespace.refusals)
-            earlier.append(filter_switch(namespace)._replace(labels=labels))
+            earlier.append(earlier_kernel_switch(namespace))
     else:
-        backend = KernelBackend(namespace)
+        backend = resources.enter_context(closing(KernelBackend(namespace)))
     earlier += (earlier_switch(maps, namespace) for maps in generations.values())
 
     return backend, reason if choice == "auto" else "chosen in the configuration", earlier

@@ -3,7 +3,6 @@
 A packet's route names a gateway, the classifier names a table, and the two together name a push.
 """
 
-import errno
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
@@ -32,6 +31,7 @@ CLASSIFIED = 0xD000
 
 MAX_TABLES = 4095
 MAX_SLOTS = 7
+MAX_MEMBERS = 8
 
 
 class Queue(IntEnum):
@@ -70,17 +70,18 @@ class Member(NamedTuple):
     via: NextHop
     labels: tuple[int, ...]
     """One label, or two for a relay path; outermost first."""
+    weight: int = 1
+    branch: str = ""
+    """With `via`, it decides which flows the member gets. Labels must not, since they change under flows."""
 
 
 Group = tuple[Member, ...]
-"""A next-hop group: a packet leaves by one of its members. Routers make only groups of one."""
+"""A next-hop group of up to MAX_MEMBERS. Each flow keeps to one member, and they get flows by weight."""
 
 
-def only_member(group: Group) -> Member:
-    """For code that cannot share flows among members. The data plane counts the error as a refusal."""
-    if len(group) != 1:
-        raise OSError(errno.EOPNOTSUPP, f"its next-hop group has {len(group)} members, and one is supported")
-    return group[0]
+def shares(group: Group) -> list[float]:
+    total = sum(member.weight for member in group)
+    return [member.weight / total for member in group]
 
 
 class Swap(NamedTuple):
@@ -95,6 +96,7 @@ class Push(NamedTuple):
     group: Group
     mtu: int
     """The largest IP packet that fits the whole path of every member, under its labels."""
+    queue: Queue = Queue.NORMAL
 
     @staticmethod
     def to(via: NextHop, labels: tuple[int, ...], mtu: int) -> "Push":

@@ -175,17 +175,17 @@ def test_refused_entries_are_counted_logged_once_and_installed_later(node, backe
     assert dataplane.failed == 0
 
 
-@pytest.mark.parametrize("cause", ["no such interface", "a group of two"])
-def test_a_refused_replacement_does_not_leave_the_old_entry(network, caplog, cause):
+@pytest.mark.parametrize("sound", [0, 1], ids=["alone", "in a group"])
+def test_a_refused_replacement_does_not_leave_the_old_entry(network, caplog, sound):
     a, key, good = network.a, (DIRECT, GATEWAY["c"]), network.push("a", DIRECT).group
-    bad = (*good, *network.push("a", DETOUR).group) if "group" in cause else (Member(hop(77), (30,)),)
+    bad = (*good[:sound], Member(hop(77), (30,)))
     with Flow(network, "left", "right", V4) as flow:
         for group in (good, bad, good):
             a.apply(labels={20: Swap(group)}, pushes={key: Push(group, 1400)})
             assert (a.repair(), a.dataplane.failed) == (0, 0 if group is good else 2)
             assert a.dataplane.entry(20) == (Swap(good) if group is good else None)
             assert flow.deliver() if group is good else flow.is_lost()
-    assert ("cannot install label 20: its next-hop group has 2 members" in caplog.text) == ("group" in cause)
+    assert "cannot install label 20" in caplog.text
 
 
 def test_sources_may_come_late_and_go_early(network):

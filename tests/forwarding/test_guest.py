@@ -15,6 +15,7 @@ SUITE = [
     "test_paths",
     "test_sizes",
     "test_changes",
+    "test_groups",
     "test_repair",
     "test_lifecycle",
     "kernel/test_links",

@@ -1,5 +1,6 @@
 """Opening, restarting and closing."""
 
+import re
 import subprocess
 import sys
 
@@ -47,7 +48,7 @@ def fill(node):
 def test_forwarding_outlives_sigkill_and_is_adopted_without_loss(cables, backend):
     for router in "bc":
         cables.start(router, backend)
-    wanted = repr(cables.wanted("a")).replace("<Action.POP: 'pop'>", "Action.POP")
+    wanted = re.sub(r"<([\w.]+): [^>]+>", r"\1", repr(cables.wanted("a")))
     command = [sys.executable, "-c", HOLD_UNTIL_KILLED, backend, wanted]
     with cables.a.entered():
         process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=ROOT)

@@ -106,6 +106,7 @@ class Flow:
 class Label(NamedTuple):
     value: int
     ttl: int
+    queue: int = 0
 
 
 class Tap:
@@ -140,7 +141,7 @@ def labels_of(frame):
     bottom = frame[12:14] != MPLS
     while not bottom:
         (word,) = struct.unpack_from(">I", frame, 14 + 4 * len(labels))
-        labels.append(Label(word >> 12, word & 0xFF))
+        labels.append(Label(word >> 12, word & 0xFF, word >> 9 & 7))
         bottom = word & 0x100
     return labels
 

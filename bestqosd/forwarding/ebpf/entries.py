@@ -5,30 +5,36 @@ import socket
 import struct
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from bestqosd.forwarding.ebpf.program import LABEL_MAP, PUSH_MAP, TABLE_MAP
 from bestqosd.forwarding.shared import libbpf
 from bestqosd.forwarding.shared.backend import Namespace, Switch
+from bestqosd.forwarding.shared.buckets import buckets
 from bestqosd.forwarding.shared.reconciler import K, Reconciler, Store, V, try_each
 from bestqosd.netlink.interfaces import ETHERNET
 from bestqosd.netlink.routes import address_text
 from bestqosd.protocol.fib import (
+    MAX_MEMBERS,
     Action,
     Group,
     LabelEntry,
+    Member,
     NextHop,
     Push,
     PushKey,
+    Queue,
     Swap,
     UdpPeer,
-    only_member,
 )
 from bestqosd.protocol.settings import ip_version, is_link_local
 
 _ONE_NUMBER, _TWO_NUMBERS = struct.pack("=I", 32), struct.pack("=I", 64)
 """Each key starts with its length in bits."""
 _PUSH_KEY = struct.Struct("!4sII")
-_ENTRY = struct.Struct("=III6s6sIIII16s16s")
+_ENTRY = struct.Struct("=III6s6sIIBBBB16s16s")
+_SHARED_AT = 35
+_BUCKETS = 256
 _PEER_KEY, _PEER = struct.Struct("=II16s16s"), struct.Struct("=III")
 _MAPPED = bytes(10) + b"\xff\xff"
 
@@ -39,6 +45,28 @@ def _packed(address: str) -> bytes:
 
 def _text(address: bytes) -> str:
     return address_text(address.removeprefix(_MAPPED))
+
+
+class _Entry(NamedTuple):
+    ifindex: int
+    outer: int = 0
+    inner: int = 0
+    to_mac: bytes = b""
+    from_mac: bytes = b""
+    near: int = 0
+    whole: int = False
+    udp: int = 0
+    routed: int = False
+    queue: int = Queue.NORMAL
+    shared: int = False
+    neighbor: bytes = b""
+    source: bytes = b""
+
+    @property
+    def next_hop(self) -> NextHop:
+        if self.udp:
+            return NextHop(self.ifindex, _text(self.neighbor), b"", source=_text(self.source))
+        return NextHop(self.ifindex, _text(self.neighbor), self.to_mac, bool(self.whole))
 
 
 class _MapStore(Store[K, V]):
@@ -52,14 +80,15 @@ class _MapStore(Store[K, V]):
             yield [(self._unpack(key), value) for key, value in portion]
 
     def write(self, entries: Sequence[tuple[K, V]]) -> dict[K, OSError]:
-        _, refusals = try_each(
-            entries, lambda key, one: self._map.put(self._pack(key), self.expected(key, one))
-        )
+        _, refusals = try_each(entries, self._put)
         return refusals
 
     def erase(self, keys: Sequence[K]) -> None:
         for key in keys:
             self._map.delete(self._pack(key))
+
+    def _put(self, key: K, value: V) -> None:
+        self._map.put(self._pack(key), self.expected(key, value))
 
     @abstractmethod
     def expected(self, key: K, value: V) -> bytes: ...
@@ -70,20 +99,6 @@ class _MapStore(Store[K, V]):
     @abstractmethod
     def _unpack(self, key: bytes) -> K: ...
 
-    def _sending(self, group: Group) -> bytes:
-        via, labels = only_member(group)
-        outer, inner = (*labels, 0)[:2]
-        link, near = self._link(via.ifindex), self._pair.near
-        if via.source:
-            routed = link.hardware == ETHERNET and not is_link_local(via.address)
-            udp = ip_version(via.source), routed, _packed(via.address), _packed(via.source)
-            return _ENTRY.pack(via.ifindex, outer, inner, b"", b"", near, False, *udp)
-        if link.hardware != ETHERNET:
-            cause = f"interface {via.ifindex} is not Ethernet, so the ebpf data plane needs UDP there"
-            raise OSError(errno.EINVAL, cause)
-        frame = via.mac, link.mac, near, via.whole
-        return _ENTRY.pack(via.ifindex, outer, inner, *frame, 0, False, _packed(via.address), b"")
-
 
 class _NumberedStore(_MapStore[int, V]):
     def _pack(self, key: int) -> bytes:
@@ -93,27 +108,106 @@ class _NumberedStore(_MapStore[int, V]):
         return int.from_bytes(key[4:])
 
 
-class LabelStore(_NumberedStore[LabelEntry]):
+class _SendingStore(_MapStore[K, V]):
+    """An entry holds its first member. If it has more, another map holds them all, and the buckets.
+
+    Each write is atomic, and the group is there before the entry refers to it and until it no longer does.
+    """
+
+    def __init__(self, entries: libbpf.Map, groups: libbpf.Map | None, namespace: Namespace) -> None:
+        super().__init__(entries, namespace)
+        self._groups = groups
+        self._grouped: set[K] = set()
+
+    def read(self) -> Iterator[list[tuple[K, object]]]:
+        for portion in self._map.portions():
+            yield [
+                (key, entry + self._group_of(key, entry))
+                for at, entry in portion
+                for key in (self._unpack(at),)
+            ]
+
+    def erase(self, keys: Sequence[K]) -> None:
+        super().erase(keys)
+        for key in keys:
+            self._erase_group(key)
+
+    def _put(self, key: K, value: V) -> None:
+        packed = self.expected(key, value)
+        entry, group = packed[: _ENTRY.size], packed[_ENTRY.size :]
+        if group and self._groups:
+            self._grouped.add(key)
+            self._groups.put(self._group_key(key), group)
+        self._map.put(self._pack(key), entry)
+        if not group:
+            self._erase_group(key)
+
+    def _group_of(self, key: K, entry: bytes) -> bytes:
+        if not (self._groups and entry[_SHARED_AT]):
+            return b""
+        self._grouped.add(key)
+        return self._groups.get(self._group_key(key)) or b""
+
+    def _erase_group(self, key: K) -> None:
+        if key in self._grouped and self._groups:
+            self._grouped.remove(key)
+            self._groups.delete(self._group_key(key))
+
+    @abstractmethod
+    def _group_key(self, key: K) -> bytes: ...
+
+    def _sending(self, group: Group, queue: Queue = Queue.NORMAL) -> bytes:
+        """The entry, and then the group if there is one."""
+        if len(group) == 1:
+            return self._member(group[0], queue, shared=False)
+        members = [self._member(one, queue, shared=True) for one in group]
+        return (
+            members[0] + buckets(group, _BUCKETS) + b"".join(members).ljust(MAX_MEMBERS * _ENTRY.size, b"\0")
+        )
+
+    def _member(self, member: Member, queue: Queue, shared: bool) -> bytes:
+        via, (outer, inner) = member.via, (*member.labels, 0)[:2]
+        link = self._link(via.ifindex)
+        if not via.source and link.hardware != ETHERNET:
+            cause = f"interface {via.ifindex} is not Ethernet, so the ebpf data plane needs UDP there"
+            raise OSError(errno.EINVAL, cause)
+        entry = _Entry(
+            via.ifindex,
+            outer,
+            inner,
+            to_mac=via.mac,
+            from_mac=b"" if via.source else link.mac,
+            near=self._pair.near,
+            whole=via.whole,
+            udp=ip_version(via.source) if via.source else 0,
+            routed=bool(via.source) and link.hardware == ETHERNET and not is_link_local(via.address),
+            queue=queue,
+            shared=shared,
+            neighbor=_packed(via.address),
+            source=_packed(via.source) if via.source else b"",
+        )
+        return _ENTRY.pack(*entry)
+
+
+class LabelStore(_SendingStore[int, LabelEntry], _NumberedStore[LabelEntry]):
     def describe(self, key: int) -> str:
         return f"label {key}"
 
     def expected(self, key: int, value: LabelEntry) -> bytes:
         if isinstance(value, Action):
-            return _ENTRY.pack(
-                self._pair.far, 0, 0, self._pair.near_mac, b"", self._pair.near, False, 0, False, b"", b""
-            )
+            return _ENTRY.pack(*_Entry(self._pair.far, to_mac=self._pair.near_mac, near=self._pair.near))
         return self._sending(value.group)
 
     def entry(self, label: int) -> LabelEntry | None:
-        value = self._map.get(self._pack(label))
-        if value is None:
+        first = self._map.get(self._pack(label))
+        if first is None:
             return None
-        ifindex, out_label, _, mac, _, _, whole, udp, _, address, source = _ENTRY.unpack(value)
-        if not out_label:
-            return Action.POP
-        if udp:
-            return Swap.to(NextHop(ifindex, _text(address), b"", source=_text(source)), out_label)
-        return Swap.to(NextHop(ifindex, _text(address), mac, bool(whole)), out_label)
+        entries = map(_Entry._make, _ENTRY.iter_unpack(self._group_of(label, first)[_BUCKETS:] or first))
+        group = tuple(Member(one.next_hop, (one.outer,)) for one in entries if one.outer)
+        return Swap(group) if group else Action.POP
+
+    def _group_key(self, key: int) -> bytes:
+        return _PUSH_KEY.pack(_TWO_NUMBERS, 0, key)
 
 
 class TableStore(_NumberedStore[int]):
@@ -124,12 +218,12 @@ class TableStore(_NumberedStore[int]):
         return value.to_bytes(4)
 
 
-class PushStore(_MapStore[PushKey, Push]):
+class PushStore(_SendingStore[PushKey, Push]):
     def describe(self, key: PushKey) -> str:
         return "the push of table {} for gateway {}".format(*key)
 
     def expected(self, key: PushKey, value: Push) -> bytes:
-        return self._sending(value.group)
+        return self._sending(value.group, value.queue)
 
     def _pack(self, key: PushKey) -> bytes:
         return _PUSH_KEY.pack(_TWO_NUMBERS, *key)
@@ -137,6 +231,9 @@ class PushStore(_MapStore[PushKey, Push]):
     def _unpack(self, key: bytes) -> PushKey:
         _, table, gateway = _PUSH_KEY.unpack(key)
         return table, gateway
+
+    def _group_key(self, key: PushKey) -> bytes:
+        return self._pack(key)
 
 
 class PeerStore(_MapStore[UdpPeer, bool]):
@@ -158,8 +255,12 @@ class PeerStore(_MapStore[UdpPeer, bool]):
 def earlier_switch(maps: Mapping[str, libbpf.Map], namespace: Namespace) -> Switch:
     """Only keys are read from it. Release 0.1.0 had no tables, and pushes under keys of another kind."""
     by_name, refusals = {name.rpartition("_")[0]: found for name, found in maps.items()}, namespace.refusals
-    labels = Reconciler(LabelStore(by_name[LABEL_MAP], namespace), refusals) if LABEL_MAP in by_name else None
+    labels = (
+        Reconciler(LabelStore(by_name[LABEL_MAP], None, namespace), refusals)
+        if LABEL_MAP in by_name
+        else None
+    )
     if TABLE_MAP not in by_name:
         return Switch(labels)
-    pushes, tables = PushStore(by_name[PUSH_MAP], namespace), TableStore(by_name[TABLE_MAP], namespace)
+    pushes, tables = PushStore(by_name[PUSH_MAP], None, namespace), TableStore(by_name[TABLE_MAP], namespace)
     return Switch(labels, Reconciler(pushes, refusals), Reconciler(tables, refusals))

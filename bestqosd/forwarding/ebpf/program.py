@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 OBJECT_FILE = Path(__file__).parents[1] / "switch.o"
 LABEL_MAP, PUSH_MAP, TABLE_MAP, COUNTER_MAP = "bq_labels", "bq_pushes", "bq_tables", "bq_counters"
-PEER_MAP = "bq_peers"
+PEER_MAP, GROUP_MAP = "bq_peers", "bq_groups"
 COUNTERS = (
     "pushed",
     "swapped",

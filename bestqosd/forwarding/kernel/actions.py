@@ -50,6 +50,12 @@ def destined_for(mac: bytes) -> Match:
     return Match("flower", address + number(flags, skip_hardware), 3)
 
 
+def in_bucket(match: Match, bucket: int, count: int) -> Match:
+    """Those frames of a flower match whose flow's hash leaves this remainder. `count` is a power of two."""
+    key, mask = 100, 101
+    return match._replace(options=match.options + number(key, bucket) + number(mask, count - 1))
+
+
 def priority_is(value: int, mask: int, negated: bool = False) -> Match:
     integer, priority, meta, invert = 1 << 12, 6, 4, 4
     comparison = attribute(1, struct.pack("=HBBHBB", integer | priority, 0, 0, integer, 0, 0))
@@ -77,9 +83,10 @@ def set_priority(value: int) -> Action:
     return Action("skbedit", _parameters(_NEXT_ACTION) + number(3, value))
 
 
-def push_label(label: int, *, last: bool = False) -> Action:
-    push, protocol, label_at, ttl_at = 2, 4, 5, 7
+def push_label(label: int, queue: int = 0, *, last: bool = False) -> Action:
+    push, protocol, label_at, queue_at, ttl_at = 2, 4, 5, 6, 7
     values = attribute(protocol, struct.pack("=H", socket.htons(ETH_P_MPLS))) + number(label_at, label)
+    values += attribute(queue_at, bytes([queue])) if queue else b""
     then = _NEXT_FILTER if last else _NEXT_ACTION
     return Action("mpls", _parameters(then, struct.pack("=i", push)) + values + attribute(ttl_at, b"\xff"))
 
@@ -88,10 +95,10 @@ def sum_ipv4_header() -> Action:
     return Action("csum", _parameters(_NEXT_ACTION, struct.pack("=I", 1), at=1))
 
 
-def overwrite(*places: tuple[int, bytes]) -> Action:
-    """Write whole words at the start of each header."""
-    words = [(header, at, data[at : at + 4]) for header, data in places for at in range(0, len(data), 4)]
-    return _edit([(header, False, bytes(4), word, at) for header, at, word in words])
+def relabel(word: int, kept: int, addresses: bytes) -> Action:
+    """Write the first label's word, but for the `kept` bits, and the frame's addresses if there are any."""
+    link = [(LINK, False, bytes(4), addresses[at : at + 4], at) for at in range(0, len(addresses), 4)]
+    return _edit([(NETWORK, False, kept.to_bytes(4), word.to_bytes(4), 0), *link])
 
 
 def increment(offset: int) -> Action:

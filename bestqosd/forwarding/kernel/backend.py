@@ -1,7 +1,10 @@
 """Linux's label table swaps and pops, and tc filters choose what to push."""
 
-from bestqosd.forwarding.kernel import actions, filters
+from typing import Any
+
+from bestqosd.forwarding.kernel import actions, filters, groups
 from bestqosd.forwarding.kernel.labels import LabelStore, label_stack
+from bestqosd.forwarding.kernel.notes import Notes, note_hooks
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.originals import Setting
 from bestqosd.forwarding.shared.reconciler import Reconciler
@@ -22,15 +25,17 @@ class KernelBackend(Backend):
         self._namespace = namespace
         self._store = LabelStore(namespace)
         self._fitting_store = filters.FittingStore(namespace)
-        self.labels = Reconciler(self._store, namespace.refusals)
-        self.pushes = Reconciler(filters.PushStore(namespace), namespace.refusals)
+        self._with_buckets = groups.label_store(self._store, namespace)
+        self._notes = Notes(namespace)
+        self.labels = Reconciler(self._with_buckets, namespace.refusals)
+        self.pushes = Reconciler(groups.push_store(namespace), namespace.refusals)
         self.tables = Reconciler(filters.TableStore(namespace), namespace.refusals)
         self._fittings = Reconciler(self._fitting_store, namespace.refusals)
         self._inputs: frozenset[int] = frozenset()
 
     @property
     def switch(self) -> Switch:
-        return Switch(self.labels, self.pushes, self.tables, self._fittings)
+        return Switch(self.labels, self.pushes, self.tables, self._fittings, self._notes.hooks)
 
     async def connect(self) -> None:
         pair = self._namespace.pair
@@ -60,6 +65,7 @@ class KernelBackend(Backend):
             wanted |= filters.unstamping(ifindex)
         await self._fittings.put(wanted)
         await self._fittings.remove(self._fittings.wanted.keys() - wanted.keys())
+        await self._notes.review(inputs)
 
     def target(self, bare: Target) -> Target:
         """tc refuses to label a packet that one of this host's tunnels has made, so the route adds the label.
@@ -72,4 +78,19 @@ class KernelBackend(Backend):
         return least + LABEL_BYTES
 
     def entry(self, label: int) -> LabelEntry | None:
-        return self._store.entry(label, self.labels.wanted.get(label))
+        entry = self._store.entry(label, self.labels.wanted.get(label))
+        return entry if entry and self._with_buckets.holds(label, entry) else None
+
+    def close(self) -> None:
+        self._notes.close()
+
+
+def earlier_kernel_switch(namespace: Namespace) -> Switch:
+    stores = (
+        groups.label_store(LabelStore(namespace), namespace),
+        groups.push_store(namespace),
+        filters.TableStore(namespace),
+        filters.FittingStore(namespace),
+    )
+    labels, pushes, tables, fittings = (Reconciler[Any, Any](one, namespace.refusals) for one in stores)
+    return Switch(labels, pushes, tables, fittings, note_hooks(namespace))

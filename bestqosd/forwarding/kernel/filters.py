@@ -17,30 +17,35 @@ from pyroute2.netlink import rtnl
 
 from bestqosd.forwarding.kernel import actions
 from bestqosd.forwarding.kernel.actions import ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS, EVERY_PACKET, Action, Match
-from bestqosd.forwarding.kernel.labels import label_stack
+from bestqosd.forwarding.kernel.labels import DIVERTED_PREFIX
 from bestqosd.forwarding.names import FILTER_NAME, FILTER_PRIORITY
-from bestqosd.forwarding.shared.backend import Namespace, Switch
+from bestqosd.forwarding.shared.backend import Namespace
 from bestqosd.forwarding.shared.filters import EGRESS, INGRESS
-from bestqosd.forwarding.shared.gateways import MAC_PREFIX, gateway_mac
-from bestqosd.forwarding.shared.reconciler import K, NetlinkStore, Reconciler, V
+from bestqosd.forwarding.shared.gateways import MAC_PREFIX
+from bestqosd.forwarding.shared.reconciler import K, NetlinkStore, V
 from bestqosd.netlink.dumps import dump
-from bestqosd.netlink.interfaces import ETHERNET
 from bestqosd.netlink.messages import NESTED, Request, attribute, attributes, number, number_in
 from bestqosd.netlink.sockets import REPLACE
-from bestqosd.protocol.fib import CLASSIFIED, LAST_LABEL, MAX_TABLES, TABLE_SHIFT, Push, PushKey, only_member
+from bestqosd.protocol.fib import CLASSIFIED, LAST_LABEL, MAX_TABLES, TABLE_SHIFT
 
 BLANK_LABEL = LAST_LABEL + 1
 """No router gives it out."""
 
 _TCMSG = struct.Struct("=4xiIII")
 _KIND, _OPTIONS, _CHAIN = 1, 2, 11
-_IPV4, _IPV6, _LABELLED, _UNCLASSIFIED = range(FILTER_PRIORITY + 1, FILTER_PRIORITY + 5)
-_PROTOCOLS = {_IPV4: ETH_P_IP, _IPV6: ETH_P_IPV6, _LABELLED: ETH_P_MPLS, _UNCLASSIFIED: ETH_P_MPLS}
+_IPV4, _IPV6, LABELLED, _UNCLASSIFIED = range(FILTER_PRIORITY + 1, FILTER_PRIORITY + 5)
+_DIVERTED = FILTER_PRIORITY - 3
+BUCKET_PRIORITIES = range(FILTER_PRIORITY + 7, FILTER_PRIORITY + 23)
+_PROTOCOLS = {_IPV4: ETH_P_IP, _IPV6: ETH_P_IPV6} | dict.fromkeys(
+    (LABELLED, _UNCLASSIFIED, _DIVERTED, *BUCKET_PRIORITIES), ETH_P_MPLS
+)
+BUCKET_CHAINS = MAX_TABLES + 1
+"""The chain of the labels' buckets. Each table's is this much after its own chain."""
 _SIGNATURE = FILTER_NAME.encode()
 _DIGEST_BYTES = 8
 _TTL_AT, _HOP_LIMIT_AT = 8, 7
 _ANY_TABLE = MAX_TABLES << TABLE_SHIFT
-_UNSTAMPED = CLASSIFIED << TABLE_SHIFT
+UNSTAMPED = CLASSIFIED << TABLE_SHIFT
 """The priority of a labelled frame that is known to carry no time of arrival."""
 
 
@@ -52,7 +57,7 @@ class Place(NamedTuple):
     chain: int = 0
 
 
-TRIAL = Place(0, INGRESS, _LABELLED)
+TRIAL = Place(0, INGRESS, LABELLED)
 """A place on the far end that no filter has for long."""
 
 
@@ -61,7 +66,7 @@ class Filter(NamedTuple):
     actions: tuple[Action, ...]
 
 
-class _FilterStore(NetlinkStore[K, V]):
+class SignedStore(NetlinkStore[K, V]):
     """What the kernel gives back has counters in it, so a digest in a cookie stands for each filter."""
 
     def __init__(self, namespace: Namespace) -> None:
@@ -80,6 +85,13 @@ class _FilterStore(NetlinkStore[K, V]):
     def erase(self, keys: Sequence[K]) -> None:
         self._netlink.send([(rtnl.RTM_DELTFILTER, 0, _header(self._place(key))) for key in keys])
 
+    def holds(self, key: K, value: V) -> bool:
+        try:
+            body = self._netlink.call(rtnl.RTM_GETTFILTER, 0, _header(self._place(key)))
+        except OSError:
+            return False
+        return _SIGNATURE + self.expected(key, value) in body
+
     def _request(self, key: K, value: V) -> Request:
         wanted = self._filter(key, value)
         options = actions.options(*wanted, _SIGNATURE + _digest(wanted))
@@ -97,8 +109,10 @@ class _FilterStore(NetlinkStore[K, V]):
         return None if key is None else (key, rest[:_DIGEST_BYTES])
 
     def _hooks(self) -> list[tuple[int, int]]:
-        near = self._namespace.pair.near
-        return [(near, EGRESS)] if near in self._namespace.filter_store.interfaces() else []
+        return [(self._end(), EGRESS)] if self._end() in self._namespace.filter_store.interfaces() else []
+
+    def _end(self) -> int:
+        return self._namespace.pair.near
 
     @abstractmethod
     def _place(self, key: K) -> Place: ...
@@ -111,36 +125,15 @@ class _FilterStore(NetlinkStore[K, V]):
     def _filter(self, key: K, value: V) -> Filter: ...
 
 
-class PushStore(_FilterStore[PushKey, Push]):
-    def describe(self, key: PushKey) -> str:
-        return "the push of table {} for gateway {}".format(*key)
-
-    def _place(self, key: PushKey) -> Place:
-        table, gateway = key
-        return Place(self._namespace.pair.near, EGRESS, _LABELLED, gateway, table)
-
-    def _key(self, place: Place) -> PushKey | None:
-        return (place.chain, place.handle) if place.chain else None
-
-    def _filter(self, key: PushKey, value: Push) -> Filter:
-        via, (*outer, inner) = only_member(value.group)
-        link = self._namespace.existing_link(via.ifindex)
-        edits = [(actions.NETWORK, label_stack(inner)[:3] + b"\xff")]
-        if link.hardware == ETHERNET:
-            edits.append((actions.LINK, via.mac + link.mac))
-        steps = actions.overwrite(*edits), *map(actions.push_label, outer), actions.set_priority(_UNSTAMPED)
-        return Filter(actions.destined_for(gateway_mac(key[1])), (*steps, actions.redirect(via.ifindex)))
-
-
-class TableStore(_FilterStore[int, int]):
+class TableStore(SignedStore[int, int]):
     def describe(self, key: int) -> str:
         return f"the tc filter of table {key}"
 
     def _place(self, key: int) -> Place:
-        return Place(self._namespace.pair.near, EGRESS, _LABELLED if key else _UNCLASSIFIED, key or 1)
+        return Place(self._namespace.pair.near, EGRESS, LABELLED if key else _UNCLASSIFIED, key or 1)
 
     def _key(self, place: Place) -> int | None:
-        return None if place.chain else {_LABELLED: place.handle, _UNCLASSIFIED: 0}.get(place.priority)
+        return None if place.chain else {LABELLED: place.handle, _UNCLASSIFIED: 0}.get(place.priority)
 
     def _filter(self, key: int, value: int) -> Filter:
         upper_half = 0xFFFF << TABLE_SHIFT
@@ -151,7 +144,7 @@ class TableStore(_FilterStore[int, int]):
         return Filter(match, (actions.go_to_chain(value),))
 
 
-class FittingStore(_FilterStore[Place, Filter]):
+class FittingStore(SignedStore[Place, Filter]):
     def describe(self, key: Place) -> str:
         return f"the tc filter of priority {key.priority} on interface {key.ifindex}"
 
@@ -169,7 +162,8 @@ class FittingStore(_FilterStore[Place, Filter]):
         return key
 
     def _key(self, place: Place) -> Place | None:
-        return None if place.ifindex == self._namespace.pair.near and place.priority >= _LABELLED else place
+        on_near = place.ifindex == self._namespace.pair.near
+        return None if place.chain or (on_near and place.priority >= LABELLED) else place
 
     def _filter(self, key: Place, value: Filter) -> Filter:
         return value
@@ -184,11 +178,14 @@ def pair_fittings(near: int, far: int) -> dict[Place, Filter]:
     return {
         Place(near, EGRESS, _IPV4): blank,
         Place(near, EGRESS, _IPV6): blank,
+        Place(far, EGRESS, _DIVERTED): Filter(
+            actions.destined_for(DIVERTED_PREFIX), (actions.go_to_chain(BUCKET_CHAINS),)
+        ),
         Place(far, EGRESS, _IPV4): Filter(
             EVERY_PACKET, (actions.increment(_TTL_AT), actions.sum_ipv4_header(), arrive)
         ),
         Place(far, EGRESS, _IPV6): Filter(EVERY_PACKET, (actions.increment(_HOP_LIMIT_AT), arrive)),
-        Place(far, EGRESS, _LABELLED): Filter(EVERY_PACKET, (arrive,)),
+        Place(far, EGRESS, LABELLED): Filter(EVERY_PACKET, (arrive,)),
     }
 
 
@@ -198,20 +195,12 @@ def unstamping(ifindex: int) -> dict[Place, Filter]:
     Every frame has one while any socket on the machine asks for timestamps. MPLS forwarding keeps it, and
     the fq qdisc takes it for a time to send and drops the frame. A redirect from ingress to egress clears it.
     """
-    back_in = actions.set_priority(_UNSTAMPED), actions.redirect(ifindex, arriving=True)
-    stamped, turned = (actions.priority_is(_UNSTAMPED, 0xFFFFFFFF, negated) for negated in (True, False))
+    back_in = actions.set_priority(UNSTAMPED), actions.redirect(ifindex, arriving=True)
+    stamped, turned = (actions.priority_is(UNSTAMPED, 0xFFFFFFFF, negated) for negated in (True, False))
     return {
-        Place(ifindex, EGRESS, _LABELLED): Filter(stamped, back_in),
-        Place(ifindex, INGRESS, _LABELLED): Filter(turned, (actions.redirect(ifindex),)),
+        Place(ifindex, EGRESS, LABELLED): Filter(stamped, back_in),
+        Place(ifindex, INGRESS, LABELLED): Filter(turned, (actions.redirect(ifindex),)),
     }
-
-
-def filter_switch(namespace: Namespace) -> Switch:
-    pushes, tables, fittings = PushStore(namespace), TableStore(namespace), FittingStore(namespace)
-    refusals = namespace.refusals
-    return Switch(
-        None, Reconciler(pushes, refusals), Reconciler(tables, refusals), Reconciler(fittings, refusals)
-    )
 
 
 def _header(place: Place) -> bytes:

@@ -18,11 +18,13 @@ from bestqosd.netlink.dumps import dump, dump_each
 from bestqosd.netlink.messages import Request, attribute, attributes, decode, encode, number
 from bestqosd.netlink.routes import MAIN_TABLE, RTA_DST, RTA_OIF, RTA_VIA, RTMSG, UNICAST
 from bestqosd.netlink.sockets import CREATE, REPLACE
-from bestqosd.protocol.fib import LAST_LABEL, Action, LabelEntry, NextHop, Swap, only_member
+from bestqosd.protocol.fib import LAST_LABEL, Action, LabelEntry, NextHop, Swap
 
 _RTA_NEWDST, _RTA_TTL_PROPAGATE = 19, 26
 _BOTTOM_OF_STACK = 0x100
 _SMALLEST_TABLE = 1024
+DIVERTED_PREFIX = bytes.fromhex("02da")
+"""A label with several members is sent out of the far end, to this and its number, where filters share it."""
 _EVERY_ROUTE = RTMSG.pack(AF_MPLS, 0, 0, 0, 0)
 """This dump resumes at a label and not at a count, so changes make it skip nothing."""
 _HEADER = encode(rtmsg, family=AF_MPLS, dst_len=20, table=MAIN_TABLE, proto=ROUTE_PROTOCOL, type=UNICAST)
@@ -31,6 +33,10 @@ _HEADER = encode(rtmsg, family=AF_MPLS, dst_len=20, table=MAIN_TABLE, proto=ROUT
 def label_stack(*labels: int) -> bytes:
     outer = b"".join((label << 12).to_bytes(4) for label in labels[:-1])
     return outer + (labels[-1] << 12 | _BOTTOM_OF_STACK).to_bytes(4)
+
+
+def diverted_mac(label: int) -> bytes:
+    return DIVERTED_PREFIX + label.to_bytes(4)
 
 
 def _body(label: int) -> bytes:
@@ -73,7 +79,7 @@ class LabelStore(NetlinkStore[int, LabelEntry]):
             yield portion
 
     def expected(self, key: int, value: LabelEntry) -> object:
-        return attributes(self._action(value))
+        return attributes(self._action(key, value))
 
     def write(self, entries: Sequence[tuple[int, LabelEntry]]) -> dict[int, OSError]:
         # Link events make the kernel scan the whole table, so it grows only as needed.
@@ -102,6 +108,8 @@ class LabelStore(NetlinkStore[int, LabelEntry]):
             return None
         if not (stack := route.get_attr("RTA_NEWDST")):
             return Action.POP
+        if route.get_attr("RTA_OIF") == self._namespace.pair.far:
+            return wanted if isinstance(wanted, Swap) and len(wanted.group) > 1 else None
         via = NextHop(route.get_attr("RTA_OIF", 0), route.get_attr("RTA_VIA")["addr"], b"")
         # The route has no MAC address: the kernel resolves it for each packet.
         known = (member.via for member in wanted.group) if isinstance(wanted, Swap) else ()
@@ -109,13 +117,17 @@ class LabelStore(NetlinkStore[int, LabelEntry]):
         return Swap.to(via, stack[0]["label"])
 
     def _request(self, key: int, value: LabelEntry) -> Request:
-        return RTM_NEWROUTE, REPLACE if key in self._ours else CREATE, _body(key) + self._action(value)
+        return RTM_NEWROUTE, REPLACE if key in self._ours else CREATE, _body(key) + self._action(key, value)
 
-    def _action(self, entry: LabelEntry) -> bytes:
-        if isinstance(entry, Swap):
-            hop, labels = only_member(entry.group)
-            return _next_hop(hop.ifindex, hop.address) + attribute(_RTA_NEWDST, label_stack(*labels))
-        # Popping to `lo`, as is usual, would make rules and firewalls take the packet for the router's own.
-        pair = self._namespace.pair
-        via = attribute(RTA_VIA, socket.AF_PACKET.to_bytes(2, sys.byteorder) + pair.near_mac)
-        return number(RTA_OIF, pair.far) + via + attribute(_RTA_TTL_PROPAGATE, b"\0")
+    def _action(self, label: int, entry: LabelEntry) -> bytes:
+        if not isinstance(entry, Swap):
+            # The usual pop to `lo` would make rules and firewalls take the packet for the router's own.
+            return self._out_of_far_end(self._namespace.pair.near_mac) + attribute(_RTA_TTL_PROPAGATE, b"\0")
+        if len(entry.group) > 1:
+            return self._out_of_far_end(diverted_mac(label)) + attribute(_RTA_NEWDST, label_stack(label))
+        ((hop, labels, *_),) = entry.group
+        return _next_hop(hop.ifindex, hop.address) + attribute(_RTA_NEWDST, label_stack(*labels))
+
+    def _out_of_far_end(self, mac: bytes) -> bytes:
+        via = attribute(RTA_VIA, socket.AF_PACKET.to_bytes(2, sys.byteorder) + mac)
+        return number(RTA_OIF, self._namespace.pair.far) + via

@@ -58,6 +58,8 @@ class Switch(NamedTuple):
     """Each table that the classifier may name leads to itself, and 0 to the one for unclassified packets."""
     fittings: Reconciler[Any, Any] | None = None
     """What else the backend needs, so that packets reach those."""
+    notes: Reconciler[Any, Any] | None = None
+    """What it needs only for queues and for telling flows apart."""
 
 
 class Backend(ABC):

@@ -79,7 +79,11 @@ def _filter(hook: Hook, protocol: int = 0, **values: object) -> bytes:
 
 
 class FilterStore(Store[Hook, Attachable]):
-    def __init__(self, netlink: Netlink, originals: Originals) -> None:
+    def __init__(
+        self, netlink: Netlink, originals: Originals, places: Sequence[tuple[int, int]] = _PLACES
+    ) -> None:
+        """Each place is a parent and a priority."""
+        self._places = places
         self._netlink = netlink
         self._originals = originals
 
@@ -88,7 +92,7 @@ class FilterStore(Store[Hook, Attachable]):
 
     def read(self) -> Iterator[list[tuple[Hook, object]]]:
         for ifindex in self.interfaces():
-            yield [entry for place in _PLACES for entry in _ours(ifindex, *place).items()]
+            yield [entry for place in self._places for entry in _ours(ifindex, *place).items()]
 
     def interfaces(self) -> list[int]:
         """Those that have the hooks."""

@@ -62,7 +62,7 @@ def test_both_labels_survive_a_transit_router_that_labels_a_packet_afresh(cables
     with Tap(cables.c, "to-b") as tap:
         assert stays_whole(cables, V4) == [True, count == 2]
         stacks = {tuple(labels_of(frame)) for frame in tap.frames()} - {()}
-    assert stacks == {((POP["c"], 254), (POP["c"], 255))}
+    assert stacks == {((POP["c"], 254, 0), (POP["c"], 255, 0))}
 
 
 @pytest.mark.parametrize("count", [0, 2])

@@ -31,7 +31,7 @@ def test_transit_traffic_passes_fq_while_any_socket_asks_for_timestamps(network)
         b.ip("link set to-c txqueuelen 9")
         b.repair()
         assert flow.deliver()
-        assert not b.run("tc", "filter", "show", "dev", "to-c", "egress")
+        assert "mirred" not in b.run("tc", "filter", "show", "dev", "to-c", "egress")
 
 
 @pytest.mark.parametrize(("kind", "net"), [("gre", "172.16.{}.{}/24"), ("ip6gre", "fd16:{}::{}/64")])

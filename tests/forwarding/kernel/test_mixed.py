@@ -42,7 +42,10 @@ def test_a_router_changes_backend_without_loss_and_leaves_nothing(cables):
             assert bool(cables.a.run("ip", "-M", "route")) == (backend == "kernel")
             assert cables.a.sysctl("mpls/conf/to-c/input") == (backend == "kernel")
             filters = cables.a.run("tc", "filter", "show", "dev", "bestqos0", "egress")
-            assert ("bpf" in filters, "flower" in filters) == (backend == "ebpf", backend == "kernel")
+            assert ("pref 213 bpf" in filters, "flower" in filters) == (
+                backend == "ebpf",
+                backend == "kernel",
+            )
     cables.a.stop(remove=True)
     assert snapshot(cables.a) == before
 
