@@ -34,7 +34,8 @@ local RECORDS = {
     probe = [[map serial:uint destination:str policy:bin bound_us:uint along_delay:bool trail:str* delay_us:uint
         cost:uint best_cost:uint relay:advert returning:bool]],
     trace = "map serial:uint trail:str* labels:uint* hop:hop distance:uint",
-    hop = "map router:str action:str labels:uint* interface:str",
+    hop = "map router:str action:str labels:uint* interface:str group:way*",
+    way = "map interface:str next_hop:str labels:uint* weight:uint",
 }
 local SCALARS = { uint = ProtoField.uint64, str = ProtoField.string, bin = ProtoField.bytes, bool = ProtoField.bool }
 

@@ -120,7 +120,10 @@ def _read_queue(table: Table) -> Queue:
 
 def _deflects(table: Table, congestion: bool) -> bool:
     priority = table.flag("priority", False)
-    deflect = table.flag("deflect", congestion and not priority)
+    spread = table.flag("spread", False)
+    deflect = table.flag("deflect", congestion and not (priority or spread))
+    if deflect and spread:
+        raise table.error("deflect", "a class that spreads already uses every path; remove one or the other")
     if deflect and priority:
         raise table.error("deflect", "a priority class never steps aside; remove one or the other")
     if deflect and not congestion:

@@ -255,7 +255,7 @@ class Router:
             else:
                 self._handover.close(adjacency, item.ending, self._settings.grace_s, now)
                 self._vectors.detach(adjacency, now)
-                self._offers.set_link(adjacency, self._links.fail(adjacency, now))
+                self._offers.set_link(adjacency, self._links.fail(adjacency, now), now)
                 self._next_round_at = min(self._next_round_at, now)
                 self._diagnostics.event("neighbor_down", **where, reason=item.ending.value)
 
@@ -278,7 +278,7 @@ class Router:
             self._longest_dead_s = max(self._longest_dead_s, adjacency.session.hello.dead_ms / 1000)
             old = self._links.links.get(adjacency)
             if link := self._links.refresh(adjacency, now, self._restart.in_progress):
-                self._offers.set_link(adjacency, link)
+                self._offers.set_link(adjacency, link, now)
                 self._urgent |= bool(old and old.policy & ~link.policy)
         self._step_soon()
 
@@ -302,20 +302,22 @@ class Router:
         self._vectors.tick(now)
         rest_s = self._settings.grace_s + stall_limit_s(self._longest_dead_s)
         self._offers.reconsider(self._labels.tick(rest_s, now) + self._edge.tick(now))
-        self._offers.tick(self._pool.half_free, now)
+        self._offers.tick(self._restart.in_progress, now)
 
     def _round(self, now: float) -> None:
         """Link state to best sets to labels to edge tables. Rounds come at once at first, then paced."""
         for fact in self._domain.update(now):
             self._edge.prefixes.learn(fact)
         busy = self._domain.needs_search or self._offers.has_work
+        if self._domain.needs_search and self._settings.spreads:
+            self._offers.examine_all(now)
         if self._domain.needs_search and (changed := self._domain.search(now)):
             self._offers.best_sets_changed(changed)
             self._diagnostics.event("best_sets_changed", count=len(changed), destinations=changed[:20])
-        chosen = self._offers.choose(None if self._urgent else _STEP_DESTINATIONS, self._pool.half_free, now)
+        chosen = self._offers.choose(None if self._urgent else _STEP_DESTINATIONS, now)
         for destination, offers in chosen.items():
-            self._labels.bind(destination, offers, now)
-        self._edge.follow(chosen, _STEP_PREFIXES, now)
+            self._labels.bind(destination, offers, not self._settings.relay_tables, now)
+        self._edge.follow(self._offers.take_examined() | dict.fromkeys(chosen), _STEP_PREFIXES, now)
         self._urgent = False
         if busy:
             self._revision += 1
@@ -327,6 +329,8 @@ class Router:
         changes = Changes(self._labels.take_changes(), self._edge.take_changes(), strict=strict)
         up, steered = self._neighbors.up, self._steering is not None
         unsettled = self._has_work or self._offers.waiting or len(self._links.originated) < len(up)
+        # A restart waits for its ties, or flows would leave their paths and return.
+        unsettled |= self._offers.deadline < math.inf
         caught_up = self._restart.catch_up(up, self._present, 0 if unsettled else now - self._changed_at, now)
         if self._edge.steering != self._steering and (caught_up or steered):
             changes.steering = self._steering = self._edge.steering

@@ -133,6 +133,10 @@ class Settings:
     def link(self, interface: str) -> LinkSettings | None:
         return self.links.get(self.sections.find(interface))
 
+    @property
+    def spreads(self) -> bool:
+        return any(one.spread for one in self.classes)
+
     def uses_relays(self, requirement: Requirement) -> bool:
         """Relays find cheap paths within a delay bound, which relay tables alone would miss."""
         return (

@@ -12,11 +12,12 @@ from bestqosd.protocol.adjacency.addressing import Endpoint
 from bestqosd.protocol.adjacency.neighbors import Neighbors
 from bestqosd.protocol.adjacency.states import Adjacency, State
 from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.edge.choices import Choice, direct
 from bestqosd.protocol.edge.layout import TableKey
-from bestqosd.protocol.edge.tables import Choice, Edge, direct
-from bestqosd.protocol.fib import Push, only_member
+from bestqosd.protocol.edge.tables import Edge
+from bestqosd.protocol.fib import Push, shares
 from bestqosd.protocol.labels.handover import Handover
-from bestqosd.protocol.labels.offers import Offers
+from bestqosd.protocol.labels.offers import Offer, Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
 from bestqosd.protocol.labels.traces import Traces
 from bestqosd.protocol.linkstate.domain import Domain
@@ -48,7 +49,20 @@ class Neighbor(NamedTuple):
     """If the link loses packets within its MTU, the largest that it carries; 0 if under 1,280."""
 
 
+class Branch(NamedTuple):
+    """A member of a route's group."""
+
+    weight: Weight
+    path: tuple[str, ...]
+    interface: str
+    neighbor: str
+    labels: tuple[int, ...]
+    share: float
+
+
 class Route(NamedTuple):
+    """All but `push` and `group` describe the first member."""
+
     weight: Weight
     path: tuple[str, ...]
     """From the neighbour on."""
@@ -62,10 +76,11 @@ class Route(NamedTuple):
     relay: str | None
     selected: bool
     """If not, it is a last resort, or what is left of an older best set."""
+    group: tuple[Branch, ...]
 
     @property
     def labels(self) -> tuple[int, ...]:
-        return only_member(self.push.group).labels
+        return self.group[0].labels
 
 
 class Label(NamedTuple):
@@ -207,11 +222,11 @@ class Snapshot:
         return [(offer.weight, offer.admits) for offer in self._offers.selected.get(destination, ())]
 
     def routes(self, destination: str) -> list[Route]:
-        return [self._route(direct(offer)) for offer in self._offers.selected.get(destination, ())]
+        return [self._selected(offer) for offer in self._offers.selected.get(destination, ())]
 
     def best_set(self, destination: str) -> list[tuple[Route, int]]:
         """Best first, each with the widened traffic for which no other beats it."""
-        return [(self._route(direct(one)), share) for one, share in self._offers.shares(destination).items()]
+        return [(self._selected(one), share) for one, share in self._offers.shares(destination).items()]
 
     def thinned(self, destination: str) -> bool:
         by_budget = self._graph.thinned(destination) and not self.settings.relay_tables
@@ -222,7 +237,7 @@ class Snapshot:
 
     def labels(self) -> dict[int, Label]:
         return {
-            number: Label(one.rank, one.policy, one.retired, self._route(direct(one.offer)))
+            number: Label(one.rank, one.policy, one.retired, self._route(direct((one.offer, *one.role.ties))))
             for number, one in self._labels.by_number.items()
         }
 
@@ -254,9 +269,28 @@ class Snapshot:
         carriage = ("udp" if one.udp else "mpls", one.mtu, largest)
         return Neighbor(*session, link.weight if link.mtu else None, self._offers.count(adjacency), *carriage)
 
+    def _selected(self, offer: Offer) -> Route:
+        ties = self._offers.ties.get(offer.destination, {}).get(offer, ())
+        return self._route(direct(offer.with_ties(ties, offer.policy)))
+
     def _route(self, choice: Choice) -> Route:
         offer, label = choice.offer, self._labels.label_of(choice.offer)
         path = (choice.weight, offer.path + choice.onward[1:], offer.policy, Level(offer.level), offer.mtu)
         hop = (offer.adjacency.session.interface.name, offer.adjacency.neighbor, choice.push)
         selected = offer in self._offers.selected.get(offer.destination, ())
-        return Route(*path, *hop, label.number if label else None, next(iter(choice.onward), None), selected)
+        group = tuple(
+            Branch(
+                choice.weight if choice.onward else one.weight,
+                one.path + choice.onward[1:],
+                one.adjacency.session.interface.name,
+                one.adjacency.neighbor,
+                member.labels,
+                share,
+            )
+            for one, member, share in zip(
+                choice.members, choice.push.group, shares(choice.push.group), strict=True
+            )
+        )
+        return Route(
+            *path, *hop, label.number if label else None, next(iter(choice.onward), None), selected, group
+        )

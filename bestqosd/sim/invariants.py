@@ -2,25 +2,15 @@
 
 from collections import Counter
 from itertools import product
-from typing import NamedTuple
 
-from bestqosd.protocol.fib import Action, Changes, Group, Push, Route, Swap, UdpPeer, only_member
+from bestqosd.protocol.fib import Changes, Push, Route, Swap
 from bestqosd.routing.traffic import EVERYTHING
-from bestqosd.routing.weights import Weight
 from bestqosd.sim.model import End, Machine
+from bestqosd.sim.walks import walk
 
 _Start = tuple[Machine, tuple[int, str]]
 """Where a packet enters, its table and its prefix."""
 _MAX_EXAMPLES = 10
-
-
-class Walk(NamedTuple):
-    crossed: list[End]
-    """The near end of each link, in order."""
-    arrived: Machine | None
-    """Where the last label was popped, if every cable on the way is whole."""
-    looped: bool
-    looked_up: set[tuple[Machine, int]]
 
 
 class Invariants:
@@ -76,16 +66,18 @@ class Invariants:
             return
         arrived, packets = None, f"traffic from {machine.name} to {prefix}"
         if isinstance(entry, Push):
-            crossed, arrived, _, looked_up = walk(machine, entry.group)
-            for router, label in looked_up:
+            walked = walk(machine, entry.group)
+            arrived = walked.arrived
+            for router, label in walked.looked_up:
                 self._watchers[router].setdefault(label, set()).add(start)
-            for end in crossed:
+            for end in walked.crossed:
                 policy = link_policy(end)
                 if policy != EVERYTHING and traffic & ~policy:
                     where = f"{end.machine.name} {end.interface.name}"
                     self._fault("leaks", f"{packets} crosses {where}")
-            if arrived is not None and arrived is not self._owners.get(prefix, arrived):
-                self._fault("misdeliveries", f"{packets} ends at {arrived.name}")
+            for last in filter(None, walked.outcomes):
+                if last is not self._owners.get(prefix, last):
+                    self._fault("misdeliveries", f"{packets} ends at {last.name}")
         promised = arrived is None and self._promised.get((machine, prefix), 0) & traffic
         if promised and table in kernel.steering.tables.values():
             self._fault("drops", f"{packets} is dropped")
@@ -99,40 +91,3 @@ class Invariants:
 def link_policy(end: End) -> int:
     link = end.machine.settings.links.get(end.interface.name)
     return EVERYTHING if link is None else link.policy
-
-
-def link_weight(end: End) -> Weight:
-    link = end.machine.settings.links[end.interface.name]
-    delay_us = link.delay_us or round(end.delay_s * 1e6)
-    return Weight(delay_us, link.speed_kbps(end.interface), link.cost, link.jitter_us, link.loss)
-
-
-def walk(machine: Machine, group: Group) -> Walk:
-    """Follow a frame. It goes on across a broken cable, which may be whole again at any moment."""
-    crossed: list[End] = []
-    whole, stack = True, list[int]()
-    seen: set[tuple[Machine, int]] = set()
-    while True:
-        via, labels = only_member(group)
-        stack += reversed(labels)
-        near = machine.ends[via.ifindex]
-        far = near.peers[via.address]
-        crossed.append(near)
-        whole &= near.cable.state == "up"
-        machine, index = far.machine, far.interface.index
-        accepted = index in machine.kernel.inputs
-        if via.source:
-            accepted = UdpPeer(index, via.source, via.address) in machine.kernel.udp_peers
-        while True:
-            label = stack.pop()
-            if (machine, label) in seen:
-                return Walk(crossed, None, True, seen)
-            seen.add((machine, label))
-            entry = machine.kernel.labels.get(label) if accepted else None
-            if entry is not Action.POP:
-                break
-            if not stack:
-                return Walk(crossed, machine if whole else None, False, seen)
-        if not isinstance(entry, Swap):
-            return Walk(crossed, None, False, seen)
-        group = entry.group

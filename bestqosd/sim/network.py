@@ -9,7 +9,7 @@ from functools import partial
 from random import Random
 from types import coroutine
 
-from bestqosd.protocol.fib import LAST_LABEL, Changes
+from bestqosd.protocol.fib import LAST_LABEL, Changes, Push, Swap
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface, LinkSettings, Settings
@@ -19,6 +19,7 @@ from bestqosd.routing.weights import Weight
 from bestqosd.sim.invariants import Invariants
 from bestqosd.sim.model import Cable, CableState, End, Kernel, Machine
 from bestqosd.sim.oracle import working_links
+from bestqosd.sim.walks import first_weight
 from bestqosd.topology.model import Direction, Topology
 
 _STEP_S = 0.0005
@@ -202,9 +203,7 @@ class Network:
     def _begin_step(self, machine: Machine, router: Router, wait: bool) -> None:
         changes = router.think(self.now)
         machine.saved = router.saved
-        # A new label moves no packet until a push or an older label points at it.
-        repointed = (entry for label, entry in changes.labels.items() if label in machine.kernel.labels)
-        if any(changes.pushes.values()) or any(changes.routes.values()) or any(repointed):
+        if _reroutes(machine, changes):
             self.forwarding_changed_at = self.now
         transmit = lambda: self._send(machine, router.transmit(self.now))  # noqa: E731
         machine.step = machine.ordering.write(changes, partial(self._install, machine), transmit, self.now)
@@ -251,6 +250,21 @@ class Network:
             if machine.router is not None:
                 machine.router.set_interfaces(machine.interfaces, self.now)
                 self.wake(machine)
+
+
+def _reroutes(machine: Machine, changes: Changes) -> bool:
+    """Sharing flows with a tie does not count, nor does a new label that nothing points at yet."""
+    kernel = machine.kernel
+    replaced = itertools.chain(
+        ((kernel.pushes.get(key), entry) for key, entry in changes.pushes.items()),
+        ((kernel.labels[label], entry) for label, entry in changes.labels.items() if label in kernel.labels),
+    )
+    return any(changes.routes.values()) or any(
+        first_weight(machine, old.group) != first_weight(machine, new.group)
+        if isinstance(old, Push | Swap) and isinstance(new, Push | Swap)
+        else new
+        for old, new in replaced
+    )
 
 
 def _sessions(machine: Machine) -> dict[tuple[int, str], Neighbor]:

@@ -4,13 +4,14 @@ import heapq
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
-from bestqosd.protocol.fib import UDP_HEADER_BYTES, Push
+from bestqosd.protocol.fib import LABEL_BYTES, UDP_HEADER_BYTES, Member, Push
 from bestqosd.protocol.snapshot import Route, Snapshot
 from bestqosd.protocol.wire.messages import drained
 from bestqosd.routing.traffic import EVERYTHING, partition, widen
 from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight, extend
-from bestqosd.sim.invariants import link_policy, link_weight, walk
+from bestqosd.sim.invariants import link_policy
 from bestqosd.sim.model import End, Machine
+from bestqosd.sim.walks import cross, first_path, link_weight, walk
 
 Point = tuple[int, ...]
 """A weight on the metrics in use, with bandwidth negated so that lower is always better."""
@@ -48,7 +49,7 @@ def inexact(machines: Sequence[Machine]) -> Iterator[str]:
             fronts = best_sets({**arcs, source: own}, source, shared)
             yield from _compare(snapshot, fronts, kind, shared, thin)
     for source, snapshot in snapshots.items():
-        yield from _unbacked(source, snapshot, {machine.name: machine for machine in machines})
+        yield from _unbacked(source, snapshot, {machine.name: machine for machine in machines}, shared)
 
 
 def best_sets(arcs: _Arcs, source: Machine, metrics: Sequence[Metric]) -> dict[Machine, list[Point]]:
@@ -95,42 +96,66 @@ def _extremes(front: list[Point]) -> list[int]:
     return [min(values) for values in zip(*front, strict=True)]
 
 
-def _unbacked(source: Machine, snapshot: Snapshot, machines: dict[str, Machine]) -> Iterator[str]:
+def _unbacked(
+    source: Machine, snapshot: Snapshot, machines: dict[str, Machine], metrics: Sequence[Metric]
+) -> Iterator[str]:
     """Each route must be what the kernels do, and each edge table must hold its class's choice."""
-    tables = snapshot.tables()
+    tables, paths = snapshot.tables(), _Paths(source, metrics)
     for destination in snapshot.destinations():
         routes = snapshot.routes(destination)
         for route in routes:
-            if not _real(source, route, machines[destination]):
+            if not _real(source, route, machines[destination], paths):
                 yield f"{source.name} to {destination}: label {route.labels[0]} does not do what it claims"
         for key, number in tables.items():
-            requirement, traffic = key.aggregate
+            requirement, traffic, *_ = key.aggregate
             choice = snapshot.choice(key, destination)
             entry = source.kernel.entry(number, machines[destination].prefix)
             if (entry if isinstance(entry, Push) else None) != (choice and choice.push):
                 yield f"{source.name} to {destination}: table {number} is out of date"
+            if choice and len(choice.group) > 1 and not _real(source, choice, machines[destination], paths):
+                yield f"{source.name} to {destination}: a member in table {number} does not do what it claims"
             orders = [requirement.order(one.weight) for one in routes if one.policy & traffic == traffic]
             plain = not (key.slot or requirement.refuse or (choice and choice.relay))
             if plain and orders and (choice is None or requirement.order(choice.weight) != min(orders)):
                 yield f"{source.name} to {destination}: table {number} does not take its best route"
 
 
-def _real(source: Machine, route: Route, destination: Machine) -> bool:
-    crossed, arrived, *_ = walk(source, route.push.group)
-    weight = reduce(extend, (_seen_weight(end, source) for end in crossed))
-    return arrived is destination and weight == route.weight and route.mtu == _path_mtu(crossed, destination)
+def _real(source: Machine, route: Route, destination: Machine, paths: "_Paths") -> bool:
+    """The first path has the route's weight, and every other ties with its own member's."""
+    first = [crossing.near for crossing in first_path(source, route.push.group)]
+    if walk(source, route.push.group).arrived is not destination:
+        return False
+    if reduce(extend, (_seen_weight(end, source) for end in first)) != route.weight:
+        return False
+    mtus = []
+    for member, branch in zip(route.push.group, route.group, strict=True):
+        for weight, mtu in paths.after(source, member):
+            mtus.append(mtu)
+            if _point(weight, paths.metrics) != _point(branch.weight, paths.metrics):
+                return False
+    return min(mtus) == route.push.mtu + LABEL_BYTES
 
 
-def _path_mtu(crossed: list[End], destination: Machine) -> int:
-    tails = [*(end.machine for end in crossed[1:]), destination]
-    links = (
-        (near.interface, far.interface)
-        for near, tail in zip(crossed, tails, strict=True)
-        for far in near.peers.values()
-        if far.machine is tail
-    )
-    # The simulator's addresses are all IPv6.
-    return min(min(a.mtu, b.mtu) - (0 if a.mpls and b.mpls else UDP_HEADER_BYTES[6]) for a, b in links)
+class _Paths:
+    """The weights and MTUs of all the paths that a member leads along, as one router sees them."""
+
+    def __init__(self, viewer: Machine, metrics: Sequence[Metric]):
+        self.metrics = metrics
+        self._viewer = viewer
+        self._known: dict[tuple[Machine, Member], set[tuple[Weight, int]]] = {}
+
+    def after(self, machine: Machine, member: Member) -> set[tuple[Weight, int]]:
+        if (machine, member) not in self._known:
+            near, far, _, onward, _ = cross(machine, member)
+            a, b = near.interface, far.interface
+            # The simulator's addresses are all IPv6.
+            mtu = min(a.mtu, b.mtu) - (0 if a.mpls and b.mpls else UDP_HEADER_BYTES[6])
+            rests = [rest for one in onward or () for rest in self.after(far.machine, one)] or [
+                (Weight(), mtu)
+            ]
+            weight = _seen_weight(near, self._viewer)
+            self._known[machine, member] = {(extend(weight, rest), min(mtu, least)) for rest, least in rests}
+        return self._known[machine, member]
 
 
 def _seen_weight(end: End, viewer: Machine | None) -> Weight:

@@ -41,11 +41,11 @@ class Chaos:
         # Races show as well among few routers, and the work grows faster than the square of their number.
         size = 5 + int((most_routers - 4) * random.random() ** 5)
         self._tags = random.choice((0, 0, 1, 2, 3) if size <= 20 else (0, 0, 1))
-        self._spread = random.choice((1, 3, 50))
+        self._values = random.choice((1, 3, 50))
         """How many different values a metric takes; with few, most paths tie."""
         weather = Weather(*(random.choice((0, 0.02, 0.1)) for _ in range(3)))
         topology = self._topology(size)
-        self.network = Network(topology, self._settings(seed % 2 == 1), seed, weather)
+        self.network = Network(topology, self._settings(seed % 2 == 1, seed % 4 < 2), seed, weather)
         self.network.write_s = random.choice((0, 0.002, 0.03))
         for cable in self.network.cables[seed % 3 :: 3]:
             cable.ends[0].interface = replace(cable.ends[0].interface, mpls=False)
@@ -120,7 +120,7 @@ class Chaos:
             links.append(Link(a, b, forward, backward))
         return Topology("random", names, tuple(links))
 
-    def _settings(self, full_topology: bool) -> Settings:
+    def _settings(self, full_topology: bool, spreads: bool) -> Settings:
         random = self._random
         metrics: tuple[Metric, ...] = DEFAULT_METRICS
         if random.random() < 0.3:
@@ -128,11 +128,11 @@ class Chaos:
         relay = random.random() < 0.1
         if relay:
             metrics = (Metric.DELAY, Metric.COST)
-        bounds = ((Metric.DELAY, 2000 * self._spread),) if Metric.DELAY in metrics else ()
+        bounds = ((Metric.DELAY, 2000 * self._values),) if Metric.DELAY in metrics else ()
         return Settings(
             id="",
             classes=(
-                ClassSettings("bounded", Requirement(bounds, metrics[-1])),
+                ClassSettings("bounded", Requirement(bounds, metrics[-1]), spread=spreads),
                 ClassSettings(
                     "default", Requirement(prefer=random.choice(metrics)), deflect=random.random() < 0.3
                 ),
@@ -150,7 +150,7 @@ class Chaos:
         )
 
     def _weight(self) -> Weight:
-        delay, bandwidth, cost, jitter, loss = (self._random.randrange(self._spread) for _ in Metric)
+        delay, bandwidth, cost, jitter, loss = (self._random.randrange(self._values) for _ in Metric)
         return Weight(500 * (1 + delay), 10_000 * (1 + bandwidth % 4), cost, jitter, loss)
 
     def _random_policy(self) -> int:
@@ -246,18 +246,19 @@ class Chaos:
 def _left_over(machine: Machine, routers: dict[str, Router]) -> Iterator[str]:
     name, router = machine.name, routers[machine.name]
     offers, snapshot = router._offers, router.snapshot()
-    held, wanted = (
-        len(machine.kernel.labels),
-        1 + snapshot.totals().routes + sum(map(len, offers.standbys.values())),
-    )
+    labels = router._labels.by_number.values()
+    standbys = sum(bool(label.role.only_for) and not label.retired for label in labels)
+    held, wanted = len(machine.kernel.labels), 1 + snapshot.totals().routes + standbys
     if held != wanted:
         yield f"{name} has {held} labels for {wanted} routes"
-    used = {label.offer for label in router._labels.by_number.values()}
-    used |= {choice.offer for table in router._edge.tables.values() for choice in table.choices.values()}
+    used = {label.offer for label in labels}
+    used |= {tie for tied in offers.ties.values() for ties in tied.values() for tie in ties}
+    for table in router._edge.tables.values():
+        used.update(*(choice.members for choice in table.choices.values()))
     for source in offers._received.up:
-        labels = routers[source.adjacency.neighbor]._labels
-        said = {number: label.advert for number, label in labels.by_number.items()}
-        heard = (advert for other in labels.by_destination for advert in source.table.towards(other))
+        theirs = routers[source.adjacency.neighbor]._labels
+        said = {number: label.advert for number, label in theirs.by_number.items()}
+        heard = (advert for other in theirs.by_destination for advert in source.table.towards(other))
         if any(advert != said.get(advert.label) for advert in heard):
             yield f"{name} has misheard a label of {source.adjacency.neighbor}"
         if not used.issuperset(source.offers.values()):

@@ -5,9 +5,9 @@ from dataclasses import replace
 from bestqosd.protocol.fib import Push
 from bestqosd.protocol.settings import Settings
 from bestqosd.routing.weights import Weight
-from bestqosd.sim.invariants import walk
 from bestqosd.sim.network import Network
 from bestqosd.sim.oracle import inexact
+from bestqosd.sim.walks import first_path, walk
 from bestqosd.topology.model import Direction, Link, Topology
 
 
@@ -52,12 +52,13 @@ def reconfigure(network, name, **values):
 
 
 def path(network, source, target, tags=0):
-    """The routers that the kernels take a default-class packet through, or None if it is not delivered."""
+    """The routers that the kernels take the default class through first, or None if some flow is lost."""
     machine = network.machines[source]
     steering = machine.kernel.steering
     table = steering.tables["default", tags, steering.slot]
     entry = machine.kernel.entry(table, network.machines[target].prefix)
     if not isinstance(entry, Push):
         return None
-    crossed, arrived, *_ = walk(machine, entry.group)
-    return arrived and "".join(one.machine.name for one in crossed) + arrived.name
+    heads = "".join(one.near.machine.name for one in first_path(machine, entry.group))
+    arrived = walk(machine, entry.group).arrived
+    return arrived and heads + arrived.name

@@ -5,8 +5,8 @@ from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.wire import unseal
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import Weight
-from bestqosd.sim.invariants import walk
 from bestqosd.sim.network import Network
+from bestqosd.sim.walks import first_path, walk
 from bestqosd.topology.model import Direction, Link, Topology
 
 
@@ -60,12 +60,12 @@ class Flow:
 
     @property
     def crossed(self):
-        """The near end of each link that a packet sent now crosses, or None if it does not arrive."""
+        """The near end of each link that the first members cross, or None if it does not arrive."""
         entry = self.entry
         if not isinstance(entry, Push):
             return None
-        crossed, arrived, *_ = walk(self._source, entry.group)
-        return crossed if arrived is self._destination else None
+        crossed = [one.near for one in first_path(self._source, entry.group)]
+        return crossed if walk(self._source, entry.group).arrived is self._destination else None
 
     @property
     def path(self):

@@ -40,12 +40,12 @@ class Layout:
             relayed = settings.uses_relays(one.requirement)
             kinds = probed if relayed else self.kinds
             self.classified.update(kinds)
-            aggregates = [Aggregate(one.requirement, traffic) for traffic in kinds]
-            numbers = slots.slots if one.deflect and not relayed else (0,)
+            aggregates = [Aggregate(one.requirement, traffic, one.queue, one.spread) for traffic in kinds]
+            numbers = slots.slots if one.deflect and not (relayed or one.spread) else (0,)
             self._keys[one.name] = [TableKey(aggregate, slot) for aggregate in aggregates for slot in numbers]
         plain = self.key(DEFAULT_CLASS, 0)
-        requirement, traffic = plain.aggregate
-        self.unmarked = plain if traffic == universe else TableKey(Aggregate(requirement, universe), 0)
+        everything = plain.aggregate._replace(traffic=universe)
+        self.unmarked = plain if plain.aggregate == everything else TableKey(everything, 0)
 
     @property
     def keys(self) -> list[TableKey]:

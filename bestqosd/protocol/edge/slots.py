@@ -7,27 +7,32 @@ their labels, so a detour goes on working after it has left the best set.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bestqosd.protocol.fib import MAX_SLOTS
+from bestqosd.protocol.fib import MAX_SLOTS, Queue
 from bestqosd.protocol.labels.offers import Holder, Offer, Offers
 from bestqosd.protocol.settings import SLOT_IDLE_S
-from bestqosd.protocol.wire.messages import DRAIN_PENALTY
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.traffic import Level
 
 HOLD_S = 31.0
 """A flow that has moved stays for this long, so it moves at most twice in a minute."""
 _GATHER_S = 0.3
+"""Labels for one change of level arrive over some milliseconds, and share one slot."""
+_EMPTY_S = 0.05
+"""Until then a new slot has hardly a flow to move."""
 _MERGE_S = 5.0
 
 
 class Aggregate(NamedTuple):
-    """Packets that are routed alike: one requirement, and tag assignments that no route tells apart."""
+    """Packets that are routed alike: one kind of class, and tag assignments that no route tells apart."""
 
     requirement: Requirement
     traffic: int
+    queue: Queue = Queue.NORMAL
+    spread: bool = False
 
 
 class Fec(NamedTuple):
@@ -44,19 +49,14 @@ class Slot:
     pins: Holder[Fec, Offer]
     moved_at: dict[Fec, float] = field(default_factory=dict)
 
-    def young(self, now: float) -> bool:
-        """Labels for one change of level arrive over some milliseconds, and share one slot."""
-        return now - self.opened_at <= _GATHER_S
-
 
 def fit(detour: Offer, aggregate: Aggregate, standard: Offer | None) -> bool:
     """A class gives up its preference for a detour, but no bound that its standard route meets."""
-    requirement, traffic = aggregate
+    requirement, traffic, *_ = aggregate
     missed = set(requirement.misses(detour.weight))
     if standard is not None:
         missed.difference_update(requirement.misses(standard.weight))
-    drained = detour.weight.delay_us >= DRAIN_PENALTY
-    return detour.working and detour.carries(traffic) and not (drained or missed)
+    return detour.working and detour.carries(traffic) and not (detour.drained or missed)
 
 
 class Slots:
@@ -98,13 +98,18 @@ class Slots:
             self._unsettled = True
         return free
 
-    def update(self, fec: Fec, standard: Offer | None, detour: Offer | None, now: float) -> None:
-        """Follow a change of routes: pins stay unless their path is no longer fit or has turned critical."""
+    def update(self, fec: Fec, members: Sequence[Offer], detour: Offer | None, now: float) -> None:
+        """Follow a change of routes: pins stay unless their path is no longer fit or has turned critical.
+
+        `members` are those of the standard route, which is critical only once all of them are.
+        """
+        standard = next(iter(members), None)
+        calmest = min(members, key=lambda member: member.level, default=None)
         old = self.detours.pop(fec, None)
         if detour is not None:
             self.detours[fec] = detour
         self._unsettled |= old != detour
-        fresh = detour or standard
+        fresh = detour or calmest
         for slot in self.slots.values():
             pin = slot.pins.get(fec)
             if pin is not None:
@@ -113,11 +118,11 @@ class Slots:
                 pin = next((one for one in alike if one.carries(fec.aggregate.traffic)), pin)
                 if not fit(pin, fec.aggregate, standard):
                     pin = detour
-            taken = pin or standard
+            taken = pin or calmest
             must_move = taken and fresh and fresh.level < Level.CRITICAL <= taken.level
             if must_move and self._may_move(slot, fec, now):
                 pin = detour
-            self._pin(slot, fec, None if pin and standard and pin.same_path(standard) else pin)
+            self._pin(slot, fec, None if pin and len(members) == 1 and pin.same_path(members[0]) else pin)
 
     def forget(self, aggregates: set[Aggregate]) -> None:
         """Drop everything about aggregates other than these."""
@@ -139,12 +144,12 @@ class Slots:
             if number != self.current:
                 self._merge(number, self.current, now)
         free = [n for n in range(1, MAX_SLOTS + 1) if n not in self.slots and n not in self.merged]
-        if free and not matching and not self.slots[self.current].young(now):
+        if free and not matching and not self._may_gather(now):
             self.current = free[0]
             self.slots[self.current] = Slot(now, now, self._offers.holder())
         slot = self.slots[self.current]
         # With no slot to spare, the current one's flows have to go where new flows do.
-        shared = not matching and not slot.young(now)
+        shared = not matching and now - slot.opened_at > _EMPTY_S
         changed = []
         for fec in {**slot.pins, **self.detours}:
             pin, detour = slot.pins.get(fec), self.detours.get(fec)
@@ -152,6 +157,12 @@ class Slots:
                 self._pin(slot, fec, detour)
                 changed.append(fec.destination)
         return changed
+
+    def _may_gather(self, now: float) -> bool:
+        """Whether the current slot is new enough to take more detours, and none would move a flow again."""
+        slot = self.slots[self.current]
+        again = any(slot.pins.get(fec) != self.detours.get(fec) for fec in slot.moved_at)
+        return now - slot.opened_at <= _GATHER_S and not again
 
     def _may_move(self, slot: Slot, fec: Fec, now: float) -> bool:
         """Whether these flows may move now. If not, their destination is looked at again when they may."""

@@ -5,14 +5,16 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import and_, attrgetter
 
-from msgspec import Struct
+from msgspec.structs import replace
 
 from bestqosd.protocol.diagnostics import Diagnostics
+from bestqosd.protocol.edge.choices import Choice, direct, relayed, weighted
 from bestqosd.protocol.edge.gateways import Gateway, Gateways
 from bestqosd.protocol.edge.layout import Layout, TableKey
 from bestqosd.protocol.edge.prefixes import PrefixBook
 from bestqosd.protocol.edge.relays import Relays
 from bestqosd.protocol.edge.slots import Aggregate, Fec, Slots, fit
+from bestqosd.protocol.edge.spreading import spread
 from bestqosd.protocol.fib import LABEL_BYTES, MAX_TABLES, Action, Push, PushEntry, PushKey, Steering
 from bestqosd.protocol.labels.offers import Holder, Offer, Offers
 from bestqosd.protocol.linkstate.domain import Domain
@@ -20,7 +22,6 @@ from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.timers import Timers
 from bestqosd.routing.choice import choose
 from bestqosd.routing.traffic import EVERYTHING, Level
-from bestqosd.routing.weights import Weight, extend
 
 _CLEAR_S = 0.5
 _COARSEN_S = 5.0
@@ -28,20 +29,10 @@ _NO_POLICIES = frozenset[int]()
 _policy = attrgetter("policy")
 
 
-class Choice(Struct, frozen=True):
-    offer: Offer
-    version: int
-    """The offer's, when this was chosen; 0 for a relay path, which is always chosen again."""
-    weight: Weight
-    push: Push
-    onward: tuple[str, ...] = ()
-    """For a relay path, the routers from the relay on."""
-
-
 class Table:
     def __init__(self, number: int, offers: Offers):
         self.number = number
-        self.choices: Holder[str, Choice] = offers.holder(lambda choice: (choice.offer,))
+        self.choices: Holder[str, Choice] = offers.holder(attrgetter("members"))
         self.entries: dict[int, PushEntry] = {}
 
 
@@ -55,7 +46,7 @@ class Edge:
         diagnostics: Diagnostics,
         inherited_numbers: frozenset[int],
     ):
-        self._settings = settings
+        self.configure(settings)
         self.prefixes = PrefixBook(settings.id, diagnostics)
         self.gateways = Gateways(self.prefixes)
         self.slots = Slots(offers)
@@ -83,7 +74,7 @@ class Edge:
         return min(self._coarsen_at, *(part.deadline for part in parts))
 
     def configure(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self._spreads = settings, settings.spreads
 
     def free_inherited_numbers(self) -> None:
         self._inherited_numbers = frozenset()
@@ -134,9 +125,14 @@ class Edge:
     def _refresh(self, destination: str, now: float) -> None:
         selected: Sequence[Offer] = self._offers.selected.get(destination, ())
         policies = frozenset(map(_policy, selected))
+        common = reduce(and_, policies, EVERYTHING)
+        # A path that only some traffic may share needs tables that tell that traffic from the rest.
+        if self._spreads:
+            policies = policies.union(map(_policy, self._offers.usable(destination)))
+        elif tied := self._offers.ties.get(destination):
+            policies = policies.union(tie.policy for ties in tied.values() for tie in ties)
         if policies != self._policies_of.get(destination, _NO_POLICIES):
             self._note_policies(destination, policies, now)
-        common = reduce(and_, policies, EVERYTHING)
         changed = False
         for aggregate, tables in self._aggregates.items():
             traffic, permitted = aggregate.traffic, selected
@@ -208,12 +204,12 @@ class Edge:
 
     def _new_table(self, key: TableKey, number: int, old: dict[TableKey, Table]) -> Table:
         """Start a table as a copy of the most similar old one, so that no last resort is lost."""
-        table, (requirement, traffic) = Table(number, self._offers), key.aggregate
+        table, (requirement, traffic, *_) = Table(number, self._offers), key.aggregate
         related = [other for other in old if other.aggregate.traffic & traffic]
         if related:
             nearest = max(related, key=lambda other: other.aggregate.requirement == requirement)
             for destination, choice in old[nearest].choices.items():
-                table.choices.put(destination, choice)
+                table.choices.put(destination, replace(choice, version=0))
         return table
 
     def _choose(
@@ -225,7 +221,7 @@ class Edge:
         now: float,
     ) -> bool:
         """Returns whether the destination's gateways may need other entries."""
-        requirement, traffic = aggregate
+        requirement, traffic, queue, _ = aggregate
         slotted = len(tables) > 1 or 0 not in tables
         before = (next(reversed(tables.values())) if slotted else tables[0]).choices.get(destination)
         settled = not requirement.refuse
@@ -236,22 +232,37 @@ class Edge:
             settled = settled or routes == [held]
         standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
         relaying = self._settings.relay_tables and self._settings.uses_relays(requirement)
+        ties = tied.get(standard, ()) if standard and (tied := self._offers.ties.get(destination)) else ()
         same = before and before.offer == standard and standard.alive and before.version == standard.version
-        if same and not (relaying or slotted):
+        if same and not (relaying or slotted or ties or aggregate.spread):
             return False
-        choice = None if standard is None else direct(standard)
+        members = standard.with_ties(ties, traffic) if standard else ()
+        choice = direct(members, queue) if members else None
+        if standard and aggregate.spread and not (standard.drained or requirement.misses(standard.weight)):
+            choice = self._spread(aggregate, members)
         if relaying:
-            relayed = self._through_relay(aggregate, destination, routes, now)
-            # A route that is held for other tags may admit these too, and be cheaper still.
-            choice = choose([one for one in (choice, relayed) if one is not None], requirement)
+            found = self._relays.lookup(aggregate, destination, routes, now)
+            if found and not requirement.misses((through := relayed(*found, queue)).weight):
+                # A route that is held for other tags may admit these too, and be cheaper still.
+                choice = choose([choice, through] if choice else [through], requirement)
         if slotted:
             fec = Fec(aggregate, destination)
-            self.slots.update(fec, standard, _detour(routes, standard, aggregate), now)
+            self.slots.update(fec, members, _detour(routes, members, aggregate), now)
         for slot, table in tables.items():
             pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
             pin = pins.get(fec) if pins else None
-            table.choices.put(destination, choice if pin is None else direct(pin))
+            table.choices.put(destination, choice if pin is None else direct((pin,), queue))
         return True
+
+    def _spread(self, aggregate: Aggregate, standard: Sequence[Offer]) -> Choice:
+        requirement = aggregate.requirement
+        others = [
+            offer
+            for offer in self._offers.usable(standard[0].destination)
+            if offer.carries(aggregate.traffic) and not (offer.drained or requirement.misses(offer.weight))
+        ]
+        others.sort(key=lambda offer: (requirement.order(offer.weight), offer.adjacency.key, offer.path))
+        return weighted(spread(standard, others, self._domain.outlet), aggregate.queue)
 
     def _last_resort(self, destination: str, traffic: int, held: Offer | None) -> list[Offer]:
         """The best set is empty, often only while updates travel. Use any label that policy allows."""
@@ -259,18 +270,6 @@ class Edge:
         if kept and kept[0].working:
             return kept
         return [offer for offer in self._offers.usable(destination) if offer.carries(traffic)] or kept
-
-    def _through_relay(
-        self, aggregate: Aggregate, destination: str, routes: Sequence[Offer], now: float
-    ) -> Choice | None:
-        found = self._relays.lookup(aggregate, destination, routes, now)
-        if found is None:
-            return None
-        outer, inner = found
-        weight = extend(outer.weight, inner.weight)
-        mtu = min(outer.mtu - 2 * LABEL_BYTES, inner.mtu - LABEL_BYTES)
-        push = Push.to(outer.link.next_hop, (outer.label, inner.label), mtu)
-        return None if aggregate.requirement.misses(weight) else Choice(outer, 0, weight, push, inner.path)
 
     def _point(self, gateway: Gateway, now: float) -> None:
         origins, pushes = gateway.origins, {}
@@ -300,13 +299,10 @@ class Edge:
                 table.entries[gateway.number] = entry
 
 
-def direct(offer: Offer) -> Choice:
-    return Choice(offer, offer.version, offer.weight, Push(offer.group, offer.mtu - LABEL_BYTES))
-
-
-def _detour(routes: Sequence[Offer], standard: Offer | None, aggregate: Aggregate) -> Offer | None:
-    """The calmest alternative to a busy route."""
-    if standard is None or standard.level == Level.CALM:
+def _detour(routes: Sequence[Offer], standard: Sequence[Offer], aggregate: Aggregate) -> Offer | None:
+    """The calmest alternative to a busy route. It may be a member of the route's own group."""
+    busiest = max((offer.level for offer in standard), default=Level.CALM)
+    if busiest == Level.CALM:
         return None
-    calmer = [offer for offer in routes if offer.level < standard.level and fit(offer, aggregate, standard)]
+    calmer = [one for one in (*routes, *standard) if one.level < busiest and fit(one, aggregate, standard[0])]
     return min(calmer, key=lambda one: (one.level, aggregate.requirement.order(one.weight)), default=None)

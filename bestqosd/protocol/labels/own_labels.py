@@ -4,6 +4,8 @@ A label keeps its destination and its rank for life, and its policy can only gro
 another neighbour's label only if that has a lower rank, so labels never form a loop, and only if that
 admits all that it has promised, so nothing leaks. A label that is no longer wanted is retired: it
 forwards until every neighbour has given it back. Only a label with nowhere to point goes at once.
+
+Those rules hold for every member of a group. A label that cannot take in a new tie is replaced.
 """
 
 import math
@@ -14,6 +16,7 @@ from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.fib import Action, LabelEntry, Swap
 from bestqosd.protocol.labels.offers import Holder, Offer, Offers
 from bestqosd.protocol.labels.pool import LabelPool
+from bestqosd.protocol.labels.roles import PLAIN, Role, route_roles, standby_roles
 from bestqosd.protocol.timers import Timers
 from bestqosd.protocol.wire.messages import Advert, Revision, briefest, pack_policy
 from bestqosd.routing.weights import LINK_LIMIT, Weight
@@ -24,13 +27,17 @@ LINGER_S = 1.0
 
 class Label:
     __slots__ = (
-        "advert", "entry", "holders", "lent_until", "number", "offer", "policy", "rank", "retired", "version",
+        "advert", "entry", "holders", "lent_until", "mtu", "number", "offer", "policy", "rank", "retired",
+        "role", "version",
     )  # fmt: skip
 
-    def __init__(self, number: int, offer: Offer):
+    def __init__(self, number: int, offer: Offer, role: Role):
         self.number = number
         self.offer = offer
-        self.rank = offer.rank + 1
+        self.role = role
+        self.rank, self.mtu = offer.rank + 1, offer.mtu
+        for tie in role.ties:
+            self.rank, self.mtu = max(self.rank, tie.rank + 1), min(self.mtu, tie.mtu)
         self.policy = offer.policy
         self.retired = False
         self.holders = 0
@@ -47,11 +54,16 @@ def may_point(label: Label, offer: Offer) -> bool:
     return offer.rank < label.rank and offer.carries(label.policy)
 
 
+def _may_join(label: Label, first: Offer, tie: Offer) -> bool:
+    """Those who hold the label already send packets up to its MTU."""
+    return may_point(label, tie) and tie.mtu >= min(label.mtu, first.mtu)
+
+
 class OwnLabels:
     def __init__(self, me: str, offers: Offers, pool: LabelPool, diagnostics: Diagnostics, now: float):
         self.by_number: dict[int, Label] = {}
         self.by_destination: dict[str, list[Label]] = {}
-        self._targets: Holder[int, Offer] = offers.holder()
+        self._targets: Holder[int, tuple[Offer, ...]] = offers.holder(iter)
         self._rest_s = 0.0
         self._changes: dict[int, LabelEntry | None] = {}
         self._me = me
@@ -79,7 +91,9 @@ class OwnLabels:
 
     def label_of(self, offer: Offer) -> Label | None:
         labels = self.by_destination.get(offer.destination, ())
-        return next((label for label in labels if label.offer == offer and not label.retired), None)
+        return next(
+            (one for one in labels if one.offer == offer and not (one.retired or one.role.only_for)), None
+        )
 
     def take_changes(self) -> dict[int, LabelEntry | None]:
         changes, self._changes = self._changes, {}
@@ -134,30 +148,16 @@ class OwnLabels:
         self._pool.reclaim(now)
         return retry
 
-    def bind(self, destination: str, selected: tuple[Offer, ...], now: float) -> None:
+    def bind(self, destination: str, selected: tuple[Offer, ...], with_standbys: bool, now: float) -> None:
         """Give each selected offer a label, and find the others somewhere safe to point."""
         labels = self.by_destination.setdefault(destination, [])
-        unlabelled = dict.fromkeys(selected)
-        spare, outdated = [], []
-        for label in labels:
-            offer = label.offer
-            if label.retired:
-                outdated.append(label)
-            elif offer in unlabelled and label.version == offer.version:
-                del unlabelled[offer]
-            elif offer in unlabelled and offer.carries(label.policy):
-                del unlabelled[offer]
-                outdated.append(label)
-            else:
-                spare.append(label)
-        outdated += spare
-        if spare and any(offer.level for offer in selected):
-            # Flows may be pinned to a working detour. Reusing its label for another path would move them.
-            self._retire([label for label in spare if label.offer.working], now)
-            spare = [label for label in spare if not label.retired]
-        for offer in unlabelled:
-            self._label(offer, spare, outdated, now)
-        self._retire(spare, now)
+        tied = self._offers.ties.get(destination, {})
+        routes = route_roles(selected, tied)
+        standbys = standby_roles(routes) if tied and with_standbys and self._pool.half_free else {}
+        serving = [label for label in labels if label.role.only_for]
+        outdated = self._assign([label for label in labels if not label.role.only_for], routes, now)
+        if serving or standbys:
+            outdated += self._assign(serving, standbys, now)
         for label in outdated:
             if label.retired and not (label.offer.working and label.offer.carries(label.policy)):
                 self._repair(label, (*selected, *self._offers.usable(destination)))
@@ -175,21 +175,59 @@ class OwnLabels:
             offer, weight = label.offer, label.offer.advertised_weight
             path, policy = (offer.destination, f"{self._me}\t{offer.advert.via}"), pack_policy(label.policy)
             advert = Advert(
-                label.number, *path, *weight, policy, offer.level, label.rank, offer.mtu, label.retired
+                label.number, *path, *weight, policy, offer.level, label.rank, label.mtu, label.retired
             )
             if advert != label.advert:
                 brief, label.advert = briefest(label.advert, advert), advert
                 self._tell(self._adjacencies, label, advert, brief)
+            else:
+                # A member that has left no longer keeps the label from the routers on its path.
+                self._tell(
+                    [one for one in self._adjacencies if not label.holders & one.bit], label, advert, advert
+                )
 
-    def _label(self, offer: Offer, spare: list[Label], outdated: list[Label], now: float) -> None:
-        fitting = [label for label in spare if may_point(label, offer)]
+    def _assign(self, labels: list[Label], roles: dict[Offer, Role], now: float) -> list[Label]:
+        """Fill the roles from these labels or new ones, and retire the rest. Returns those to follow."""
+        unlabelled = dict(roles)
+        spare, outdated = [], []
+        for label in labels:
+            offer, role = label.offer, unlabelled.get(label.offer)
+            if label.retired:
+                outdated.append(label)
+            elif role is PLAIN and label.role is PLAIN and label.version == offer.version:
+                del unlabelled[offer]
+            elif role and offer.carries(label.policy) and self._suits(label, offer, role):
+                label.role = unlabelled.pop(offer)
+                outdated.append(label)
+            else:
+                spare.append(label)
+        outdated += spare
+        if spare and any(offer.level for offer in roles):
+            # Flows may be pinned to a working detour. Reusing its label for another path would move them.
+            self._retire([label for label in spare if label.offer.working], now)
+            spare = [label for label in spare if not label.retired]
+        for offer, role in unlabelled.items():
+            self._label(offer, role, spare, outdated, now)
+        self._retire(spare, now)
+        return outdated
+
+    def _suits(self, label: Label, offer: Offer, role: Role) -> bool:
+        """Whether it can take the whole role. If not, a new label will; with few to spare, part must do."""
+        if role is PLAIN or not self._pool.half_free:
+            return True
+        holders = (one.neighbor for one in self._adjacencies if label.holders & one.bit)
+        return all(_may_join(label, offer, tie) for tie in role.ties) and all(
+            role.serves(one) or offer.advert.visits(one) for one in holders
+        )
+
+    def _label(self, offer: Offer, role: Role, spare: list[Label], outdated: list[Label], now: float) -> None:
+        fitting = [label for label in spare if may_point(label, offer) and self._suits(label, offer, role)]
         if fitting:
             label = min(fitting, key=lambda one: abs(one.offer.weight.delay_us - offer.weight.delay_us))
             spare.remove(label)
-            self._point(label, offer)
+            label.offer, label.role = offer, role
         elif (number := self._pool.allocate(now)) is not None:
-            label = self.by_number[number] = Label(number, offer)
-            self._targets.put(number, offer)
+            label = self.by_number[number] = Label(number, offer, role)
             self.by_destination[offer.destination].append(label)
             outdated.append(label)
         else:
@@ -205,22 +243,26 @@ class OwnLabels:
             self._linger(label, now)
 
     def _repair(self, label: Label, offers: Iterable[Offer]) -> None:
-        for offer in offers:
-            if may_point(label, offer):
-                self._point(label, offer)
-                return
-
-    def _point(self, label: Label, offer: Offer) -> None:
-        self._targets.put(label.number, offer)
-        label.offer = offer
+        label.offer = next((offer for offer in offers if may_point(label, offer)), label.offer)
 
     def _follow(self, label: Label) -> None:
-        offer = label.offer
-        label.version, group = offer.version, offer.group
-        if label.entry is None or label.entry.group != group:
-            self._changes[label.number] = label.entry = Swap(group)
+        offer, role = label.offer, label.role
         if not label.retired:
             label.policy = offer.policy
+        members: tuple[Offer, ...] = (offer,)
+        label.version, group, mtu = offer.version, offer.group, offer.mtu
+        if role.ties:
+            ties = [tie for tie in role.ties if _may_join(label, offer, tie)]
+            if label.retired:
+                ties = [tie for tie in ties if self._offers.equal(tie, offer)]
+            members = offer.with_ties(ties, label.policy)
+            label.role = Role(members[1:]) if members[1:] else PLAIN
+            group, mtu = tuple(one.group[0] for one in members), min(one.mtu for one in members)
+        label.mtu = mtu
+        if members != self._targets.get(label.number):
+            self._targets.put(label.number, members)
+        if label.entry is None or label.entry.group != group:
+            self._changes[label.number] = label.entry = Swap(group)
         self._unannounced[label] = None
 
     def _tell(
@@ -229,7 +271,9 @@ class OwnLabels:
         for adjacency in adjacencies:
             if label.holders & adjacency.bit:
                 adjacency.outbox.advertise(advert, brief)
-            elif not (label.retired or advert.visits(adjacency.neighbor)):
+            elif not (label.retired or advert.visits(adjacency.neighbor)) and (
+                label.role is PLAIN or label.role.serves(adjacency.neighbor)
+            ):
                 label.holders |= adjacency.bit
                 adjacency.outbox.advertise(advert, advert)
 

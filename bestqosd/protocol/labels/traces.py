@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+from msgspec import UNSET
+
 from bestqosd.protocol.adjacency.neighbors import Neighbors
-from bestqosd.protocol.fib import Action, Group, LabelEntry, Push, Swap, only_member
-from bestqosd.protocol.wire.messages import Hop, Trace
+from bestqosd.protocol.fib import Action, Group, LabelEntry, Push, Swap
+from bestqosd.protocol.wire.messages import Hop, Trace, Way
 
 _MAX_HOPS = 255
 
@@ -49,11 +51,18 @@ class Traces:
         return Hop(self._me, "deliver")
 
     def _pass_on(self, trace: Trace, action: str, group: Group, inner: tuple[int, ...]) -> Hop:
-        via, outer = only_member(group)
-        labels = outer + inner
-        for adjacency in self._neighbors.up:
-            session = adjacency.session
-            if (adjacency.key.ifindex, session.address) == (via.ifindex, via.address):
-                adjacency.outbox.query(Trace(trace.serial, (*trace.trail, self._me), labels))
-                return Hop(self._me, action, labels, session.interface.name)
-        return Hop(self._me, "next hop is silent", labels)
+        adjacencies = {(one.key.ifindex, one.session.address): one for one in self._neighbors.up}
+        found = [adjacencies.get((member.via.ifindex, member.via.address)) for member in group]
+        ways = tuple(
+            Way(
+                *((one.session.interface.name, one.neighbor) if one else ("", "")),
+                member.labels + inner,
+                member.weight,
+            )
+            for member, one in zip(group, found, strict=True)
+        )
+        first = ways[0]
+        if found[0]:
+            found[0].outbox.query(Trace(trace.serial, (*trace.trail, self._me), first.labels))
+        action = action if found[0] else "next hop is silent"
+        return Hop(self._me, action, first.labels, first.interface, ways if len(ways) > 1 else UNSET)

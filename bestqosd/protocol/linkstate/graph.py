@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.diagnostics import Diagnostics
@@ -16,6 +16,14 @@ from bestqosd.routing.weights import Weight
 _ALL_TRAFFIC = widen(EVERYTHING, Level.CALM)
 
 _Thing = TypeVar("_Thing", bound=Hashable)
+
+
+class Outlet(NamedTuple):
+    """What leads from one router to the next. Its neighbours on one interface share that one's bandwidth."""
+
+    router: str
+    interfaces: tuple[str, ...]
+    bandwidth_kbps: int
 
 
 class _Numbering(Generic[_Thing]):
@@ -46,6 +54,7 @@ class DomainGraph:
         self.best: BestSets | None = None
         self._diagnostics = diagnostics
         self._graph = Graph()
+        self._outlets: dict[tuple[str, str], Outlet] | None = None
         self._routers = _Numbering[str]()
         self._records = _Numbering[Record]()
         self._degrees = Counter([me])
@@ -60,13 +69,14 @@ class DomainGraph:
             self._degrees.update(_ends(record))
         head, tail = map(self._routers.add, _ends(record))
         self._graph.set_link(self._records.add(record), head, tail, weight, traffic)
-        self.links[record] = weight, traffic
+        self.links[record], self._outlets = (weight, traffic), None
         return True
 
     def remove_link(self, record: Record) -> bool:
         """Returns whether the best sets may have changed."""
         if not self.links.pop(record, None):
             return False
+        self._outlets = None
         self._graph.remove_link(self._records.numbers[record])
         self._free_numbers(record)
         return record in self.used
@@ -97,6 +107,16 @@ class DomainGraph:
         link = self.best.first_link(self._routers.numbers[destination], position)
         _, tail = _ends(self._records.things[link])
         return tail
+
+    def outlet(self, router: str, tail: str) -> Outlet | None:
+        if self._outlets is None:
+            self._outlets = {}
+            for record, (weight, _) in self.links.items():
+                assert isinstance(record.fact, Link)
+                _, names, kbps = self._outlets.get(_ends(record), ("", (), 0))
+                names = tuple(sorted((*names, record.fact.interface)))
+                self._outlets[_ends(record)] = Outlet(record.fact.router, names, kbps + weight.bandwidth_kbps)
+        return self._outlets.get((router, tail))
 
     def thinned(self, destination: str) -> bool:
         return self.best is not None and self.best.thinned(self._routers.numbers.get(destination, -1))

@@ -6,9 +6,9 @@ Maps ignore unknown keys and arrays ignore extra items, so a later release may a
 from operator import attrgetter
 from typing import Annotated, Any, Generic, TypeVar
 
-from msgspec import Meta, Struct, structs
+from msgspec import UNSET, Meta, Struct, UnsetType, structs
 
-from bestqosd.protocol.fib import FIRST_LABEL, LAST_LABEL, SMALLEST_IPV6_MTU
+from bestqosd.protocol.fib import FIRST_LABEL, LAST_LABEL, MAX_MEMBERS, SMALLEST_IPV6_MTU
 from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_ID_BYTES
 from bestqosd.routing.traffic import ASSIGNMENTS, EVERYTHING, MAX_TAGS, Level
 from bestqosd.routing.weights import LINK_LIMIT, Weight, extend
@@ -236,6 +236,15 @@ class Probe(Struct, frozen=True):
     returning: bool = False
 
 
+class Way(Struct, frozen=True):
+    """A member of a traced group."""
+
+    interface: Annotated[str, Meta(max_length=MAX_ID_BYTES)]
+    next_hop: Annotated[str, Meta(max_length=MAX_ID_BYTES)]
+    labels: Stack
+    weight: Annotated[int, Meta(ge=1, le=LINK_LIMIT)]
+
+
 class Hop(Struct, frozen=True):
     """What one router's data plane does with a traced label stack."""
 
@@ -243,6 +252,8 @@ class Hop(Struct, frozen=True):
     action: Annotated[str, Meta(max_length=32)]
     labels: Stack = ()
     interface: Annotated[str, Meta(max_length=MAX_ID_BYTES)] = ""
+    group: Annotated[tuple[Way, ...], Meta(max_length=MAX_MEMBERS)] | UnsetType = UNSET
+    """All the members, where there are several. The trace follows the first."""
 
 
 class Trace(Struct, frozen=True):

@@ -9,7 +9,7 @@ from bestqosd.protocol.settings import LOST_S, ClassSettings, LinkSettings
 from bestqosd.protocol.wire.messages import Prefixes
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.weights import Metric
-from bestqosd.sim.invariants import walk
+from bestqosd.sim.walks import walk
 from tests.support.simulated import assert_exact, build, change_link, end, path, started
 
 RING = "a-b:1 b-c:1 c-d:9 d-e:9 e-a:9"

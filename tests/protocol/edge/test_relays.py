@@ -16,8 +16,8 @@ from bestqosd.routing.choice import Requirement
 from bestqosd.routing.relay import RelayFinder
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import Metric
-from bestqosd.sim.invariants import link_weight
 from bestqosd.sim.network import Weather
+from bestqosd.sim.walks import link_weight
 from tests.support.steered import Flow, build, end, link, started
 
 

@@ -14,7 +14,11 @@ def ways(start, step):
 
 
 def standbys(network):
-    return {name: list(one.router._offers.standbys) for name, one in network.machines.items()}
+    labels = {name: one.router._labels.by_number.values() for name, one in network.machines.items()}
+    return {
+        name: sorted({label.offer.destination for label in own if label.role.only_for})
+        for name, own in labels.items()
+    }
 
 
 @pytest.mark.parametrize("step", [1, -1])

@@ -93,7 +93,7 @@ def expected_fields(message, values):
             elif isinstance(item, tuple):
                 values["bestqosd.tag.name"].append(item[0])
                 values["bestqosd.tag.id"].append(str(item[1]))
-            elif item is not None:
+            elif item not in (None, msgspec.UNSET):
                 values[prefix + field].append(item.hex(":") if isinstance(item, bytes) else str(item))
 
 

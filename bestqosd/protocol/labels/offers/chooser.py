@@ -10,7 +10,7 @@ from bestqosd.protocol.labels.offers import selection
 from bestqosd.protocol.labels.offers.offer import Holder, Offer
 from bestqosd.protocol.labels.offers.received import Received, only_usable
 from bestqosd.protocol.labels.offers.selection import Selection, Wanted
-from bestqosd.protocol.labels.offers.standbys import Standbys
+from bestqosd.protocol.labels.offers.ties import Ties
 from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.settings import Settings
@@ -24,11 +24,12 @@ class Offers:
         self._settings = settings
         self._graph = graph
         self._received = Received(settings.id)
-        self._standbys = Standbys(settings, self._received)
+        self._examined: dict[str, None] = {}
+        self._ties = Ties(settings, self._received)
         self._dirty: dict[str, None] = {}
         self._waiting_until: dict[str, float] = {}
         self.selected: Holder[str, tuple[Offer, ...]] = self.holder(iter)
-        self.standbys = self._standbys.held
+        self.ties = self._ties.held
         self.approximate: set[str] = set()
         """Destinations whose routes are the best on offer, and may not be the best set."""
         self.release_unused = self._received.release_unused
@@ -36,12 +37,12 @@ class Offers:
 
     @property
     def deadline(self) -> float:
-        return min(next(iter(self._waiting_until.values()), math.inf), self._standbys.deadline)
+        return min(next(iter(self._waiting_until.values()), math.inf), self._ties.deadline)
 
     @property
     def has_work(self) -> bool:
-        """Whether `choose` has destinations left."""
-        return bool(self._dirty)
+        """Whether `choose` or `take_examined` has destinations left."""
+        return bool(self._dirty or self._examined)
 
     @property
     def waiting(self) -> bool:
@@ -64,12 +65,25 @@ class Offers:
 
     def configure(self, settings: Settings) -> None:
         self._settings = settings
-        self._standbys.configure(settings)
+        self._ties.configure(settings)
 
-    def set_link(self, adjacency: Adjacency, link: OwnLink) -> None:
+    def set_link(self, adjacency: Adjacency, link: OwnLink, now: float) -> None:
         self.reconsider(self._received.set_link(adjacency, link))
         unbacked = (*self._waiting_until, *sorted(self.approximate))
         self.reconsider(filter(self._received.sources[adjacency].table.towards, unbacked))
+        self._ties.note(self._received.sources[adjacency].table.destinations(), now)
+
+    def examine_all(self, now: float) -> None:
+        self._ties.note(self.selected, now)
+
+    def take_examined(self) -> dict[str, None]:
+        """With a class that spreads: the destinations whose unused labels may have changed."""
+        examined, self._examined = self._examined, {}
+        return examined
+
+    def equal(self, one: Offer, other: Offer) -> bool:
+        point_of = selection.projection(self._settings.metrics)
+        return point_of(one.weight) == point_of(other.weight)
 
     def receive(self, adjacency: Adjacency, update: Update, now: float) -> None:
         in_use, changed = self._received.receive(adjacency, update)
@@ -77,7 +91,7 @@ class Offers:
         # An unused label cannot improve a destination whose best set is already backed.
         if self._waiting_until or self.approximate:
             self.reconsider(one for one in changed if one in self._waiting_until or one in self.approximate)
-        self._standbys.note(changed, now)
+        self._ties.note(changed, now)
         self.reconsider(self._received.withdraw(adjacency, update.gone))
 
     def withdraw_all(self, stale: Adjacency) -> None:
@@ -93,24 +107,27 @@ class Offers:
         for destination in destinations:
             self._waiting_until.pop(destination, None)
 
-    def tick(self, spare_labels: bool, now: float) -> None:
+    def tick(self, hurry: bool, now: float) -> None:
+        """With `hurry`, ties are looked for without waiting for quiet."""
         while next(iter(self._waiting_until.values()), math.inf) <= now:
             destination = next(iter(self._waiting_until))
             del self._waiting_until[destination]
             self.approximate.add(destination)
             self._dirty[destination] = None
-        self.reconsider(self._standbys.tick(self.selected, spare_labels, now))
+        examined = self._ties.tick(self.selected, hurry, now)
+        self.reconsider(destination for destination, changed in examined.items() if changed)
+        if self._settings.spreads:
+            self._examined.update(dict.fromkeys(examined))
 
-    def choose(self, most: int | None, spare_labels: bool, now: float) -> dict[str, tuple[Offer, ...]]:
-        """Select again for destinations that need it. Returns all the offers that each wants a label for."""
+    def choose(self, most: int | None, now: float) -> dict[str, tuple[Offer, ...]]:
+        """Select again for destinations that need it. Returns the offers that each wants a label for."""
         chosen = {}
         for destination in list(islice(self._dirty, most)):
             del self._dirty[destination]
             chosen[destination] = selected = self._select(destination, now)
-            if destination in self.standbys:
-                self._standbys.choose(destination, selected, (), spare_labels)
-                chosen[destination] += self.standbys.get(destination, ())
-        self._standbys.note(chosen, now)
+            if destination in self.ties:
+                self._ties.find(destination, selected, settled=False)
+        self._ties.note(chosen, now)
         return chosen
 
     def _select(self, destination: str, now: float) -> tuple[Offer, ...]:

@@ -17,6 +17,9 @@ class LabelTable:
     def labels(self) -> list[int]:
         return list(self._by_label)
 
+    def destinations(self) -> list[str]:
+        return list(self._by_destination)
+
     def towards(self, destination: str) -> Iterable[Advert]:
         return adverts.values() if (adverts := self._by_destination.get(destination)) else ()
 

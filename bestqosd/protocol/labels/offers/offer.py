@@ -5,9 +5,9 @@ from functools import lru_cache
 from typing import TypeVar
 
 from bestqosd.protocol.adjacency.states import Adjacency
-from bestqosd.protocol.fib import Group, Member
+from bestqosd.protocol.fib import MAX_MEMBERS, Group, Member
 from bestqosd.protocol.linkstate.own_links import OwnLink
-from bestqosd.protocol.wire.messages import Advert, unpack_policy
+from bestqosd.protocol.wire.messages import DRAIN_PENALTY, Advert, unpack_policy
 from bestqosd.routing.traffic import widen
 from bestqosd.routing.weights import Weight
 
@@ -54,6 +54,19 @@ class Offer:
     def working(self) -> bool:
         """Alive, and on a link that is known to work; it may be retired."""
         return self.alive and self.link.up
+
+    @property
+    def drained(self) -> bool:
+        """Whether its path crosses a router or a link that is only a last resort."""
+        return self.weight.delay_us >= DRAIN_PENALTY
+
+    def with_ties(self, ties: Iterable["Offer"], traffic: int) -> tuple["Offer", ...]:
+        """The members of a group for this traffic: one for each adjacency, and this offer first."""
+        members = {self.adjacency: self}
+        for tie in ties:
+            if tie.working and tie.carries(traffic) and len(members) < MAX_MEMBERS:
+                members.setdefault(tie.adjacency, tie)
+        return tuple(members.values())
 
     def update(self, advert: Advert, me: str) -> None:
         self.advert = advert

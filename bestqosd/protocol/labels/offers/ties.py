@@ -1,75 +1,100 @@
-"""Labels for alternates of equal weight, so that a neighbour can fail over through us at once.
+"""Neighbours' labels that equal a selected one, and so can share its flows.
 
-The neighbour that a route leads through gets no label for it. If that neighbour's own path fails and we have
-an equal one that avoids it, it would still have to wait a round trip for that one's label. So once routes
-are quiet, such a tie is labelled in advance.
+Looking for them means reading every neighbour's labels, which rerouting must not wait for. So it is done once
+routes are quiet, and at once only for a destination that has ties already.
+
+A change further on reaches the members of a tie one by one. They stay together until routes are quiet again,
+or every such change would pile their flows onto one path for a moment.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import islice
+from collections.abc import Collection, Mapping, Sequence
+from itertools import chain, islice
 
 from bestqosd.protocol.labels.offers.offer import Holder, Offer
-from bestqosd.protocol.labels.offers.received import Received
+from bestqosd.protocol.labels.offers.received import Received, only_usable
 from bestqosd.protocol.labels.offers.selection import projection
 from bestqosd.protocol.settings import Settings
 from bestqosd.routing.bestset import Point
+from bestqosd.routing.weights import Metric
 
 _QUIET_S = 0.3
+_PATIENCE_S = 1.0
+"""How long a pass waits for quiet."""
 _STEP_DESTINATIONS = 100
 
+Tied = Mapping[Offer, tuple[Offer, ...]]
+"""The selected offers that have ties, each with those."""
 
-class Standbys:
+
+class Ties:
     def __init__(self, settings: Settings, received: Received):
-        self.held = Holder[str, tuple[Offer, ...]](iter, received.note_unused)
+        self.held = Holder[str, Tied](lambda tied: chain(tied, *tied.values()), received.note_unused)
         self.deadline = math.inf
         self._settings = settings
         self._received = received
         self._unexamined: dict[str, None] = {}
+        self._latest = math.inf
 
     def configure(self, settings: Settings) -> None:
         self._settings = settings
 
     def note(self, destinations: Collection[str], now: float) -> None:
         """The routes or the offers for these have changed. A pass that has begun is not put off again."""
-        if destinations and not self._settings.relay_tables:
+        if destinations:
             self._unexamined.update(dict.fromkeys(destinations))
+            self._latest = min(self._latest, now + _PATIENCE_S)
             if now < self.deadline:
-                self.deadline = now + _QUIET_S
+                self.deadline = min(now + _QUIET_S, self._latest)
 
-    def tick(self, routes: Mapping[str, tuple[Offer, ...]], spare: bool, now: float) -> list[str]:
-        """Returns the destinations whose standbys have changed."""
-        if now < self.deadline:
-            return []
-        metrics = self._settings.metrics
-        key, changed = projection(metrics), []
+    def tick(self, routes: Mapping[str, tuple[Offer, ...]], hurry: bool, now: float) -> dict[str, bool]:
+        """Returns the destinations that it examined, each with whether its ties have changed."""
+        if now < self.deadline and not hurry:
+            return {}
+        examined = {}
         for destination in list(islice(self._unexamined, _STEP_DESTINATIONS)):
             del self._unexamined[destination]
-            selected = routes.get(destination, ())
-            points = [key(offer.weight) for offer in selected]
-            alike = self._received.resembling(destination, points, metrics, self._received.up)
-            if len(alike) > len(selected) and self.choose(destination, selected, alike, spare):
-                changed.append(destination)
+            before = self.held.get(destination, {})
+            self.find(destination, routes.get(destination, ()), settled=True)
+            examined[destination] = self.held.get(destination, {}) != before
+        self.deadline = now if self._unexamined else math.inf
         if not self._unexamined:
-            self.deadline = math.inf
-        return changed
+            self._latest = math.inf
+        return examined
 
-    def choose(
-        self, destination: str, selected: Sequence[Offer], others: Iterable[Offer], spare: bool
-    ) -> bool:
-        """Those already held come first. There are none without `spare` labels. True if they changed."""
-        key, before = projection(self._settings.metrics), self.held.get(destination, ())
-        ties: dict[Point, list[Offer]] = {}
-        if spare and not self._settings.relay_tables:
-            for offer in (*before, *others):
-                if offer.usable and offer.link.up and offer not in selected:
-                    ties.setdefault(key(offer.weight), []).append(offer)
-        found = (_standby(offer, ties.get(key(offer.weight), ())) for offer in selected)
-        after = tuple(dict.fromkeys(filter(None, found)))
-        self.held.put(destination, after)
-        return after != before
+    def find(self, destination: str, selected: Sequence[Offer], settled: bool) -> None:
+        metrics, before = self._settings.metrics, self.held.get(destination, {})
+        point_of = projection(metrics)
+        points = [point_of(offer.weight) for offer in selected]
+        alike = self._received.resembling(destination, points, metrics, self._received.up)
+        if len(alike) <= len(selected) and not before:
+            return
+        earlier = [only_usable((offer, *ties)) for offer, ties in before.items()]
+        equal: dict[Point, dict[Offer, None]] = {point: {} for point in points}
+        # Those in use come first, so that they keep their places in a full group.
+        for offer in chain(only_usable(selected), *earlier, alike):
+            equal.get(point_of(offer.weight), {})[offer] = None
+        tied = {}
+        for offer, point in zip(selected, points, strict=True):
+            others = list(equal[point])
+            for members in () if settled else earlier:
+                if not equal[point].keys().isdisjoint(members):
+                    others += (one for one in members if not one.drained)
+            if ties := _distinct(offer, [one for one in others if self._nearer(one, offer)]):
+                tied[offer] = ties
+        self.held.put(destination, tied)
+
+    def _nearer(self, tie: Offer, offer: Offer) -> bool:
+        """Across a link that adds nothing, two routers would each find a tie through the other."""
+        added = tie.link.weight
+        additive = (metric for metric in self._settings.metrics if metric is not Metric.BANDWIDTH)
+        return tie.rank <= offer.rank or any(added[metric] for metric in additive)
 
 
-def _standby(route: Offer, ties: Iterable[Offer]) -> Offer | None:
-    avoiding = (tie for tie in ties if not tie.advert.visits(route.adjacency.neighbor))
-    return next((tie for tie in avoiding if not route.admits & ~tie.admits), None)
+def _distinct(offer: Offer, others: list[Offer]) -> tuple[Offer, ...]:
+    """One for each other adjacency and kind of traffic. A neighbour shares among its own ties itself."""
+    found: dict[object, Offer] = {}
+    for one in others:
+        if one.adjacency is not offer.adjacency and one.policy & offer.policy:
+            found.setdefault((one.adjacency, one.admits), one)
+    return tuple(found.values())

@@ -1,0 +1,49 @@
+"""What each label of a destination is for, where routes tie.
+
+A route's label shares its flows among the ties. No router on any of their paths is given that label, since
+its packets could come back to it. Such a neighbour gets a standby instead: a label for one member that avoids
+it. So when its own path fails it can turn to us at once, and it can spread over us.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from bestqosd.protocol.labels.offers import Offer
+
+
+class Role(NamedTuple):
+    ties: tuple[Offer, ...] = ()
+    """The members after the first."""
+    only_for: frozenset[str] = frozenset()
+    """For a standby, the routers that may be given it."""
+
+    def serves(self, neighbor: str) -> bool:
+        if self.only_for:
+            return neighbor in self.only_for
+        return not any(tie.advert.visits(neighbor) for tie in self.ties)
+
+
+PLAIN = Role()
+
+
+def route_roles(selected: Sequence[Offer], tied: Mapping[Offer, tuple[Offer, ...]]) -> dict[Offer, Role]:
+    roles = dict.fromkeys(selected, PLAIN)
+    for offer, ties in tied.items():
+        # One that is selected only for being calmer than its equal must not lead back onto that one.
+        detour = any(tie in roles and tie.level > offer.level for tie in ties)
+        if offer in roles and not detour and (members := offer.with_ties(ties, offer.policy)[1:]):
+            roles[offer] = Role(members)
+    return roles
+
+
+def standby_roles(routes: Mapping[Offer, Role]) -> dict[Offer, Role]:
+    """Two are enough for a route: its first member, and another for that member's neighbour."""
+    roles: dict[Offer, Role] = {}
+    for offer, (ties, _) in routes.items():
+        members = (offer, *ties)
+        audience = frozenset(router for member in members for router in member.path)
+        for neighbor in dict.fromkeys(member.adjacency.neighbor for member in members) if ties else ():
+            avoiding = [member for member in members if not member.advert.visits(neighbor)]
+            if avoiding and roles.keys().isdisjoint(avoiding):
+                roles[avoiding[0]] = Role(only_for=audience)
+    return roles

@@ -1,0 +1,106 @@
+"""Follows labelled frames through the model kernels, along every member of every group."""
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+from bestqosd.protocol.fib import Action, Group, Member, Swap, UdpPeer
+from bestqosd.routing.weights import Weight, extend
+from bestqosd.sim.model import End, Machine
+
+Stack = tuple[int, ...]
+"""Outermost first."""
+
+
+class Crossing(NamedTuple):
+    near: End
+    far: End
+    looked_up: Stack
+    onward: Group | None
+    """What the far router swaps to: empty if it pops the last label, and None if it drops the frame."""
+    below: Stack
+
+
+class Walk(NamedTuple):
+    crossed: list[End]
+    """The near end of each link that some flow crosses. Those of the first members come first, in order."""
+    outcomes: list[Machine | None]
+    """Where the last label is popped. None stands for flows that are dropped, or meet a broken cable."""
+    looped: bool
+    looked_up: set[tuple[Machine, int]]
+
+    @property
+    def arrived(self) -> Machine | None:
+        """Where every flow arrives."""
+        return self.outcomes[0] if len(self.outcomes) == 1 else None
+
+
+def link_weight(end: End) -> Weight:
+    link = end.machine.settings.links[end.interface.name]
+    delay_us = link.delay_us or round(end.delay_s * 1e6)
+    return Weight(delay_us, link.speed_kbps(end.interface), link.cost, link.jitter_us, link.loss)
+
+
+def cross(machine: Machine, member: Member, below: Stack = ()) -> Crossing:
+    via, stack = member.via, member.labels + below
+    near = machine.ends[via.ifindex]
+    far = near.peers[via.address]
+    kernel, index = far.machine.kernel, far.interface.index
+    accepted = (
+        UdpPeer(index, via.source, via.address) in kernel.udp_peers if via.source else index in kernel.inputs
+    )
+    for depth, label in enumerate(stack, 1):
+        entry = kernel.labels.get(label) if accepted else None
+        if entry is not Action.POP:
+            return Crossing(
+                near, far, stack[:depth], entry.group if isinstance(entry, Swap) else None, stack[depth:]
+            )
+    return Crossing(near, far, stack, (), ())
+
+
+def walk(machine: Machine, group: Group) -> Walk:
+    """A frame goes on across a broken cable, which may be whole again at any moment."""
+    crossed: list[End] = []
+    outcomes: dict[Machine | None, None] = {}
+    looked_up: set[tuple[Machine, int]] = set()
+    finished: dict[tuple[Machine, int, bool], bool] = {}
+    looped = False
+
+    def follow(machine: Machine, group: Group, below: Stack, whole: bool) -> None:
+        nonlocal looped
+        for member in group:
+            near, far, labels, onward, rest = cross(machine, member, below)
+            crossed.append(near)
+            looked_up.update((far.machine, label) for label in labels)
+            place = far.machine, labels[-1], whole and near.cable.state == "up"
+            if not onward:
+                outcomes[far.machine if onward is not None and place[2] else None] = None
+            elif place not in finished:
+                finished[place] = False
+                follow(far.machine, onward, rest, place[2])
+                finished[place] = True
+            elif not finished[place]:
+                looped, outcomes[None] = True, None
+
+    follow(machine, group, (), True)
+    return Walk(crossed, list(outcomes), looped, looked_up)
+
+
+def first_path(machine: Machine, group: Group) -> Iterator[Crossing]:
+    """That of each group's first member, up to where it would repeat."""
+    below: Stack = ()
+    seen = set()
+    while group and (crossing := cross(machine, group[0], below)) not in seen:
+        seen.add(crossing)
+        yield crossing
+        machine, group, below = crossing.far.machine, crossing.onward or (), crossing.below
+
+
+def first_weight(machine: Machine, group: Group) -> Weight | None:
+    """None if that path does not deliver."""
+    path = list(first_path(machine, group))
+    ends = [crossing.near for crossing in path]
+    working = all(
+        end.cable.state == "up" and end.interface.name in end.machine.settings.links for end in ends
+    )
+    return reduce(extend, map(link_weight, ends)) if working and path[-1].onward == () else None
