@@ -1,6 +1,6 @@
 """The daemon's JSON values as people read them in a table."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from bestqosd.cli.output import print_table
@@ -18,6 +18,7 @@ def _age(seconds: float) -> str:
 _FORMS: dict[str, tuple[str, Callable[[Any], str]]] = {
     **{metric.json_key: (metric.word, form) for metric, form in FORMATS.items()},
     "load": ("load", "{:.0%}".format),
+    "share": ("share", "{:.0%}".format),
     "uptime_s": ("uptime", _age),
     "path": ("path", " > ".join),
     "allow": ("allow", lambda text: "" if text == "true" else text),
@@ -40,6 +41,14 @@ def cell(key: str, value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(str, value[:8])) + (f" and {len(value) - 8} more" if len(value) > 8 else "")
     return str(value)
+
+
+def with_members(rows: Iterable[Row]) -> Iterator[Row]:
+    """Each row whose `group` has several members becomes a line for each, with its share."""
+    for row in rows:
+        first, *others = row.get("group") or [{}]
+        yield {**row, **first} if others else row
+        yield from others
 
 
 def print_rows(rows: Iterable[Row], keys: Sequence[str], nothing: str) -> None:

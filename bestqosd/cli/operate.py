@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from bestqosd.cli.cells import cell, print_rows
+from bestqosd.cli.cells import cell, print_rows, with_members
 from bestqosd.cli.output import JsonFlag, print_json, printable, warn
 from bestqosd.cli.show import METRIC_KEYS, ask
 from bestqosd.control import request, stream
@@ -39,6 +39,11 @@ def explain(
             print("  " + cell("", {key: route[key] for key in METRIC_KEYS if key in route}))
             relay = f", relay {one['relay']}" if one["relay"] else ""
             print(printable(f"  push {cell('', one['labels'])} on {route['interface']}{relay}"))
+        for member in one["group"] if len(one.get("group", ())) > 1 else ():
+            share, path = (cell(key, member[key]) for key in ("share", "path"))
+            print(printable(f"  {share:>4} of flows: {path}, on {member['interface']}"))
+        if one.get("queue", "normal") != "normal":
+            print(f"  queue: {one['queue']}")
         print(printable(f"  why: {one['reason']}"))
     if answer["routes"]:
         print(f"\nThe best set to {printable(answer['router'])}:")
@@ -54,12 +59,19 @@ def trace(
 ) -> None:
     """Follow a class's installed labels through the routers, hop by hop."""
     answer = request(context.obj, "trace", destination=destination, class_name=class_name, tags=_names(tags))
+    paths = answer.get("group", [answer])
     if as_json:
         print_json(answer)
-    else:
-        print_rows(answer["hops"], ("hop", "router", "action", "labels", "interface"), "")
+    for number, path in enumerate(() if as_json else paths):
+        if len(paths) > 1:
+            print("\n" * bool(number) + f"{cell('share', path['share'])} of flows:")
+        print_rows(
+            with_members(path["hops"]), ("hop", "router", "action", "labels", "interface", "share"), ""
+        )
+    for path in paths:
+        if not path["delivered"]:
+            warn(f"the trace to {destination} ends at {path['hops'][-1]['router']}")
     if not answer["delivered"]:
-        warn(f"the trace to {destination} ends at {answer['hops'][-1]['router']}")
         raise typer.Exit(1)
 
 

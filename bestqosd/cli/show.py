@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bestqosd.cli.cells import cell, heading, print_rows
+from bestqosd.cli.cells import cell, heading, print_rows, with_members
 from bestqosd.cli.output import JsonFlag, print_json, printable
 from bestqosd.control import request
 from bestqosd.routing.weights import Metric
@@ -83,8 +83,8 @@ def routes(
             + [(route, "around congestion") for route in answer["detours"].get(name, ())]
         )
     ]
-    keys = ("destination", *METRIC_KEYS, "allow", "interface", "out_label", "path", "note")
-    print_rows(rows, keys, "No routes.")
+    keys = ("destination", *METRIC_KEYS, "allow", "interface", "out_label", "share", "path", "note")
+    print_rows(with_members(rows), keys, "No routes.")
     if answer["thinned"]:
         print(
             f"\nNot the whole best set, because of a route budget: {printable(cell('', answer['thinned']))}"
@@ -94,8 +94,16 @@ def routes(
 @app.command()
 def labels(context: typer.Context, as_json: JsonFlag = False) -> None:
     """This router's MPLS labels."""
-    keys = ("label", "destination", "action", "out_label", "interface", "next_hop", "allow", "rank", "state")
-    print_rows(ask(context, "show labels", as_json)["labels"], keys, "No labels.")
+    keys = ("label", "destination", "action", "out_label", "interface", "next_hop", "share")
+    rows = with_members(ask(context, "show labels", as_json)["labels"])
+    print_rows(rows, (*keys, "allow", "rank", "state"), "No labels.")
+
+
+@app.command()
+def groups(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Where a class's flows share several paths."""
+    keys = ("class", "destination", "share", *METRIC_KEYS, "interface", "path")
+    print_rows(with_members(ask(context, "show groups", as_json)["groups"]), keys, "Each class has one path.")
 
 
 @app.command()

@@ -258,6 +258,11 @@ class Snapshot:
         choice = self._edge.tables[table].choices.get(destination)
         return self._route(choice) if choice else None
 
+    def shared_choices(self, table: TableKey) -> dict[str, Route]:
+        """Those with several members, by destination."""
+        choices = self._edge.tables[table].choices.items()
+        return {destination: self._route(one) for destination, one in choices if len(one.members) > 1}
+
     def trace(self, serial: int) -> dict[int, Hop]:
         """The hops that have answered, by distance."""
         return dict(self._traces.results[serial])

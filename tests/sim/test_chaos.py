@@ -4,12 +4,14 @@ import pytest
 from msgspec.structs import replace
 
 from bestqosd.protocol import router
+from bestqosd.protocol.fib import Changes, Swap
 from bestqosd.protocol.labels import own_labels
 from bestqosd.protocol.labels.offers import Holder, Offer
 from bestqosd.protocol.linkstate import vectors
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.wire import messages
 from tests.sim.chaos import Chaos, trial
+from tests.support.simulated import entry, started
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -45,6 +47,24 @@ def noticed(words):
 def test_without_the_rank_rule_labels_loop(monkeypatch):
     monkeypatch.setattr(own_labels, "may_point", lambda label, offer: offer.carries(label.policy))
     assert noticed("leads into a loop")
+
+
+def test_a_tie_that_need_not_admit_the_traffic_leaks(monkeypatch):
+    with_ties = Offer.with_ties
+    monkeypatch.setattr(Offer, "with_ties", lambda offer, ties, traffic: with_ties(offer, ties, 0))
+    assert noticed("crosses")
+
+
+def test_a_loop_through_a_second_member_is_noticed():
+    network = started("a-b b-c")
+    b = network.machines["b"]
+    (back,) = entry(network, "b", "a").group
+    number = entry(network, "a", "c").group[0].labels[0]
+    ours = network.machines["a"].router.snapshot().routes("c")[0].own_label
+    looping = Changes({number: Swap((*b.kernel.labels[number].group, back._replace(labels=(ours,))))})
+    b.kernel.apply(looping)
+    network.invariants.check(b, looping)
+    assert network.invariants.faults["loops"] == 1
 
 
 def test_without_the_sequence_rule_routes_are_wrong(monkeypatch):

@@ -51,14 +51,25 @@ def reconfigure(network, name, **values):
     network.configure(machine, replace(machine.settings, **values))
 
 
+def entry(network, source, target, tags=0, name="default"):
+    """What the source's kernel does with a new flow of a class."""
+    kernel = network.machines[source].kernel
+    return kernel.entry(
+        kernel.steering.tables[name, tags, kernel.steering.slot], network.machines[target].prefix
+    )
+
+
 def path(network, source, target, tags=0):
     """The routers that the kernels take the default class through first, or None if some flow is lost."""
-    machine = network.machines[source]
-    steering = machine.kernel.steering
-    table = steering.tables["default", tags, steering.slot]
-    entry = machine.kernel.entry(table, network.machines[target].prefix)
-    if not isinstance(entry, Push):
+    machine, push = network.machines[source], entry(network, source, target, tags)
+    if not isinstance(push, Push):
         return None
-    heads = "".join(one.near.machine.name for one in first_path(machine, entry.group))
-    arrived = walk(machine, entry.group).arrived
+    heads = "".join(one.near.machine.name for one in first_path(machine, push.group))
+    arrived = walk(machine, push.group).arrived
     return arrived and heads + arrived.name
+
+
+def links_used(network, source, target, tags=0):
+    """Those that some flow of the default class crosses, as in "ab"."""
+    crossed = walk(network.machines[source], entry(network, source, target, tags).group).crossed
+    return {near.machine.name + far.machine.name for near in crossed for far in near.peers.values()}

@@ -1,6 +1,5 @@
 """The control commands by name. Their JSON is an interface: keys may be added, never changed."""
 
-import asyncio
 import inspect
 import time
 from collections.abc import Awaitable, Callable
@@ -9,14 +8,11 @@ from typing import Any
 
 import msgspec
 
-from bestqosd.daemon.control import explaining, route_views, views
+from bestqosd.daemon.control import explaining, route_views, tracing, views
 from bestqosd.daemon.driver import Driver
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.settings import DEFAULT_CLASS
-from bestqosd.protocol.wire.messages import Hop
 from bestqosd.units import quoted
-
-_TRACE_TIMEOUT_S = 3.0
 
 
 class Commands:
@@ -32,6 +28,7 @@ class Commands:
             "show flows": partial(views.flows, driver),
             "show routes": partial(route_views.routes, router),
             "show labels": partial(route_views.labels, router),
+            "show groups": partial(route_views.groups, router),
             "explain": self._explain,
             "trace": self._trace,
             "reload": reload,
@@ -68,31 +65,4 @@ class Commands:
     async def _trace(
         self, destination: str, class_name: str | None = None, tags: tuple[str, ...] = ()
     ) -> object:
-        router, name = self._driver.router, class_name or DEFAULT_CLASS
-        target = explaining.Target(self._driver, destination, tags)
-        origin, choice = target.choice(name)
-        if target.local:
-            raise BestqosError(f"{quoted(destination)} is local, or in the main table, so it has no labels")
-        if choice is None:
-            raise BestqosError(
-                f"class {quoted(name)} has no route to {quoted(destination)}; see `bestqos explain`"
-            )
-        serial = router.start_trace(choice.push)
-        self._driver.wake()
-        deadline = time.monotonic() + _TRACE_TIMEOUT_S + 2e-6 * min(choice.weight.delay_us, 5_000_000)
-        try:
-            while not _complete(hops := router.snapshot().trace(serial)) and time.monotonic() < deadline:
-                await asyncio.sleep(0.01)
-        finally:
-            router.end_trace(serial)
-        last = hops[max(hops)]
-        return {
-            "destination": destination,
-            "class": name,
-            "delivered": last.action == "deliver" and last.router == origin,
-            "hops": [{"hop": distance, **msgspec.to_builtins(hops[distance])} for distance in sorted(hops)],
-        }
-
-
-def _complete(hops: dict[int, Hop]) -> bool:
-    return max(hops) < len(hops) and hops[max(hops)].action not in ("push", "swap")
+        return await tracing.trace(self._driver, destination, class_name or DEFAULT_CLASS, tags)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
-from bestqosd.daemon.control.route_views import Json, best_set, known_router, route_json
+from bestqosd.daemon.control.route_views import Json, best_set, group_json, known_router, route_json
 from bestqosd.daemon.driver import Driver
 from bestqosd.errors import BestqosError
 from bestqosd.netlink.routes import LOCAL, UNREACHABLE, Match
@@ -111,6 +111,8 @@ def _explain_class(snapshot: Snapshot, target: Target, one: ClassSettings) -> Js
         "reason": _reason(snapshot, target, one, origin, choice),
         "relay": choice and choice.relay,
         "labels": list(choice.labels) if choice else [],
+        "queue": one.queue.word,
+        "group": group_json(snapshot, choice) if choice else [],
     }
 
 
@@ -131,7 +133,17 @@ def _reason(
         return f"the cheapest route is too slow; probes found one in time through {choice.relay}"
     if not choice.selected:
         return "a last resort: the best set has no route for now, but this label may still forward"
+    if one.spread and len(choice.group) > 1:
+        within = " within the bounds" if requirement.bounds else ""
+        return f"spread by bandwidth over {len(choice.group)} paths{within}"
     standard = choose(permitted, requirement)
+    if (
+        standard
+        and one.deflect
+        and len(standard.group) > 1 == len(choice.group)
+        and standard.weight == choice.weight
+    ):
+        return "new flows step aside: this is the calmest of the tied paths"
     if standard and standard.level > choice.level and standard.weight != choice.weight:
         return f"new flows step aside: the usual route, through {' '.join(standard.path)}, is congested"
     if requirement.misses(choice.weight):
@@ -142,7 +154,10 @@ def _reason(
     if snapshot.settings.uses_relays(requirement) and fitting < len(permitted):
         return "the least-delay route: the cheapest misses the delay bound, and no cheaper relay is known"
     best = "highest" if requirement.prefer is Metric.BANDWIDTH else "lowest"
-    return f"{best} {requirement.prefer.word} of {among}{within}" if fitting > 1 else among + within
+    why = f"{best} {requirement.prefer.word} of {among}{within}" if fitting > 1 else among + within
+    return (
+        f"{why}; {len(choice.group)} paths tie for it and share its flows" if len(choice.group) > 1 else why
+    )
 
 
 def _shortfall(one: ClassSettings, weight: Weight) -> str:

@@ -1,4 +1,4 @@
-"""The JSON of `show routes` and `show labels`."""
+"""The JSON of `show routes`, `show labels` and `show groups`."""
 
 import difflib
 
@@ -43,7 +43,7 @@ def route_json(snapshot: Snapshot, route: Route, traffic: int) -> Json:
         "path": [snapshot.settings.id, *route.path],
         "allow": describe_policy(traffic, snapshot.settings.tags),
         "label": route.own_label,
-        **_next_hop_json(route),
+        **_next_hop_json(snapshot, route),
         "mtu": route.mtu,
         "level": route.level.name.lower(),
     }
@@ -69,12 +69,36 @@ def labels(router: Router) -> Json:
             "action": "swap",
             "state": "retired" if label.retired else "active",
             "rank": label.rank,
-            **_next_hop_json(label.route),
+            **_next_hop_json(snapshot, label.route),
             "allow": describe_policy(label.policy, snapshot.settings.tags),
         }
         for number, label in sorted(snapshot.labels().items())
     ]
     return {"labels": rows}
+
+
+def groups(router: Router) -> Json:
+    snapshot = router.snapshot()
+    rows = [
+        {"class": one.name, "destination": name, "group": group_json(snapshot, choice)}
+        for one in snapshot.settings.classes
+        for name, choice in sorted(snapshot.shared_choices(snapshot.table_of(one.name, 0)).items())
+    ]
+    return {"groups": rows}
+
+
+def group_json(snapshot: Snapshot, route: Route) -> list[Json]:
+    return [
+        {
+            **weight_json(member.weight, snapshot.settings.metrics),
+            "path": [snapshot.settings.id, *member.path],
+            "out_label": member.labels[0],
+            "interface": member.interface,
+            "next_hop": member.neighbor,
+            "share": round(member.share, 4),
+        }
+        for member in route.group
+    ]
 
 
 def known_router(snapshot: Snapshot, name: str) -> str:
@@ -86,5 +110,6 @@ def known_router(snapshot: Snapshot, name: str) -> str:
     raise BestqosError(f"no router is called {quoted(name)}; {hint}")
 
 
-def _next_hop_json(route: Route) -> Json:
-    return {"out_label": route.labels[0], "interface": route.interface, "next_hop": route.neighbor}
+def _next_hop_json(snapshot: Snapshot, route: Route) -> Json:
+    first = {"out_label": route.labels[0], "interface": route.interface, "next_hop": route.neighbor}
+    return {**first, "group": group_json(snapshot, route)}

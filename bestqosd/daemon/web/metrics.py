@@ -1,5 +1,6 @@
 """The control commands' answers as Prometheus metrics, in base units."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,11 +38,15 @@ _PROCESS = ProcessCollector(registry=None)
 
 
 def exposition(
-    status: Row, interfaces: Sequence[Row], neighbors: Sequence[Row], classes: Sequence[Row]
+    status: Row,
+    interfaces: Sequence[Row],
+    neighbors: Sequence[Row],
+    classes: Sequence[Row],
+    groups: Sequence[Row],
 ) -> bytes:
     families = [*_router(status), *_interfaces(interfaces), *_neighbors(neighbors), *_classes(classes)]
     registry = CollectorRegistry()
-    registry.register(_Collected([*families, *_PROCESS.collect()]))
+    registry.register(_Collected([*families, _shares(groups), *_PROCESS.collect()]))
     return generate_latest(registry)
 
 
@@ -111,3 +116,19 @@ def _classes(classes: Sequence[Row]) -> Iterator[Metric]:
     for row in classes:
         misses.add_metric([row["name"]], len(row["misses"]))
     yield misses
+
+
+def _shares(groups: Sequence[Row]) -> Metric:
+    labels = ["class", "destination", "interface", "next_hop"]
+    family = GaugeMetricFamily(
+        "bestqosd_class_share_ratio", "Of flows, where several paths share.", labels=labels
+    )
+    shares: defaultdict[tuple[str, ...], float] = defaultdict(float)
+    for row in groups:
+        for member in row["group"]:
+            shares[row["class"], row["destination"], member["interface"], member["next_hop"]] += member[
+                "share"
+            ]
+    for values, share in shares.items():
+        family.add_metric(values, share)
+    return family

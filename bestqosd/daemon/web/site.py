@@ -58,7 +58,10 @@ class _Site:
 
     async def _metrics(self) -> Response:
         status = await self._ask("show status")
-        lists = [(await self._ask(f"show {name}"))[name] for name in ("interfaces", "neighbors", "classes")]
+        lists = [
+            (await self._ask(f"show {name}"))[name]
+            for name in ("interfaces", "neighbors", "classes", "groups")
+        ]
         return Response(metrics.exposition(status, *lists), metrics.CONTENT_TYPE)
 
     async def _view(self, query: Mapping[str, str]) -> Response:

@@ -119,7 +119,7 @@ export class TopologyMap {
     const links = topology.links.filter(({ from, to }) => this.#boxes.has(from) && this.#boxes.has(to));
     this.#drawLinks(links, metrics);
     this.#drawPaths(classes);
-    const onPath = new Set(classes.flatMap(({ route }) => route?.path ?? []));
+    const onPath = new Set(classes.flatMap(({ group }) => group.flatMap(({ path }) => path)));
     update(this.#layers.routers, topology.routers.map((router) => this.#router(router, {
       source: router.id === topology.source,
       chosen: router.id === destination,
@@ -164,10 +164,11 @@ export class TopologyMap {
   // Classes run beside a link, on alternate sides, so that its own colour stays in view.
   #drawPaths(classes) {
     const taken = new Map();
-    update(this.#layers.paths, classes.map(({ class: name, route }, index) => {
-      if (!route?.path?.every((id) => this.#boxes.has(id))) return null;
-      const hops = route.path.slice(1).map((to, n) => {
-        const key = pairKey(route.path[n], to);
+    update(this.#layers.paths, classes.map(({ class: name, group }, index) => {
+      const paths = group.map(({ path }) => path).filter((path) => path.every((id) => this.#boxes.has(id)));
+      if (!paths.length) return null;
+      const keys = new Set(paths.flatMap((path) => path.slice(1).map((to, n) => pairKey(path[n], to))));
+      const hops = [...keys].map((key) => {
         const lane = taken.get(key) ?? 0;
         taken.set(key, lane + 1);
         const offset = (lane % 2 ? 1 : -1) * (4.5 + 4 * Math.floor(lane / 2));

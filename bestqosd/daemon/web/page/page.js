@@ -81,11 +81,14 @@ function showChoice({ routers, source }, explain, wanted) {
 }
 
 function showDetail(explain, metrics) {
-  update(byId("classes"), explain.classes.map(({ class: name, route, meets_bounds: meets, reason, relay }, index) =>
+  update(byId("classes"), explain.classes.map(({ class: name, route, meets_bounds: meets, reason, relay, group }, index) =>
     html("li", { class: classColor(index), title: reason, "data-path": JSON.stringify(route?.path ?? []) },
       html("b", {}, name),
       route ? html("span", {}, weightText(route, metrics)) : null,
-      route ? html("p", {}, route.path.join(" → ") + (relay ? `, relayed by ${relay}` : "")) : null,
+      ...group.map(({ path, share, interface: name }) =>
+        group.length > 1
+          ? html("p", { "data-path": JSON.stringify(path) }, `${percent(share)} ${path.join(" → ")}, on ${name}`)
+          : html("p", {}, path.join(" → ") + (relay ? `, relayed by ${relay}` : ""))),
       route && meets ? null : html("p", { class: "miss" }, reason))));
   const [xName, yName] = ["x-axis", "y-axis"].map((id, n) => {
     const value = metrics.includes(byId(id).value) ? byId(id).value : (metrics[n] ?? metrics[0]);
