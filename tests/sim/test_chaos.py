@@ -14,7 +14,7 @@ from tests.sim.chaos import Chaos, trial
 from tests.support.simulated import entry, started
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 153, 159])
 def test_a_small_network_ends_exact_with_no_fault_at_any_step(seed):
     assert trial(seed, most_routers=14).problems == []
 

@@ -152,8 +152,9 @@ class OwnLabels:
         """Give each selected offer a label, and find the others somewhere safe to point."""
         labels = self.by_destination.setdefault(destination, [])
         tied = self._offers.ties.get(destination, {})
-        routes = route_roles(selected, tied)
-        standbys = standby_roles(routes) if tied and with_standbys and self._pool.half_free else {}
+        with_standbys = bool(tied) and with_standbys and self._pool.half_free
+        routes = route_roles(selected, tied, with_standbys)
+        standbys = standby_roles(routes) if with_standbys else {}
         serving = [label for label in labels if label.role.only_for]
         outdated = self._assign([label for label in labels if not label.role.only_for], routes, now)
         if serving or standbys:

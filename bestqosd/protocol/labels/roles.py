@@ -26,12 +26,16 @@ class Role(NamedTuple):
 PLAIN = Role()
 
 
-def route_roles(selected: Sequence[Offer], tied: Mapping[Offer, tuple[Offer, ...]]) -> dict[Offer, Role]:
+def route_roles(
+    selected: Sequence[Offer], tied: Mapping[Offer, tuple[Offer, ...]], with_standbys: bool
+) -> dict[Offer, Role]:
     roles = dict.fromkeys(selected, PLAIN)
     for offer, ties in tied.items():
         # One that is selected only for being calmer than its equal must not lead back onto that one.
         detour = any(tie in roles and tie.level > offer.level for tie in ties)
-        if offer in roles and not detour and (members := offer.with_ties(ties, offer.policy)[1:]):
+        # A router on a busier tie's path may need the calmer route, and only a standby could give it that.
+        joining = (tie for tie in ties if with_standbys or tie.level <= offer.level)
+        if offer in roles and not detour and (members := offer.with_ties(joining, offer.policy)[1:]):
             roles[offer] = Role(members)
     return roles
 
@@ -40,10 +44,8 @@ def standby_roles(routes: Mapping[Offer, Role]) -> dict[Offer, Role]:
     """Two are enough for a route: its first member, and another for that member's neighbour."""
     roles: dict[Offer, Role] = {}
     for offer, (ties, _) in routes.items():
-        members = (offer, *ties)
-        audience = frozenset(router for member in members for router in member.path)
-        for neighbor in dict.fromkeys(member.adjacency.neighbor for member in members) if ties else ():
-            avoiding = [member for member in members if not member.advert.visits(neighbor)]
-            if avoiding and roles.keys().isdisjoint(avoiding):
-                roles[avoiding[0]] = Role(only_for=audience)
+        audience = frozenset(router for member in (offer, *ties) for router in member.path) if ties else None
+        if audience and not audience.issubset(offer.path):
+            avoiding = [tie for tie in ties if not tie.advert.visits(offer.adjacency.neighbor)]
+            roles |= dict.fromkeys((offer, *avoiding[:1]), Role(only_for=audience))
     return roles
