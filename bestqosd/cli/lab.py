@@ -35,6 +35,7 @@ class _LinkChange(StrEnum):
     UP = "up"
     CUT = "cut"
     DELAY = "delay"
+    QUEUE = "queue"
 
 
 _Topology = Annotated[Path, typer.Argument(metavar="TOPOLOGY", help="A topology or containerlab file.")]
@@ -100,7 +101,7 @@ def status(lab: _Lab, as_json: JsonFlag = False) -> None:
     )
     print()
     print_table(
-        ("from", "to", "state", "delay", "bandwidth"),
+        ("from", "to", "state", "delay", "bandwidth", "queue"),
         (
             (
                 f"{link['a']}:{link['a_interface']}",
@@ -108,6 +109,7 @@ def status(lab: _Lab, as_json: JsonFlag = False) -> None:
                 link["state"],
                 format_duration(link["delay_us"]),
                 format_bandwidth(link["bandwidth_kbps"]),
+                "-" if link["queue_us"] is None else format_duration(link["queue_us"]),
             )
             for link in report["links"]
         ),
@@ -152,19 +154,24 @@ def link(
     lab: _Lab,
     a: Annotated[str, typer.Argument(metavar="A")],
     b: Annotated[str, typer.Argument(metavar="B")],
-    change: Annotated[_LinkChange, typer.Argument(metavar="down|up|cut|delay")],
-    value: Annotated[str | None, typer.Argument(metavar="[DELAY]", help="As in 20ms.")] = None,
+    change: Annotated[_LinkChange, typer.Argument(metavar="down|up|cut|delay|queue")],
+    value: Annotated[
+        str | None, typer.Argument(metavar="[TIME]", help="For delay and queue, as in 20ms.")
+    ] = None,
     interface: Annotated[
         str | None, typer.Option(metavar="NAME", help="Of parallel links, only the one on A's interface.")
     ] = None,
 ) -> None:
-    """Unplug a link (down), drop its frames but keep the carrier (cut), mend it (up) or change its delay."""
+    """Unplug a link (down), drop its frames but keep the carrier (cut), mend it (up), or change its delay or
+    the depth of its queue."""
     from bestqosd.lab.running import RunningLab
 
-    if change is _LinkChange.DELAY:
+    if change in (_LinkChange.DELAY, _LinkChange.QUEUE):
         if value is None:
-            raise BestqosError("delay needs a value, as in `delay 20ms`")
-        RunningLab.open(lab).set_delay(a, b, parse_duration_us(value), interface)
+            raise BestqosError(f"{change} needs a value, as in `{change} 20ms`")
+        running = RunningLab.open(lab)
+        set_time = running.set_delay if change is _LinkChange.DELAY else running.set_queue
+        set_time(a, b, parse_duration_us(value), interface)
     elif value is not None:
         raise BestqosError(f"{change} takes no value")
     else:

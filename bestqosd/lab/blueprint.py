@@ -54,6 +54,8 @@ class End:
     bandwidth_kbps: int | None = None
     tunnel: str | None = None
     """The WireGuard device that runs over `interface`."""
+    queue_us: int | None = None
+    """The depth of the modem's queue, if it is not the default."""
 
     @property
     def core(self) -> str:

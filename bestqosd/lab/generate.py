@@ -11,7 +11,8 @@ from bestqosd.lab import tunnels
 from bestqosd.lab.blueprint import Blueprint, Cable, Document, End, Node
 from bestqosd.lab.design.toml_text import toml_text
 from bestqosd.lab.places import KEY_FILE, Places, write_key
-from bestqosd.lab.wiring.closet import ROUTER_SYSCTLS, queue_frames
+from bestqosd.lab.wiring.closet import ROUTER_SYSCTLS
+from bestqosd.lab.wiring.modem import default_queue_frames
 from bestqosd.topology.containerlab import ROLE_LABEL
 
 IMAGE = "bestqosd:latest"
@@ -90,7 +91,7 @@ def _node(node: Node) -> Document:
 def _netem(end: End, mtu: int) -> str:
     assert end.bandwidth_kbps is not None
     # netem's limit counts the frames that it is delaying as well as those that queue.
-    limit = queue_frames(end.bandwidth_kbps, mtu) + end.bandwidth_kbps * end.delay_us // (8000 * mtu)
+    limit = default_queue_frames(end.bandwidth_kbps, mtu) + end.bandwidth_kbps * end.delay_us // (8000 * mtu)
     return (
         f"tc qdisc replace dev {end.interface} root netem "
         f"delay {end.delay_us}us rate {end.bandwidth_kbps}kbit limit {limit}"

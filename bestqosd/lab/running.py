@@ -19,7 +19,7 @@ from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import Blueprint, Cable, CableState, Mount, Node, outside_path
 from bestqosd.lab.places import Places
 from bestqosd.lab.system.processes import end_process, last_log_line, launch, living_pid
-from bestqosd.lab.wiring import closet
+from bestqosd.lab.wiring import closet, modem
 from bestqosd.units import format_duration, quoted
 
 MAX_DELAY_US = 60_000_000
@@ -137,6 +137,23 @@ class RunningLab:
                 cable.a.delay_us = cable.b.delay_us = delay_us
                 closet.apply_delays(self.places, self.impairment, number, cable)
 
+    def set_queue(self, a: str, b: str, queue_us: int, interface: str | None = None) -> None:
+        """Change the depth of the wire's queue, both ways, to what the link sends in that time."""
+        name = self.blueprint.name
+        with self._changing_cables(a, b, interface) as cables:
+            if self.impairment == "none":
+                raise BestqosError(f"lab {name} emulates no queue: it has --no-impair")
+            if not modem.exists(self.places.closet, 0):
+                raise BestqosError(
+                    f"lab {name} was built by an older release, whose queues are fixed; "
+                    "take it down and bring it up again"
+                )
+            for end in (end for _, cable in cables for end in cable.ends):
+                modem.check_queue(end, queue_us)
+            for number, cable in cables:
+                cable.a.queue_us = cable.b.queue_us = queue_us
+                closet.apply_queues(self.places, number, cable)
+
     @contextmanager
     def _changing_cables(self, a: str, b: str, interface: str | None) -> Iterator[list[tuple[int, Cable]]]:
         """The numbered cables from a to b, read afresh under the lock and saved afterwards."""
@@ -184,6 +201,7 @@ class RunningLab:
                     "state": cable.state,
                     "delay_us": cable.a.delay_us,
                     "bandwidth_kbps": cable.a.bandwidth_kbps,
+                    "queue_us": None if self.impairment == "none" else modem.queue_us(cable.a, cable.mtu),
                     "mtu": cable.mtu,
                 }
                 for cable in self.blueprint.cables

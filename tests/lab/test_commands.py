@@ -88,6 +88,11 @@ def test_a_lab_from_up_to_down(name, triangle):
     assert [link["state"] for link in RunningLab.open(name).status()["links"]] == ["down", "up", "up", "up"]
     succeeds("lab", "link", name, ODD, "a", "delay", "20ms")
     eventually(lambda: 42 <= min(lab.ping("a", ODDER, dscp=46), default=0) < 46)
+    succeeds("lab", "link", name, "a", ODD, "queue", "200ms", "--interface", "eth2")
+    links = json.loads(succeeds("lab", "status", name, "--json"))["links"]
+    assert [link["queue_us"] for link in links[:2]] == [status["links"][0]["queue_us"], 200_000]
+    assert "200ms" in succeeds("lab", "status", name)
+    assert "queue needs a value" in complaint("lab", "link", name, "a", ODD, "queue")
 
     assert "already running" in complaint("lab", "start", name, "a")
     os.kill(router["pid"], signal.SIGKILL)

@@ -35,6 +35,7 @@ def level(lab, router, interface):
 def test_two_path():
     with shipped("two-path") as lab:
         assert lab.config_path("a") == ROOT / "containerlab/two-path/configs/a.toml"
+        assert "qdisc noqueue 0: root" in lab.run("a", "tc", "qdisc", "show", "dev", "eth1").stdout
         assert (lab.address("d-host"), lab.address("d-host", 6)) == ("10.0.4.2", "fd00:4::2")
         for family in (4, 6):
             paths = ["".join(lab.path("a", "d", dscp=dscp, family=family)) for dscp in (EF, AF41, 0)]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from bestqosd.errors import BestqosError
 from tests.releases.networks import lab_of
 from tests.releases.shapes import Shape
 from tests.support.waiting import eventually
@@ -26,6 +27,8 @@ def test_an_old_lab_is_shown_changed_and_taken_down(old, new, tmp_path):
         command("link", "a", "b", "delay", "30ms")
         # A busy machine can only add to the emulated delay.
         eventually(lambda: min(lab.ping("a", "b"), default=0) >= 60)
+        with pytest.raises(BestqosError, match="older release"):
+            lab.set_queue("a", "b", "200ms")
         assert json.loads(command("exec", "a", "--", "bestqos", "show", "status", "--json"))["id"] == "a"
 
         pids = [pid for name in namespaces(lab) for pid in ip_netns("pids", name)]

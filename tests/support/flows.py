@@ -14,7 +14,9 @@ from datetime import datetime
 from typing import NamedTuple
 
 from bestqosd.lab.system.namespaces import entered
+from bestqosd.lab.wiring.closet import FIRST_JACK_INDEX
 from bestqosd.lab.wiring.delay_line import jack_name
+from bestqosd.netlink import socket_filter
 
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
 _HEADER = struct.Struct("!8sIq")
@@ -22,6 +24,11 @@ _MPLS = b"\x88\x47"
 _IN_FLIGHT_S = 4
 """How long a datagram may be on its way: a busy machine can hold up the cable emulator for seconds."""
 _OVERTAKEN_S = 0.7
+_JACKS_ONLY = b"".join(
+    struct.pack("=HBBi", *instruction)
+    for instruction in ((0x20, 0, 0, -0x1000 + 8), (0x35, 0, 1, FIRST_JACK_INDEX), (0x06, 0, 0, -1))
+)
+"""Classic BPF that keeps a frame if its ifindex is a jack's. Copies from the modems would fill the buffer."""
 
 
 class Crossing(NamedTuple):
@@ -201,6 +208,7 @@ class Capture:
         with entered(lab.running.places.closet):
             self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
         self._socket.setsockopt(263, 23, 1)  # SOL_PACKET, PACKET_IGNORE_OUTGOING
+        socket_filter.attach(self._socket, [_JACKS_ONLY])
         _stamping(self._socket, 256 << 20)
         self._take_dropped()  # The socket has been filling a small buffer since it was made.
 

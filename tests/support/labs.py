@@ -146,6 +146,10 @@ class Lab:
         """The emulated delay each way, as in "20ms"."""
         self.running.set_delay(a, b, parse_duration_us(delay), interface)
 
+    def set_queue(self, a, b, depth, interface=None):
+        """The depth of the wire's queue each way, as in "200ms"."""
+        self.running.set_queue(a, b, parse_duration_us(depth), interface)
+
     def stop(self, router, *, kill=False):
         self.running.stop(router, kill=kill)
 

@@ -1,7 +1,8 @@
 """Namespaces and cables, and what is done to a cable to slow, cut or unplug it.
 
-A router shapes what it sends, as a real interface does, so its counters and queue show its load. Delay and
-faults are applied in the wiring closet, where a router can neither see nor undo them.
+Rate, delay and faults are all applied in the wiring closet, where a router can neither see nor undo them. A
+frame enters at its sender's jack, waits in that jack's modem, is delayed, and leaves by the cable's other
+jack, whose queue drops it if the cable is cut. A router's own interfaces get no qdisc.
 """
 
 import json
@@ -16,7 +17,7 @@ from bestqosd.lab.blueprint import Blueprint, Cable, CableState, End, Node
 from bestqosd.lab.places import Places
 from bestqosd.lab.system.namespaces import disable_offloads, run_batch, set_sysctls
 from bestqosd.lab.system.processes import last_log_line, launch, living_pid
-from bestqosd.lab.wiring import delay_line
+from bestqosd.lab.wiring import delay_line, modem
 from bestqosd.lab.wiring.delay_line import jack_name
 
 Impairment = Literal["none", "netem", "delay-line"]
@@ -32,10 +33,7 @@ _HOST_SYSCTLS = {"net.ipv6.conf.all.disable_ipv6": 0}
 _NO_DAD = {"net.ipv6.conf.all.accept_dad": 0, "net.ipv6.conf.default.accept_dad": 0}
 
 # The kernel reports a lost carrier at once only on a veth whose ifindex differs from its peer's.
-_FIRST_INDEX = 100_000
-_QUEUE_S = 0.025
-_MIN_QUEUE_FRAMES, _MAX_QUEUE_FRAMES = 50, 5000
-_BURST_S = 0.002
+FIRST_JACK_INDEX = 100_000
 
 
 def build(places: Places, blueprint: Blueprint, impair: bool) -> Impairment:
@@ -48,9 +46,10 @@ def build(places: Places, blueprint: Blueprint, impair: bool) -> Impairment:
     impairment: Impairment = "none"
     if impair and blueprint.cables:
         impairment = "netem" if _has_netem(places) else "delay-line"
+        _add_modems(places, blueprint)
     _join_jacks(places, blueprint, impairment)
     for node in blueprint.nodes.values():
-        _configure_node(netns[node.name], node, blueprint.ends_at(node.name), impair)
+        _configure_node(netns[node.name], node, blueprint.ends_at(node.name))
     return impairment
 
 
@@ -72,8 +71,9 @@ def apply_delays(places: Places, impairment: Impairment, number: int, cable: Cab
         delay_line.set_delay(places.delay_table, 2 * number + 1, cable.b.delay_us)
 
 
-def queue_frames(bandwidth_kbps: int, mtu: int) -> int:
-    return min(max(_MIN_QUEUE_FRAMES, int(bandwidth_kbps * 125 * _QUEUE_S / mtu)), _MAX_QUEUE_FRAMES)
+def apply_queues(places: Places, number: int, cable: Cable) -> None:
+    ends = enumerate(cable.ends, 2 * number)
+    run_batch(places.closet, "tc", (modem.queue_command(jack, end, cable.mtu) for jack, end in ends))
 
 
 def read_addresses(netns: str) -> tuple[str | None, str | None]:
@@ -97,9 +97,9 @@ def _veth_commands(blueprint: Blueprint, netns: dict[str, str]) -> Iterator[str]
 
     for number, cable in enumerate(blueprint.cables):
         for jack, end in enumerate(cable.ends, 2 * number):
-            own = f"name {jack_name(jack)} index {_FIRST_INDEX + jack} mtu 65535 up"
+            own = f"name {jack_name(jack)} index {FIRST_JACK_INDEX + jack} mtu 65535 up"
             yield f"link add {own} type veth peer {plug(end, cable)}"
-    for index, cable in enumerate(blueprint.access, _FIRST_INDEX + 2 * len(blueprint.cables)):
+    for index, cable in enumerate(blueprint.access, FIRST_JACK_INDEX + 2 * len(blueprint.cables)):
         yield f"link add {plug(cable.b, cable)} index {index} type veth peer {plug(cable.a, cable)}"
 
 
@@ -111,21 +111,38 @@ def _has_netem(places: Places) -> bool:
     return True
 
 
+def _add_modems(places: Places, blueprint: Blueprint) -> None:
+    links, queues = [], []
+    for number, cable in enumerate(blueprint.cables):
+        for jack, end in enumerate(cable.ends, 2 * number):
+            links += modem.veth_commands(jack)
+            queues += modem.tc_commands(jack, end, cable.mtu)
+            # A redirected frame would stay charged to the socket that sent it, and a full queue would hold
+            # that socket back as no real modem can. A copy belongs to no socket, so that goes on instead.
+            queues += _pass_frames(jack_name(jack), f"mirror dev {modem.name(jack)} drop")
+    run_batch(places.closet, "ip", links)
+    run_batch(places.closet, "tc", queues)
+
+
 def _join_jacks(places: Places, blueprint: Blueprint, impairment: Impairment) -> None:
     if impairment == "delay-line":
         _start_delay_line(places, [end.delay_us for cable in blueprint.cables for end in cable.ends])
         return
     lines = []
     for jack in range(2 * len(blueprint.cables)):
-        lines += [
-            f"qdisc add dev {jack_name(jack)} ingress",
-            f"filter add dev {jack_name(jack)} ingress protocol all u32 match u32 0 0 "
-            f"action mirred egress redirect dev {jack_name(jack ^ 1)}",
-        ]
+        source = modem.outlet_name(jack) if impairment == "netem" else jack_name(jack)
+        lines += _pass_frames(source, f"redirect dev {jack_name(jack ^ 1)}")
     if impairment == "netem":
         for number, cable in enumerate(blueprint.cables):
             lines += _jack_queues(impairment, number, cable)
     run_batch(places.closet, "tc", lines)
+
+
+def _pass_frames(source: str, how: str) -> list[str]:
+    return [
+        f"qdisc add dev {source} ingress",
+        f"filter add dev {source} ingress protocol all u32 match u32 0 0 action mirred egress {how}",
+    ]
 
 
 def _start_delay_line(places: Places, delays_us: list[int]) -> None:
@@ -153,27 +170,8 @@ def _set_jacks(places: Places, number: int, state: str) -> None:
     run_batch(places.closet, "ip", (f"link set {jack_name(2 * number + side)} {state}" for side in (0, 1)))
 
 
-def _configure_node(netns: str, node: Node, ends: list[tuple[End, Cable]], impair: bool) -> None:
-    core = [(end, cable.mtu) for end, cable in ends if end.bandwidth_kbps is not None]
-    disable_offloads(netns, (end.interface for end, _ in core))
-    if impair:
-        run_batch(netns, "tc", (line for end, mtu in core for line in _shaper(end, mtu)))
+def _configure_node(netns: str, node: Node, ends: list[tuple[End, Cable]]) -> None:
+    disable_offloads(netns, (end.interface for end, _ in ends if end.bandwidth_kbps is not None))
     interfaces = ("lo", *(end.interface for end, _ in ends))
     run_batch(netns, "ip", (*(f"link set dev {name} up" for name in interfaces), *node.addressing))
     set_sysctls(netns, node.sysctls)
-
-
-def _shaper(end: End, mtu: int) -> list[str]:
-    """Link-local packets, which are the routing protocol and neighbour discovery, skip the data's queue."""
-    assert end.bandwidth_kbps is not None
-    bits, device = end.bandwidth_kbps * 1000, f"dev {end.interface}"
-    burst = max(2 * (mtu + 14), int(bits / 8 * _BURST_S))
-    ceiling = f"ceil {bits}bit burst {burst} cburst {burst} quantum {mtu + 14}"
-    return [
-        f"qdisc add {device} root handle 1: htb default 3",
-        f"class add {device} parent 1: classid 1:1 htb rate {bits}bit {ceiling}",
-        f"class add {device} parent 1:1 classid 1:2 htb prio 0 rate {bits // 10}bit {ceiling}",
-        f"class add {device} parent 1:1 classid 1:3 htb prio 1 rate {bits - bits // 10}bit {ceiling}",
-        f"qdisc add {device} parent 1:3 pfifo limit {queue_frames(end.bandwidth_kbps, mtu)}",
-        f"filter add {device} parent 1: protocol ipv6 u32 match ip6 src fe80::/10 flowid 1:2",
-    ]

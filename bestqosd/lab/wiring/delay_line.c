@@ -1,7 +1,7 @@
-/* Carries frames between pairs of packet sockets, holding each for its jack's delay.
+/* Carries frames from each jack's source to its sink, both packet sockets, holding them for the jack's delay.
  *
- * Jacks 2n and 2n+1 are the ends of one cable. A frame is due at its kernel arrival time plus the delay,
- * so a late read adds nothing. Each jack is a FIFO: lowering a delay never reorders frames.
+ * A frame is due at the time that the kernel stamped on it plus the delay, so a late read adds nothing.
+ * Each jack is a FIFO: lowering a delay never reorders frames.
  */
 #include <errno.h>
 #include <stdint.h>
@@ -110,13 +110,13 @@ static void release(int socket, struct queue *queue, int64_t now)
 }
 
 /* Returns when the next frame is due. */
-static int64_t release_all(int count, const int *sockets, struct queue *queues)
+static int64_t release_all(int count, const int *sinks, struct queue *queues)
 {
     int64_t now = now_ns(CLOCK_MONOTONIC), next = NEVER;
     for (int jack = 0; jack < count; jack++) {
         struct queue *queue = &queues[jack];
         if (queue->first && queue->first->due_ns <= now)
-            release(sockets[jack ^ 1], queue, now);
+            release(sinks[jack], queue, now);
         if (queue->first && queue->first->due_ns < next)
             next = queue->first->due_ns;
     }
@@ -129,12 +129,12 @@ static int watch(int poller, int descriptor, uint32_t name)
     return epoll_ctl(poller, EPOLL_CTL_ADD, descriptor, &event);
 }
 
-static int carry(int count, const int *sockets, const volatile int64_t *delays_ns, struct queue *queues,
-                 int poller, int timer)
+static int carry(int count, const int *sources, const int *sinks, const volatile int64_t *delays_ns,
+                 struct queue *queues, int poller, int timer)
 {
     int64_t armed = NEVER;
     for (;;) {
-        int64_t next = release_all(count, sockets, queues);
+        int64_t next = release_all(count, sinks, queues);
         int overdue = next <= now_ns(CLOCK_MONOTONIC);
         if (!overdue && next != armed) {
             /* Setting the timer also clears an expiry, so it is never read. */
@@ -154,21 +154,21 @@ static int carry(int count, const int *sockets, const volatile int64_t *delays_n
             if (jack == STOP_EVENT)
                 return 0;
             if (jack != TIMER_EVENT)
-                receive(sockets[jack], &queues[jack], delays_ns[jack]);
+                receive(sources[jack], &queues[jack], delays_ns[jack]);
         }
     }
 }
 
 /* Runs until `stop` is readable, and returns 0 or an errno. Others may change `delays_ns` meanwhile. */
-static int delay_line_run(int count, const int *sockets, const int64_t *delays_ns, int stop)
+static int delay_line_run(int count, const int *sources, const int *sinks, const int64_t *delays_ns, int stop)
 {
     struct queue *queues = calloc((size_t)count, sizeof *queues);
     int poller = epoll_create1(EPOLL_CLOEXEC), timer = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
     int failed = !queues || poller < 0 || timer < 0 || watch(poller, timer, TIMER_EVENT) ||
                  watch(poller, stop, STOP_EVENT);
     for (int jack = 0; jack < count && !failed; jack++)
-        failed = watch(poller, sockets[jack], (uint32_t)jack);
-    int error = failed ? errno : carry(count, sockets, delays_ns, queues, poller, timer);
+        failed = watch(poller, sources[jack], (uint32_t)jack);
+    int error = failed ? errno : carry(count, sources, sinks, delays_ns, queues, poller, timer);
     for (int jack = 0; queues && jack < count; jack++)
         while (queues[jack].first)
             drop_first(&queues[jack]);

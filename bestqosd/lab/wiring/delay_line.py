@@ -16,11 +16,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+from bestqosd.lab.wiring import modem
+
 READY = "carrying frames"
 
 _DELAY_NS = struct.Struct("q")
 _ETH_P_ALL = 3
-_SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
 _BUFFER_BYTES = 8 << 20
 
@@ -40,16 +41,27 @@ def set_delay(table: Path, jack: int, delay_us: int) -> None:
         view.cast("q")[jack] = delay_us * 1000
 
 
-def _open_jack(jack: int) -> socket.socket:
-    packets = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-    packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
+def _open_source(jack: int) -> socket.socket:
+    """Takes frames as the modem sends them. At its outlet, those sent by two processors could swap places."""
+    packets = _packet_socket(_SO_RCVBUFFORCE, socket.SO_RCVBUF)
     packets.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-    for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
-        try:
-            packets.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_BYTES)
-        except PermissionError:
-            packets.setsockopt(socket.SOL_SOCKET, plain, _BUFFER_BYTES)
-    packets.bind((jack_name(jack), _ETH_P_ALL))
+    packets.bind((modem.name(jack), _ETH_P_ALL))
+    return packets
+
+
+def _open_sink(jack: int) -> socket.socket:
+    """Sends from the cable's other jack. Bound to no protocol, it receives nothing."""
+    packets = _packet_socket(_SO_SNDBUFFORCE, socket.SO_SNDBUF)
+    packets.bind((jack_name(jack ^ 1), 0))
+    return packets
+
+
+def _packet_socket(forced_buffer: int, plain_buffer: int) -> socket.socket:
+    packets = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    try:
+        packets.setsockopt(socket.SOL_SOCKET, forced_buffer, _BUFFER_BYTES)
+    except PermissionError:
+        packets.setsockopt(socket.SOL_SOCKET, plain_buffer, _BUFFER_BYTES)
     return packets
 
 
@@ -60,7 +72,8 @@ def main() -> None:
         delays = mmap.mmap(file.fileno(), 0)
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    sockets = [_open_jack(jack) for jack in range(len(delays) // _DELAY_NS.size)]
+    jacks = range(len(delays) // _DELAY_NS.size)
+    sources, sinks = [_open_source(jack) for jack in jacks], [_open_sink(jack) for jack in jacks]
     stop, wake = os.pipe2(os.O_NONBLOCK)
     signal.set_wakeup_fd(wake)
     signal.signal(signal.SIGTERM, lambda *_: None)
@@ -68,11 +81,11 @@ def main() -> None:
     with suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
     print(READY, flush=True)
-    descriptors = [packets.fileno() for packets in sockets]
-    error = lib.delay_line_run(len(sockets), descriptors, ffi.from_buffer("int64_t[]", delays), stop)
+    reading, writing = ([packets.fileno() for packets in sockets] for sockets in (sources, sinks))
+    error = lib.delay_line_run(len(jacks), reading, writing, ffi.from_buffer("int64_t[]", delays), stop)
     # Closing a packet socket waits for an RCU grace period; closed together, they share one.
     with ThreadPoolExecutor(128) as pool:
-        pool.map(socket.socket.close, sockets)
+        pool.map(socket.socket.close, sources + sinks)
     sys.exit(os.strerror(error) if error else 0)
 
 

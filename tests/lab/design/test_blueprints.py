@@ -218,6 +218,7 @@ def test_a_shipped_lab_advertises_what_it_emulates(path):
         assert (link.bandwidth_kbps, config.warnings) == (end.bandwidth_kbps, ())
         netem = f"dev {end.interface} root netem delay {end.delay_us}us rate {end.bandwidth_kbps}kbit"
         assert any(netem in line for line in nodes[end.node]["exec"])
+        assert not any("qdisc" in line for line in blueprint.nodes[end.node].commands), "the wire does that"
 
 
 def test_a_wireguard_link_is_configured_on_its_tunnel_and_survives_generating(tmp_path):

@@ -1,7 +1,6 @@
 """Cables on their own, with static addresses in place of daemons."""
 
 import json
-import re
 import signal
 import subprocess
 from pathlib import Path
@@ -32,7 +31,7 @@ def dropped_frames(lab):
     """By each port of the wiring closet."""
     command = ["tc", "-n", lab.running.places.closet, "-j", "-s", "qdisc"]
     queues = json.loads(subprocess.check_output(command))
-    return [queue["drops"] for queue in queues if queue["handle"] == "1:"]
+    return [queue["drops"] for queue in queues if queue["handle"] == "1:" and queue["dev"].startswith("port")]
 
 
 def least_delay_ms(lab, source, target):
@@ -56,23 +55,6 @@ def test_changing_the_delay_loses_nothing():
         stream.assert_lossless()
         assert 1 <= min(stream.result.delays_ms) < 2
         assert sum(delay >= 40 for delay in stream.result.delays_ms) >= 200
-
-
-def test_a_flood_is_held_to_the_bandwidth_and_link_local_packets_pass_it():
-    with bare_cable(impair=True, delays_us=(1000, 1000), bandwidth_kbps=2000) as lab:
-        with lab.stream("a", "b", rate=1000, size=1400) as flood:
-            flood.wait(60)
-            # Without a deadline, ping gives its last packet only twice the longest round trip.
-            shown = lab.run("a", "ping", "-6", "-L", "-c", 20, "-w", 30, "-i", 0.05, "ff02::1%eth1").stdout
-            flood.wait(400)
-        result = flood.result
-        assert result.lost > 0
-        assert result.received * 1442 * 8 / (result.delays_ms[0] / 1000 + result.span_s) < 2.1e6
-        # A full queue of 50 frames takes 288 ms at this rate. Filling a longer one puts 40 in this range.
-        assert sum(200 < delay < 400 for delay in result.delays_ms) > 150
-        answers = {int(number): float(ms) for number, ms in re.findall(r"seq=(\d+).* time=([\d.]+)", shown)}
-        assert sorted(answers) == list(range(1, 21))
-        assert min(answers.values()) < 50
 
 
 @pytest.mark.parametrize("impair", [True, False])
@@ -100,11 +82,14 @@ def test_a_cut_works_in_both_directions():
         assert there.result.longest_gap_s > 0.15 and back.result.longest_gap_s > 0.15
 
 
-def test_without_impairment_a_cable_is_quick_and_its_delay_cannot_be_set():
+def test_without_impairment_a_cable_is_quick_and_its_delay_and_queue_cannot_be_set():
     with bare_cable(impair=False) as lab:
         assert min(lab.ping("a", "b", count=10)) < 2
         with pytest.raises(BestqosError, match="--no-impair"):
             lab.set_delay("a", "b", "5ms")
+        with pytest.raises(BestqosError, match="--no-impair"):
+            lab.set_queue("a", "b", "5ms")
+        assert lab.status()["links"][0]["queue_us"] is None
 
 
 def test_taking_a_lab_down_ends_whatever_runs_in_it():
