@@ -19,6 +19,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 
+from bestqosd.protocol.fib import CONTROL_PRIORITY
 from bestqosd.protocol.settings import Interface, ip_version, is_link_local
 from bestqosd.protocol.wire import GROUPS, MAX_PADDED, Datagram
 
@@ -27,7 +28,6 @@ log = logging.getLogger(__name__)
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_BINDTOIFINDEX = 32, 33, 35, 62
 _IP_PKTINFO, _IP_MTU_DISCOVER, _IP_RECVTTL, _IPV6_MTU_DISCOVER, _IPV6_FREEBIND = 8, 10, 12, 23, 78
 _WHOLE_UP_TO_THE_INTERFACES_MTU = 3
-_CONTROL_PRIORITY = 7
 _CS6 = 48 << 2
 _TTL = 255
 _OPTIONS = {
@@ -174,7 +174,7 @@ def _open_socket(index: int, version: int, port: int) -> socket.socket:
         made.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         for option, value in _OPTIONS[version].items():
             made.setsockopt(level, option, value)
-        made.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _CONTROL_PRIORITY)
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, CONTROL_PRIORITY)
         # A hub says hello to all its neighbours at once, and they answer at once.
         for usual, forced in ((socket.SO_RCVBUF, _SO_RCVBUFFORCE), (socket.SO_SNDBUF, _SO_SNDBUFFORCE)):
             made.setsockopt(socket.SOL_SOCKET, usual, _BUFFER_BYTES)

@@ -12,6 +12,7 @@ from typing import Any
 
 from bestqosd.forwarding.kernel.labels import has_label_routes
 from bestqosd.forwarding.names import FILTER_PRIORITY
+from bestqosd.forwarding.shaping import Shape, Shaper
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.damage import DamagePoll
 from bestqosd.forwarding.shared.gateways import Gateways
@@ -68,6 +69,7 @@ class Dataplane:
         self._backend = backend
         self._earlier = earlier
         self._damage = resources.enter_context(closing(DamagePoll()))
+        self.shaper = resources.enter_context(closing(Shaper(namespace.netlink, namespace.originals)))
         self._gateways = Gateways(namespace.netlink, namespace.pair, namespace.refusals)
         self._routes = Routes(namespace.netlink, self._target, namespace.refusals)
         self._old_rules = OldRules(namespace.netlink)
@@ -181,6 +183,12 @@ class Dataplane:
         self._sources = [ipaddress.ip_address(address) for address in addresses]
         async with self._changing:
             await self._choose_sources()
+
+    async def shape(self, shapes: Mapping[int, Shape]) -> None:
+        """By interface. Any other gets back the qdisc that it had."""
+        if await self.shaper.follow(shapes):
+            async with self._changing:  # That qdisc may be fq, for which `kernel` adds filters.
+                await self._backend.review(self._inputs)
 
     async def repair(self) -> int:
         """Put right whatever differs from what is wanted, and return how many things did."""
@@ -323,7 +331,7 @@ class Dataplane:
         # Fittings first, since the other filters need the qdisc that comes with them.
         for part in (*filter(None, reversed(self._backend.switch)), self._gateways.neighbors):
             repaired += await part.repair(disturbed)
-        repaired += await self._routes.repair(disturbed)
+        repaired += await self._routes.repair(disturbed) + await self.shaper.repair(disturbed)
         if disturbed:
             gc.collect(0)  # pyroute2's messages refer to themselves, and an idle daemon seldom collects.
         return repaired
@@ -335,6 +343,7 @@ class Dataplane:
         for part in self._switch_parts():
             await part.clear()
         await namespace.filters.clear()
+        await self.shaper.follow({})
         namespace.pair.remove()
         namespace.filter_store.remove_qdiscs()
         if namespace.originals.about(Setting.PLATFORM_LABELS) and has_label_routes():

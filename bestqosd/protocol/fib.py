@@ -47,6 +47,14 @@ class Queue(IntEnum):
         return self.name.lower()
 
 
+QUEUE_HANDLE = 0xB5000000
+"""On a shaped interface, a priority of this plus a place names a queue. dataplane/queues.c has them too."""
+QUEUE_PLACES = {Queue.BULK: 1, Queue.NORMAL: 2, Queue.REALTIME: 3}
+CONTROL_PLACE = 4
+CONTROL_PRIORITY = 7
+"""That of the protocol's own datagrams."""
+
+
 class NextHop(NamedTuple):
     ifindex: int
     address: str

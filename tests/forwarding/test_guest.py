@@ -18,6 +18,8 @@ SUITE = [
     "test_groups",
     "test_repair",
     "test_lifecycle",
+    "shaping/test_queues",
+    "kernel/test_qdiscs",
     "kernel/test_links",
     "kernel/test_mixed",
     "kernel/test_daemons",

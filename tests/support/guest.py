@@ -26,7 +26,7 @@ _MODULES = (
     "crc32c_generic nf_tables nft_ct nft_log nft_limit nft_reject_inet nft_fib_inet nf_conntrack_netlink "
     "nfnetlink_log nft_objref cls_basic cls_flower em_meta act_csum act_gact act_mirred act_mpls act_pedit "
     "act_skbedit sch_fq vxlan ip_gre ip6_gre ip6_tunnel ipvlan cls_u32 nft_fwd_netdev sch_htb "
-    "wireguard ipip sit ppp_async"
+    "wireguard ipip sit ppp_async sch_cake sch_fq_codel sch_tbf"
 )
 _MACHINES = {
     "x86_64": ("qemu-system-x86_64", "ttyS0", ()),

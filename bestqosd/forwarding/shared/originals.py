@@ -14,6 +14,7 @@ from bestqosd.netlink.routes import THROW
 from bestqosd.netlink.sockets import Netlink
 
 _RECORD = struct.Struct(">4sIii")
+_WORD = struct.Struct(">i")
 _METRIC = 2
 _DISCARD_PREFIX = bytes.fromhex("01000000")
 
@@ -31,6 +32,7 @@ class Setting(IntEnum):
     QDISC = 8
     IGNORE_LINKDOWN = 9
     IGNORE_LINKDOWN6 = 10
+    ROOT_QDISC = 11
 
 
 class Originals:
@@ -46,7 +48,7 @@ class Originals:
         """The original values, by interface."""
         return {ifindex: value for (kind, ifindex), value in self._values.items() if kind == setting}
 
-    def add(self, setting: Setting, ifindex: int, value: int) -> None:
+    def add(self, setting: int, ifindex: int, value: int) -> None:
         """Only the first value of a setting is its original."""
         if (setting, ifindex) not in self._values:
             self._values[setting, ifindex] = value
@@ -56,6 +58,27 @@ class Originals:
         if (setting, ifindex) in self._values:
             self._store.erase([self._key(setting, ifindex)])
             del self._values[setting, ifindex]
+
+    def add_bytes(self, setting: Setting, ifindex: int, value: bytes) -> None:
+        """For a value of several words. Their count is written last, so a crash leaves no half of one."""
+        self.discard_bytes(setting, ifindex)
+        words = [word for (word,) in _WORD.iter_unpack(value)]
+        for position, word in enumerate(words):
+            self.add(setting << 24 | position, ifindex, word)
+        self.add(setting, ifindex, len(words))
+
+    def bytes_of(self, setting: Setting, ifindex: int) -> bytes | None:
+        try:
+            positions = range(self._values[setting, ifindex])
+            return b"".join(_WORD.pack(self._values[setting << 24 | one, ifindex]) for one in positions)
+        except KeyError:
+            return None
+
+    def discard_bytes(self, setting: Setting, ifindex: int) -> None:
+        self.discard(setting, ifindex)
+        for kind, owner in list(self._values):
+            if (kind >> 24, owner) == (setting, ifindex):
+                self.discard(kind, ifindex)
 
     def repair(self) -> int:
         interfaces = dict(socket.if_nameindex())
