@@ -5,7 +5,7 @@ import ipaddress
 import re
 from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
-from typing import cast, get_args
+from typing import NamedTuple, cast, get_args
 
 from bestqosd.config.allow import read_allow
 from bestqosd.config.document import Table, suggestion
@@ -24,17 +24,23 @@ _MAX_PATTERN = 64
 _INTERFACE_HINTS = {
     "metric": 'did you mean "cost"?',
     **dict.fromkeys(("peer", "peers"), 'did you mean "neighbors"?'),
+    **dict.fromkeys(("qdisc", "sqm", "cake", "queue"), 'did you mean "shape"?'),
     "latency": 'did you mean "delay"?',
     **dict.fromkeys(("passive", "stub"), 'for an interface with no routers behind it, write role = "edge"'),
     **dict.fromkeys(("hello", "dead", "port"), "this key belongs under [router]"),
 }
 
 
+class Rate(NamedTuple):
+    bandwidth_kbps: int
+    shape: bool
+
+
 def read_interfaces(
     document: Table, tags: Mapping[str, int]
-) -> tuple[dict[str, LinkSettings], dict[str, bool]]:
-    """The core interfaces; and the edge interfaces, each with whether it trusts DSCP."""
-    links, edges = {}, {}
+) -> tuple[dict[str, LinkSettings], dict[str, bool], dict[str, Rate]]:
+    """The core interfaces; the edges, each with whether it trusts DSCP; and any that have a bandwidth."""
+    links, edges, rates = {}, {}, {}
     if isinstance(document.values.get("interface"), list):
         raise document.error("interface", "each has a section in single brackets, such as [interface.eth1]")
     section = document.table("interface")
@@ -52,17 +58,29 @@ def read_interfaces(
             table.warn(None, f'matches nothing, since "{wider[0]}" comes first; swap the two')
         if name.endswith("*") and not is_pattern(name[:-1]):
             open_ended.append(name)
-        table.allow("role", "trust_dscp", *_LINK_KEYS, hints=_INTERFACE_HINTS)
+        table.allow("role", "trust_dscp", "shape", *_LINK_KEYS, hints=_INTERFACE_HINTS)
         if table.choice("role", "core", "edge") == "edge":
             for key in _LINK_KEYS:
-                if key in table:
+                if key in table and key != "bandwidth":
                     raise table.error(key, 'describes a link between routers, but the role is "edge"')
             edges[name] = table.flag("trust_dscp", True)
         elif "trust_dscp" in table:
             raise table.error("trust_dscp", 'applies only with role = "edge"')
         else:
             links[name] = _read_link(table, tags)
-    return links, edges
+        if rate := _read_rate(table):
+            rates[name] = rate
+    return links, edges, rates
+
+
+def _read_rate(table: Table) -> Rate | None:
+    shape = table.flag("shape", False)
+    kbps = table.quantity("bandwidth", functools.partial(parse_link_metric, Metric.BANDWIDTH), None)
+    if shape and not kbps:
+        raise table.error(
+            "shape", 'needs a bandwidth a little under the line\'s, such as bandwidth = "19Mbit"'
+        )
+    return Rate(kbps, shape) if kbps else None
 
 
 def _check_name(table: Table, name: str) -> None:

@@ -14,7 +14,7 @@ from bestqosd.config import router as sections
 from bestqosd.config.classes import read_classes, read_rules, read_tags
 from bestqosd.config.document import Table
 from bestqosd.config.includes import read_document
-from bestqosd.config.interfaces import read_interfaces
+from bestqosd.config.interfaces import Rate, read_interfaces
 from bestqosd.config.keys import read_keys
 from bestqosd.config.placement import read_default_route, read_placement, read_source
 from bestqosd.config.prefixes import Import, parse_own_prefix, read_imports
@@ -50,6 +50,8 @@ class Config:
     classifier: ClassifierSettings
     edges: frozenset[str] = frozenset()
     """Names and patterns."""
+    rates: Mapping[str, Rate] = field(default_factory=dict)
+    """Of the sections, core or edge, that have a bandwidth."""
     prefixes: tuple[str, ...] = ()
     matches: Mapping[str, str] = field(default_factory=dict)
     """Each class's rule as written. The default class has none."""
@@ -73,6 +75,10 @@ class Config:
     def is_edge(self, interface: str) -> bool:
         return self.settings.sections.find(interface) in self.edges
 
+    def shaped_kbps(self, interface: str) -> int | None:
+        rate = self.rates.get(self.settings.sections.find(interface))
+        return rate.bandwidth_kbps if rate and rate.shape else None
+
 
 def load_config(path: Path | str) -> Config:
     return read_config(read_document(Path(path)))
@@ -84,7 +90,7 @@ def read_config(document: Table) -> Config:
     router.allow(*ROUTER_KEYS, hints=_ROUTER_HINTS)
     name, metrics, tags = sections.read_id(router), sections.read_metrics(router), read_tags(document)
     hello_s, dead_s, grace_s = sections.read_timers(router)
-    links, edges = read_interfaces(document, tags)
+    links, edges, rates = read_interfaces(document, tags)
     names, port = tuple(document.table("interface").values), sections.read_port(router)
     # Without a pattern the order means nothing, and changing it must not count as a change.
     order = Sections(names if any(map(is_pattern, names)) else ())
@@ -95,6 +101,7 @@ def read_config(document: Table) -> Config:
         path=document.file,
         classifier=classifier,
         edges=frozenset(edges),
+        rates=rates,
         prefixes=_read_prefixes(router, "prefixes"),
         summaries=_read_prefixes(router, "summaries"),
         source=read_source(router),

@@ -99,6 +99,7 @@ class Driver:
     async def start(self) -> None:
         await self.watch.start()
         await self.dataplane.place(self.watch.placement)
+        await self.shape()
         self.follow_interfaces()
         self._follow_prefixes()
         await self.step()
@@ -159,8 +160,17 @@ class Driver:
             self.watch.configure(config)
             self.follow_interfaces()
             self._heartbeat.retime()
+        await self.shape()
         await self.step()
         self.wake()
+
+    async def shape(self) -> None:
+        """Outside any step, since each change of a qdisc takes the kernel milliseconds."""
+        try:
+            await self.dataplane.shape(self.watch.shapes)
+        except OSError as error:
+            log.warning("cannot read the interfaces' queues: %s", error.strerror)
+        self._follow_classifying()
 
     async def repair_classifier(self) -> int:
         try:
@@ -193,12 +203,21 @@ class Driver:
             one.needs_ebpf for one in self.watch.unsupported.values()
         ):
             self.outgrown.set()
+        if self.watch.shapes != self.dataplane.shaper.wanted:
+            self.damaged.set()
+        self._follow_classifying()
+        self.wake()
+
+    def _follow_classifying(self) -> None:
+        # Not those that only should be shaped: an operator's qdisc may go by the priority, which ours sets.
         classifying = replace(
-            with_interfaces(self.config.classifier, links), tunnels=self.watch.far_ends.sockets
+            with_interfaces(self.config.classifier, self.watch.links),
+            tunnels=self.watch.far_ends.sockets,
+            shaped=self.dataplane.shaper.names,
         )
         if classifying != self._classifying:
             self._classifying, self._classified = classifying, False
-        self.wake()
+            self.wake()
 
     def _note_classifier_trouble(self, error: BestqosError) -> None:
         if str(error) != self.classifier_trouble:

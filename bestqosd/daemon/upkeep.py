@@ -36,7 +36,9 @@ async def repair(driver: Driver) -> None:
             async with asyncio.timeout(_REPAIR_S):
                 await driver.damaged.wait()
         driver.damaged.clear()
-        if repaired := await driver.repair_classifier() + await driver.dataplane.repair():
+        rewritten = await driver.repair_classifier()
+        await driver.shape()
+        if repaired := rewritten + await driver.dataplane.repair():
             driver.events.publish({"event": "repaired", "entries": repaired})
             await asyncio.sleep(_PAUSE_S)
         if driver.sockets.trouble:

@@ -73,3 +73,16 @@ def test_the_kernel_backend_takes_named_neighbours_with_bare_labels(tmp_path):
         tmp_path, 'dataplane = "kernel"\n[interface.e]\nneighbors = "::2"\nencapsulation = "mpls"'
     )
     assert not config.settings.link("e").asks_for_udp
+
+
+def test_only_the_section_that_an_interface_falls_under_shapes_it(tmp_path):
+    sections = """
+        [interface]
+        "wg*" = { bandwidth = "19Mbit", shape = true }
+        wg1 = { bandwidth = "5Mbit" }
+        lan = { role = "edge", bandwidth = "1Gbit", shape = true }
+        wan = { role = "edge", bandwidth = "1Gbit", shape = false }
+    """
+    config = loaded(tmp_path, sections)
+    rates = list(map(config.shaped_kbps, ("wg0", "wg1", "lan", "wan", "other")))
+    assert rates == [19_000, None, 1_000_000, None, None]

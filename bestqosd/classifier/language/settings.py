@@ -61,6 +61,8 @@ class ClassifierSettings:
     """The interfaces that now fall under a pattern which nftables cannot match by itself."""
     port: int = DEFAULT_PORT
     tunnels: TunnelSockets = TunnelSockets()
+    shaped: frozenset[str] = frozenset()
+    """The interfaces that have our queues now."""
 
     @property
     def class_rules(self) -> dict[str, Rule]:

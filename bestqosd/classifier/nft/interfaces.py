@@ -41,6 +41,11 @@ def matches(key: str, wanted: Collection[str], settings: ClassifierSettings) -> 
     return found
 
 
+def one_of(key: str, names: Collection[str]) -> str:
+    """The condition that the interface has one of these very names."""
+    return f"{key} {_set_of(names)}"
+
+
 def _is_open_ended(pattern: str) -> bool:
     return pattern.endswith("*") and not is_pattern(pattern[:-1]) and len(pattern.encode()) <= _MAX_BYTES
 

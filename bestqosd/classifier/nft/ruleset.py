@@ -14,9 +14,17 @@ from bestqosd.classifier.language.rules import reads_protocol, without_transport
 from bestqosd.classifier.language.settings import ClassifierSettings, ClassRule, TunnelSockets
 from bestqosd.classifier.nft import marks, priority
 from bestqosd.classifier.nft.guards import judging_chains
-from bestqosd.classifier.nft.interfaces import matches
+from bestqosd.classifier.nft.interfaces import matches, one_of
 from bestqosd.classifier.nft.matching import statements
-from bestqosd.protocol.fib import MAX_SLOTS, PUSH_INTERFACE
+from bestqosd.protocol.fib import (
+    CONTROL_PLACE,
+    CONTROL_PRIORITY,
+    MAX_SLOTS,
+    PUSH_INTERFACE,
+    QUEUE_HANDLE,
+    QUEUE_PLACES,
+    Queue,
+)
 from bestqosd.protocol.settings import ip_version
 
 LOG_GROUP = 48727
@@ -96,6 +104,7 @@ def build_ruleset(settings: ClassifierSettings, numbers: Mapping[str, int]) -> R
     _add_classes(ruleset, settings, numbers)
     _add_preview(ruleset, settings, numbers)
     _add_guards(ruleset, settings)
+    _add_queueing(ruleset, settings, numbers)
     if any(entry.deflect for entry in settings.classes):
         _add_slots(ruleset)
     if settings.needs_worker:
@@ -115,11 +124,13 @@ def _protocol(settings: ClassifierSettings) -> list[str]:
     return [f"{way} udp dport {settings.port}" for way in ways]
 
 
+def _noting_fragments() -> list[str]:
+    return _each(("ip frag-off & 0x1fff != 0", "frag frag-off != 0"), priority.LATER_FRAGMENT.assign(1))
+
+
 def _tagging(settings: ClassifierSettings) -> list[str]:
     """Statements that set the tags of a packet whose major number is 0."""
-    steps = []
-    if settings.class_rules or settings.tag_rules:
-        steps = _each(("ip frag-off & 0x1fff != 0", "frag frag-off != 0"), priority.LATER_FRAGMENT.assign(1))
+    steps = _noting_fragments() if settings.class_rules or settings.tag_rules else []
     return [*steps, "jump set_tags"] if settings.tag_rules else steps
 
 
@@ -275,6 +286,28 @@ def _add_preview(ruleset: Ruleset, settings: ClassifierSettings, numbers: Mappin
             "jump unless_refused",
             f'counter name "{identifier("class", entry.name)}" {_REJECT}',
         ]
+
+
+def _add_queueing(ruleset: Ruleset, settings: ClassifierSettings, numbers: Mapping[str, int]) -> None:
+    """Give plain IP that leaves by a shaped interface the queue of its class, for dataplane/queues.c."""
+    if not settings.shaped or all(entry.queue is Queue.NORMAL for entry in settings.classes):
+        return
+    ruleset.hooks["queueing"] = f"type filter hook postrouting priority {_BEFORE_SNAT};"
+    ruleset.chains["queueing"] = [f"{one_of('oifname', settings.shaped)} goto choose_queue"]
+    # A tunnel that is shaped too has already put the protocol's datagrams in their place.
+    control = f"meta priority {{ {CONTROL_PRIORITY:#x}, {QUEUE_HANDLE | CONTROL_PLACE:#x} }} return"
+    # What comes out of the domain is copied to the worker by `classify`.
+    inspect = [f"iifname != {PUSH} {_UNINSPECTED} jump inspect"] if settings.needs_worker else []
+    ruleset.chains["choose_queue"] = [
+        control,
+        priority.MAJOR.assign(0),
+        *_noting_fragments(),
+        *inspect,
+        *_choosing(settings, "queue", numbers),
+    ]
+    for entry in settings.classes:
+        place = QUEUE_HANDLE | QUEUE_PLACES[entry.queue]
+        ruleset.chains[identifier("queue", entry.name)] = [f"meta priority set {place:#x}"]
 
 
 def _add_slots(ruleset: Ruleset) -> None:

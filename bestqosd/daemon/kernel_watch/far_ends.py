@@ -39,6 +39,8 @@ class FarEnds:
         self.sockets = TunnelSockets()
         self.unknown: set[str] = set()
         """The tun devices that do not say where they end."""
+        self.over_ipv4: frozenset[int] = frozenset()
+        """The WireGuard devices, by index, whose peers are all at IPv4 addresses."""
         self._links = links
         self._core = core
         self._routing, self._generic = Netlink(), Netlink(GENERIC)
@@ -58,18 +60,18 @@ class FarEnds:
             self._stale.set()
         self._at_risk = at_risk
 
-    async def follow(self, on_prefixes: Callable[[], None], on_sockets: Callable[[], None]) -> None:
+    async def follow(self, on_prefixes: Callable[[], None], on_devices: Callable[[], None]) -> None:
         while True:
             pause_s = (POLL_S if self._at_risk else IDLE_POLL_S) if self._devices else None
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause_s):
                     await self._stale.wait()
-            prefixes, sockets = self.prefixes, self.sockets
+            prefixes, devices = self.prefixes, (self.sockets, self.over_ipv4)
             await self.update()
             if self.prefixes != prefixes:
                 on_prefixes()
-            if self.sockets != sockets:
-                on_sockets()
+            if (self.sockets, self.over_ipv4) != devices:
+                on_devices()
             await asyncio.sleep(DEVICE_S * len(self._devices))
 
     async def update(self) -> None:
@@ -90,6 +92,11 @@ class FarEnds:
         self.prefixes = frozenset(filter(None, map(_host_prefix, routers)))
         ports = frozenset(device.port for device in self._devices.values() if device and device.port)
         self.sockets = TunnelSockets(ports, frozenset(filter(None, map(_host_prefix, others))))
+        self.over_ipv4 = frozenset(
+            index
+            for index, device in self._devices.items()
+            if device and device.peers and all(_is_ipv4(peer.endpoint) for peer in device.peers)
+        )
 
     async def _ask(self, link: Link) -> Device | None:
         """One that does not answer stays as it was."""
@@ -111,6 +118,10 @@ def _parse_device(state: bytes) -> Device:
         if (endpoint := _ENDPOINT.search(text))
     ]
     return Device(int(port[1]) if port else 0, peers)
+
+
+def _is_ipv4(endpoint: bytes | str) -> bool:
+    return len(endpoint) == 4 if isinstance(endpoint, bytes) else ":" not in endpoint
 
 
 @functools.lru_cache(maxsize=4096)

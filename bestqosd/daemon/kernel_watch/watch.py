@@ -12,7 +12,7 @@ from bestqosd.daemon.kernel_watch.links import Links
 from bestqosd.daemon.kernel_watch.listed import DEFAULT_ROUTES, Listed, best_target
 from bestqosd.daemon.kernel_watch.main_table import MainTable, RouteHop
 from bestqosd.errors import BestqosError
-from bestqosd.forwarding import INTERNAL_INTERFACES, Carriage, Target
+from bestqosd.forwarding import INTERNAL_INTERFACES, Carriage, Shape, Target, overhead_bytes
 from bestqosd.forwarding.shared.damage import damage_monitor
 from bestqosd.forwarding.shared.routes import FIRST_METRIC
 from bestqosd.netlink import routes as rt
@@ -63,7 +63,7 @@ class KernelWatch:
         self._table = MainTable(self._route_changed)
         self.far_ends = FarEnds(self._links, self._cores)
         self._select_routes()
-        damage = damage_monitor(self._is_ours, self._damaged)
+        damage = damage_monitor(self._is_ours, self._is_shaped, self._damaged)
         self._monitors = (self._links.monitor, self._table.monitor, damage)
         self._netlink = Netlink()
         self._polled: dict[int, tuple[int | None, bytes]] = {}
@@ -89,6 +89,17 @@ class KernelWatch:
             link.name: self._carriage(link, one)
             for link, one in cores
             if self.states[link.name] == UNSUPPORTED
+        }
+
+    @property
+    def shapes(self) -> dict[int, Shape]:
+        """By index, for the interfaces that exist and should be shaped. `on_interfaces` covers these too."""
+        links = (self.links[name] for name in self.states if name in self.links)
+        over_ipv4 = self.far_ends.over_ipv4
+        return {
+            link.index: Shape(link.name, kbps, link.mtu, overhead_bytes(link, link.index in over_ipv4))
+            for link in (links if self._config.rates else ())
+            if (kbps := self._config.shaped_kbps(link.name))
         }
 
     @property
@@ -144,7 +155,7 @@ class KernelWatch:
         self._route_changed(None)
         self.far_ends.note_change()
         names = config.settings.sections.expand([*config.settings.links, *config.edges], self.links)
-        self._update_interfaces(set(names), afresh=True)
+        self._update_interfaces(set(names), afresh=True, anyway=bool(self.shapes))
 
     def tx_bytes(self) -> dict[int, int]:
         """What each usable core interface has sent, by index. Packets still queued do not count."""
@@ -173,7 +184,7 @@ class KernelWatch:
         names = {link.name for link in (old, new) if link}
         if old:
             self._polled.pop(old.index, None)
-        self._update_interfaces(names)
+        self._update_interfaces(names, anyway=any(map(self._config.shaped_kbps, names)))
         self._route_changed(None)
         self.far_ends.note_change()
         if not old:
@@ -201,7 +212,8 @@ class KernelWatch:
             self._table.monitor.reload()
             self._damaged()
 
-    def _update_interfaces(self, names: set[str], afresh: bool = False) -> None:
+    def _update_interfaces(self, names: set[str], afresh: bool = False, anyway: bool = False) -> None:
+        """With `anyway`, report a change even if the states are the same, since a shape may not be."""
         interfaces, states = ({}, {}) if afresh else (dict(self.interfaces), dict(self.states))
         config = self._config
         for name in sorted(names):
@@ -222,7 +234,7 @@ class KernelWatch:
         self.addressless_since = {
             one: self.addressless_since.get(one, time.monotonic()) for one in addressless
         }
-        if changed and self._tasks:
+        if (changed or anyway) and self._tasks:
             self._on_interfaces()
 
     def _core_interface(self, name: str, settings: LinkSettings) -> tuple[str, Interface | None]:
@@ -316,6 +328,10 @@ class KernelWatch:
     def _is_ours(self, index: int) -> bool:
         link = self._links.by_index.get(index)
         return link is not None and (link.name in self.states or link.name in INTERNAL_INTERFACES)
+
+    def _is_shaped(self, index: int) -> bool:
+        link = self._links.by_index.get(index)
+        return link is not None and self._config.shaped_kbps(link.name) is not None
 
     def _damaged(self) -> None:
         if self._tasks and not self._damage_pending:

@@ -21,6 +21,7 @@ from bestqosd.netlink.sockets import NLM_F_REPLACE, ROUTING, SENDER_IDS, open_so
 
 _GROUPS = (*ROUTE_GROUPS.values(), rtnl.RTNLGRP_MPLS_ROUTE, rtnl.RTNLGRP_TC)
 _TC_TYPES = (rtnl.RTM_NEWQDISC, rtnl.RTM_DELQDISC, rtnl.RTM_NEWTFILTER, rtnl.RTM_DELTFILTER)
+_CLASS_TYPES = (rtnl.RTM_NEWTCLASS, rtnl.RTM_DELTCLASS)
 _CLSACT_MAJOR = 0xFFFF0000
 _FILTER = (
     drop(sender_block=SENDER_IDS.start >> 16),  # The echoes of our own writes would overflow the socket.
@@ -44,15 +45,20 @@ def _is_damage(message: Message, is_our_interface: Callable[[int], bool]) -> boo
     return protocol == ROUTE_PROTOCOL or (family == AF_MPLS and bool(message.flags & NLM_F_REPLACE))
 
 
-def damage_monitor(is_our_interface: Callable[[int], bool], on_damage: Callable[[], None]) -> Monitor:
+def damage_monitor(
+    is_our_interface: Callable[[int], bool], is_shaped: Callable[[int], bool], on_damage: Callable[[], None]
+) -> Monitor:
     def handle(message: Message) -> None:
-        if _is_damage(message, is_our_interface):
+        queues = message.kind in (*_TC_TYPES, *_CLASS_TYPES) and is_shaped(
+            TC_PLACE.unpack_from(message.body)[0]
+        )
+        if queues or (message.kind not in _CLASS_TYPES and _is_damage(message, is_our_interface)):
             on_damage()
 
     async def after_gap() -> None:
         on_damage()
 
-    return Monitor(_GROUPS, handle, after_gap, _FILTER)
+    return Monitor(_GROUPS, handle, after_gap, (*_FILTER, *(accept(kind=kind) for kind in _CLASS_TYPES)))
 
 
 class DamagePoll:
