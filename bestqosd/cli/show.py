@@ -38,10 +38,18 @@ def status(context: typer.Context, as_json: JsonFlag = False) -> None:
 
 @app.command()
 def interfaces(context: typer.Context, as_json: JsonFlag = False) -> None:
-    """Configured interfaces, with their metrics and load."""
+    """Configured interfaces, with their metrics, load and queues."""
     keys = ("name", "role", "state", "mtu", *METRIC_KEYS, "allow", "load", "level", "neighbors")
     rows = ask(context, "show interfaces", as_json)["interfaces"]
     print_rows(rows, keys, "No interface is configured.")
+    queues = [
+        {**queue, "interface": row["name"], "discipline": row["discipline"], "queue": queue["name"]}
+        for row in rows
+        for queue in row.get("queues", ())
+    ]
+    if queues:
+        print()
+        print_rows(queues, ("interface", "discipline", "queue", "packets", "drops", "backlog_bytes"), "")
     for row in rows:
         if row.get("unanswered"):
             print(f"\nCalled on {printable(row['name'])}, with no session: {', '.join(row['unanswered'])}")
@@ -109,7 +117,8 @@ def groups(context: typer.Context, as_json: JsonFlag = False) -> None:
 @app.command()
 def classes(context: typer.Context, as_json: JsonFlag = False) -> None:
     """Traffic classes, their counters, and the destinations where they miss their bounds."""
-    keys = ("name", "match", "prefer", "bounds", "fallback", "deflect", "packets", "bytes", "misses")
+    settings = ("name", "match", "prefer", "bounds", "fallback", "deflect", "queue", "spread")
+    keys = (*settings, "packets", "bytes", "misses")
     print_rows(ask(context, "show classes", as_json)["classes"], keys, "")
 
 

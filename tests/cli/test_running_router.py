@@ -90,6 +90,18 @@ def test_interfaces(lab):
     )
 
 
+def test_a_shaped_interface_shows_its_queues(lab):
+    with lab.editing("a") as config:
+        config["interface"]["eth3"] |= {"bandwidth": "50Mbit", "shape": True}
+    assert len(lab.ping("d", "a", dscp=EF, count=5)) == 5
+    first, _, edge = document(lab, "show", "interfaces")["interfaces"]
+    assert (first["shape"], "queues" in first) == (False, False)
+    assert (edge["shape"], edge["bandwidth_kbps"], edge["overhead_bytes"]) == (True, 50_000, 0)
+    assert [queue["name"] for queue in edge["queues"]] == ["control", "realtime", "normal", "bulk"]
+    assert edge["queues"][1] == {"name": "realtime", "packets": 5, "drops": 0, "backlog_bytes": 0}
+    assert f"eth3 {edge['discipline']} realtime 5 0 0" in text(lab, "show", "interfaces")
+
+
 def test_neighbors(lab):
     rows = document(lab, "show", "neighbors")["neighbors"]
     assert [(row["id"], row["state"]) for row in rows] == [(ODD, "up"), ("[red]c", "up")]
@@ -129,8 +141,11 @@ def test_classes(lab):
     voice, strict, _ = document(lab, "show", "classes")["classes"]
     assert (voice["bounds"], voice["misses"]) == ({"delay_us": 10_000}, ["[red]c"])
     assert voice["packets"] >= 3
+    assert (voice["queue"], strict["queue"], voice["spread"]) == ("realtime", "normal", False)
     assert "d" in strict["misses"]
-    assert re.search("voice IP.dscp == EF delay delay 10 ?ms nearest no", text(lab, "show", "classes"))
+    assert re.search(
+        "voice IP.dscp == EF delay delay 10 ?ms nearest no realtime no", text(lab, "show", "classes")
+    )
 
 
 def test_flows(lab):

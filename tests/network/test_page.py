@@ -117,6 +117,17 @@ def test_the_metrics_parse_and_count_real_packets(lab):
     eventually(lambda: scrape()[key] == before[key] + 5)
 
 
+def test_the_page_shows_the_queues_of_a_shaped_interface(lab):
+    with browsing(lab, "d") as page:
+        expect(page.locator("#shaped")).to_be_hidden()
+        with lab.editing("d") as config:
+            config["interface"][lab.interface("d", lab.host("d"))] |= {"bandwidth": "50Mbit", "shape": True}
+        assert len(lab.ping("wide", "d", dscp=EF, count=5)) == 5
+        cells = page.locator("#queues tr").filter(has_text="realtime").locator("td")
+        expect(cells).to_have_text(["realtime", "5", "0", "0 B"])
+        expect(page.locator("#shaped")).to_be_visible()
+
+
 def test_forty_routers_with_long_names_are_all_in_view_and_clear_of_each_other(lab):
     """The lab's daemon serves the page; the larger topology is put into its answer on the way."""
     graph = networkx.barabasi_albert_graph(40, 2, seed=1).to_directed()

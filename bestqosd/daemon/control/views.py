@@ -35,6 +35,7 @@ def status(driver: Driver) -> Json:
         *snapshot.warnings(now),
         *driver.mismatches,
         *driver.sockets.trouble.values(),
+        *driver.dataplane.shaper.troubles.values(),
         driver.classifier_trouble,
         driver.state.trouble,
         driver.dataplane.failed and f"the kernel has refused {driver.dataplane.failed} entries; see the log",
@@ -70,14 +71,26 @@ def status(driver: Driver) -> Json:
 def interfaces(driver: Driver) -> Json:
     snapshot, settings = driver.router.snapshot(), driver.config.settings
     adjacencies, loads, rows = snapshot.adjacencies(), snapshot.loads(), []
+    shaper = driver.dataplane.shaper
+    queues = shaper.counts()
     used = set(map(settings.sections.find, driver.watch.states))
     unmatched = dict.fromkeys(set(settings.sections.patterns) - used, "absent")
     for name, state in sorted((driver.watch.states | unmatched).items()):
         section = name if name in unmatched else settings.sections.find(name)
         role = "core" if section in settings.links else "edge"
         row: Json = {"name": name, "role": role, "state": state, "section": section}
+        rate = driver.config.rates.get(section)
+        row["shape"] = bool(rate and rate.shape)
+        if rate and role == "edge":
+            row["bandwidth_kbps"] = rate.bandwidth_kbps
         if present := driver.watch.links.get(name):
             row |= {"index": present.index, "mtu": present.mtu}
+        if present and present.index in queues and present.index in shaper.wanted:
+            row |= {
+                "discipline": shaper.disciplines[present.index].value,
+                "overhead_bytes": shaper.wanted[present.index].overhead_bytes,
+                "queues": [one._asdict() for one in queues[present.index]],
+            }
         if (interface := driver.watch.interfaces.get(name)) and (link := settings.link(name)):
             weights = [one.weight for one in adjacencies if one.interface.index == interface.index]
             speed = link.speed_kbps(interface)
@@ -152,6 +165,8 @@ async def classes(driver: Driver) -> Json:
                 "bounds": bounds_json(one),
                 "fallback": "refuse" if one.requirement.refuse else "nearest",
                 "deflect": one.deflect,
+                "queue": one.queue.word,
+                "spread": one.spread,
                 "packets": counters[one.name].packets if one.name in counters else 0,
                 "bytes": counters[one.name].bytes if one.name in counters else 0,
                 "misses": _misses(driver.router.snapshot(), one),

@@ -34,6 +34,11 @@ _INTERFACE = (
     ("loss_ppm", "loss_ratio", 1e6, "The advertised share of packets lost."),
     ("load", "load_ratio", 1, "The share of the bandwidth in use, outgoing."),
 )
+_QUEUE = (
+    ("packets", CounterMetricFamily, "Packets that came to the queue, with those that it dropped."),
+    ("drops", CounterMetricFamily, "Packets that the queue dropped."),
+    ("backlog_bytes", GaugeMetricFamily, "What waits in the queue."),
+)
 _PROCESS = ProcessCollector(registry=None)
 
 
@@ -44,7 +49,8 @@ def exposition(
     classes: Sequence[Row],
     groups: Sequence[Row],
 ) -> bytes:
-    families = [*_router(status), *_interfaces(interfaces), *_neighbors(neighbors), *_classes(classes)]
+    families = [*_router(status), *_interfaces(interfaces), *_queues(interfaces)]
+    families += [*_neighbors(neighbors), *_classes(classes)]
     registry = CollectorRegistry()
     registry.register(_Collected([*families, _shares(groups), *_PROCESS.collect()]))
     return generate_latest(registry)
@@ -86,6 +92,24 @@ def _interfaces(interfaces: Sequence[Row]) -> Iterator[Metric]:
         for row in interfaces:
             if row.get(key) is not None:
                 family.add_metric([row["name"]], row[key] / divisor)
+        yield family
+
+
+def _queues(interfaces: Sequence[Row]) -> Iterator[Metric]:
+    shaped = GaugeMetricFamily(
+        "bestqosd_interface_shaped",
+        "1 when it has its queues, and 0 when it only should.",
+        labels=["interface", "discipline"],
+    )
+    for row in interfaces:
+        if row.get("shape"):
+            shaped.add_metric([row["name"], row.get("discipline", "")], "discipline" in row)
+    yield shaped
+    for key, kind, meaning in _QUEUE:
+        family = kind(f"bestqosd_queue_{key}", meaning, labels=["interface", "queue"])
+        for row in interfaces:
+            for queue in row.get("queues", ()):
+                family.add_metric([row["name"], queue["name"]], queue[key])
         yield family
 
 

@@ -75,6 +75,9 @@ class _Site:
             for router in topology["routers"]
         ]
         view = {"status": await self._ask("show status"), "topology": {**topology, "routers": routers}}
+        view["shaped"] = [
+            row for row in (await self._ask("show interfaces"))["interfaces"] if "queues" in row
+        ]
         if destination := query.get("destination"):
             try:
                 view["explain"] = await self._ask("explain", destination=destination)

@@ -40,7 +40,7 @@ function showState(words, style) {
   byId("state").className = style;
 }
 
-function show({ status, topology, explain = NOTHING }, wanted) {
+function show({ status, topology, shaped = [], explain = NOTHING }, wanted) {
   document.title = `${status.id} · bestqosd`;
   update(byId("router"), text(status.id));
   const state = status.drained ? "drained" : status.converged ? "converged" : "converging";
@@ -61,6 +61,7 @@ function show({ status, topology, explain = NOTHING }, wanted) {
   byId("detail").hidden = !explain.routes.length;
   if (explain.routes.length) showDetail(explain, status.metrics);
   showLinks(topology);
+  showQueues(shaped);
 }
 
 function offer(select, options, value) {
@@ -118,6 +119,16 @@ function showLinks({ links, source }) {
       line.append(link.up ? html("td", { title: link.level }, load) : html("td", { class: "down" }, "down"));
       return line;
     }));
+}
+
+function showQueues(shaped) {
+  const count = (value) => value.toLocaleString("en-GB");
+  byId("shaped").hidden = !shaped.length;
+  update(byId("queues"), shaped.flatMap(({ name, discipline, queues }) => [
+    row("th", [`${name}, ${discipline}`, "packets", "drops", "backlog"]),
+    ...queues.map((queue) =>
+      row("td", [queue.name, count(queue.packets), count(queue.drops), `${count(queue.backlog_bytes)} B`])),
+  ]));
 }
 
 byId("destination").addEventListener("change", (event) => choose(event.target.value));
