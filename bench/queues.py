@@ -1,0 +1,93 @@
+"""A call across a transit link with a slow modem, with and without `shape`. It needs root.
+
+    python -m bench.queues [--seconds N] [--kind ethernet|wireguard]
+
+The link from b to c carries 20 Mbit/s and queues 200 ms. The call goes from a to c, alone, then beside eight
+CUBIC transfers, and then beside a UDP flood of 40 Mbit/s. It lasts from before they start until they have
+ended. The same runs follow with b's interface shaped to 19 Mbit/s. "Rest" is the load's payload, as received.
+"""
+
+import argparse
+import math
+from collections.abc import Iterator, Sequence
+
+from tests.support.flows import StreamResult
+from tests.support.labs import EF, Lab
+
+CALL_RATE, CALL_BYTES = 50, 172
+"""G.711 in RTP."""
+TOPOLOGY = """
+    source,target,delay,bandwidth,kind
+    a,b,1ms,1Gbit,
+    b,c,5ms,20Mbit,{kind}
+"""
+POLICY = """
+    [[class]]
+    name = "voice"
+    match = "IP.dscp == EF"
+    queue = "realtime"
+"""
+LOADS = {
+    "nothing": (),
+    "8 CUBIC transfers": ("-P", 8, "-C", "cubic"),
+    "40 Mbit/s of UDP": ("-u", "-b", "40M", "-l", 1350),
+}
+
+
+def percentile_ms(call: StreamResult, share: float) -> float:
+    return sorted(call.delays_ms)[math.ceil(share * len(call.delays_ms)) - 1]
+
+
+def call_beside(lab: Lab, load: Sequence[object], seconds: int) -> tuple[StreamResult, float]:
+    """The call, and the Mbit/s that the load got."""
+    with lab.stream("a", "c", rate=CALL_RATE, size=CALL_BYTES, dscp=EF) as call:
+        if load:
+            rest_mbps = lab.throughput_mbps("a", "c", seconds=seconds, options=load)
+        else:
+            call.wait(CALL_RATE * seconds, timeout_s=2 * seconds + 10)
+            rest_mbps = 0
+    return call.result, rest_mbps
+
+
+def shape(lab: Lab, router: str, toward: str) -> str:
+    """Returns the discipline."""
+    name = lab.interface(router, toward)
+    with lab.editing(router) as config:
+        config["interface"][name] |= {"bandwidth": "19Mbit", "shape": True}
+    return next(row for row in lab.request(router, "show interfaces")["interfaces"] if row["name"] == name)[
+        "discipline"
+    ]
+
+
+def rows(kind: str, seconds: int) -> Iterator[str]:
+    with Lab.start(TOPOLOGY.format(kind="" if kind == "ethernet" else kind), POLICY) as lab:
+        lab.set_queue("b", "c", "200ms")
+        for shaped in (False, True):
+            queues = shape(lab, "b", "c") if shaped else "none"
+            alone_ms = None
+            for name, load in LOADS.items():
+                lab.wait_converged()
+                call, rest_mbps = call_beside(lab, load, seconds)
+                high_ms = percentile_ms(call, 0.99)
+                alone_ms = alone_ms or high_ms
+                delays = (f"{ms:.1f}" for ms in (percentile_ms(call, 0.5), high_ms, high_ms - alone_ms))
+                cells = kind, queues, name, f"{call.lost} of {call.sent}", *delays, f"{rest_mbps:.1f}"
+                yield f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--seconds", type=int, default=14, help="the length of each run")
+    parser.add_argument("--kind", choices=("ethernet", "wireguard"), help="only this kind of link")
+    arguments = parser.parse_args()
+    print(
+        "| Link | Queues | Beside | Call lost | Median, ms | 99th percentile, ms | Rise, ms | Rest, Mbit/s |"
+    )
+    print("|---" * 8 + "|")
+    for kind in [arguments.kind] if arguments.kind else ["ethernet", "wireguard"]:
+        for row in rows(kind, arguments.seconds):
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
