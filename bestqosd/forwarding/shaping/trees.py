@@ -161,11 +161,14 @@ def _cutter(shape: Shape) -> Node:
 
 
 def _class_options(shape: Shape, assured: float, level: int, rank: int) -> bytes:
-    rate, wide_rate = _rate(int(shape.bytes_per_s * assured), shape.overhead_bytes, _HTB_RATE64)
+    bytes_per_s = int(shape.bytes_per_s * assured)
+    rate, wide_rate = _rate(bytes_per_s, shape.overhead_bytes, _HTB_RATE64)
     ceiling, wide_ceiling = _rate(shape.bytes_per_s, shape.overhead_bytes, _HTB_CEIL64)
-    burst = _BURST_NS // tc.TICK_NS
+    # While every queue is full there is nothing to borrow, and a hello would wait for the one before it.
+    saved_ns = min(shape.frame_bytes * 10**9 // bytes_per_s, 2 * 10**9) if rank == 0 and not level else 0
+    bursts = max(_BURST_NS, saved_ns) // tc.TICK_NS, _BURST_NS // tc.TICK_NS
     # A class that has children never uses its quantum, and the kernel ignores a change to it.
-    rest = struct.pack("=5I", burst, burst, 1000 if level else shape.frame_bytes, level, rank)
+    rest = struct.pack("=5I", *bursts, 1000 if level else shape.frame_bytes, level, rank)
     return attribute(_HTB_PARAMETERS, rate + ceiling + rest) + wide_rate + wide_ceiling
 
 

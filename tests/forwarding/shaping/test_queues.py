@@ -35,6 +35,7 @@ DISCIPLINES = [Discipline.CAKE, Discipline.FQ_CODEL] if IN_GUEST else [Disciplin
 SLOW_KBPS, FRAME_BYTES, WINDOW = 200, 128, 64
 IN_UDP = RELAY
 AF41, ECT, CE = 34, 2, 3
+_SO_SNDBUFFORCE = 32
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +45,9 @@ def triangle(_namespaces, backend):
         made.whole = {("a", "c")}
         for router, kind in zip("abc", ("ebpf", backend, "ebpf"), strict=True):
             made.start(router, kind)
+        # Neighbour discovery would use up some of control's share at moments of its own choosing.
+        for one, other, number in (("b", "c", 3), ("c", "b", 2)):
+            made.nodes[one].ip(f"neighbour replace fe80::{number} lladdr {mac(other, one)} dev to-{other}")
         made.c.apply(udp_peers=frozenset({UdpPeer(made.c.index("to-a"), "fe80::1", "fe80::3")}))
         via = NextHop(made.a.index("to-c"), "fe80::3", b"", source="fe80::1")
         made.a.apply(pushes={(IN_UDP, GATEWAY["c"]): Push.to(via, (POP["c"],), 1444)})
@@ -138,6 +142,9 @@ def transit(network):
         network.b.socket(V6, socket.SOCK_DGRAM) as own,
         Tap(network.b, "to-c") as tap,
     ):
+        # A frame counts against its sender's buffer until it has left the queue, even beyond a veth.
+        for sock in (wire, own):
+            sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 1 << 22)
         own.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, 7)
         own.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"to-c")
         shape(network.b, "to-c", SLOW_KBPS)
@@ -156,6 +163,13 @@ def test_the_protocol_overtakes_a_flood_of_realtime_traffic_which_starves_no_oth
         assert shares["realtime"] >= 26 and shares["normal"] >= 18 and shares["bulk"] >= 2, shares
         link.fill("realtime", "normal")
         assert link.overtaken_by("control") <= 2
+
+
+def test_a_datagram_of_the_protocol_waits_little_for_the_one_before_it(network):
+    with transit(network) as link:
+        link.fill("realtime", "normal", "bulk")
+        link.send("control")
+        assert link.overtaken_by("control") <= 6
 
 
 def test_bulk_yields_without_starving(network):
