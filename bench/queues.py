@@ -30,7 +30,7 @@ POLICY = """
 LOADS = {
     "nothing": (),
     "8 CUBIC transfers": ("-P", 8, "-C", "cubic"),
-    "40 Mbit/s of UDP": ("-u", "-b", "40M", "-l", 1350),
+    "40 Mbit/s of UDP": ("-u", "-b", "40M", "-l", 1300),  # The largest round size that needs no fragments.
 }
 
 
