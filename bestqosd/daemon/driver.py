@@ -99,7 +99,7 @@ class Driver:
     async def start(self) -> None:
         await self.watch.start()
         await self.dataplane.place(self.watch.placement)
-        await self.shape()
+        await self._shape()
         self.follow_interfaces()
         self._follow_prefixes()
         await self.step()
@@ -160,11 +160,17 @@ class Driver:
             self.watch.configure(config)
             self.follow_interfaces()
             self._heartbeat.retime()
-        await self.shape()
+        await self._shape()
         await self.step()
         self.wake()
 
-    async def shape(self) -> None:
+    async def repair_dataplane(self) -> int:
+        await self._shape()
+        repaired = await self.dataplane.repair()
+        self._follow_classifying()  # The operator may have removed a qdisc that stood in the way of ours.
+        return repaired
+
+    async def _shape(self) -> None:
         """Outside any step, since each change of a qdisc takes the kernel milliseconds."""
         try:
             await self.dataplane.shape(self.watch.shapes)

@@ -36,9 +36,7 @@ async def repair(driver: Driver) -> None:
             async with asyncio.timeout(_REPAIR_S):
                 await driver.damaged.wait()
         driver.damaged.clear()
-        rewritten = await driver.repair_classifier()
-        await driver.shape()
-        if repaired := rewritten + await driver.dataplane.repair():
+        if repaired := await driver.repair_classifier() + await driver.repair_dataplane():
             driver.events.publish({"event": "repaired", "entries": repaired})
             await asyncio.sleep(_PAUSE_S)
         if driver.sockets.trouble:
