@@ -49,6 +49,27 @@ def change_link(lab, state):
     print(f"Voice at 1,000 packets a second lost {result.lost} of {result.sent}{outage}.\n")
 
 
+def call_beside_download(lab, queues):
+    with lab.stream("a", "d", dscp=EF, rate=50, size=172) as call:
+        mbps = lab.throughput_mbps("a", "d", seconds=4, options=("-P", 4, "-C", "cubic"))
+    delays_ms = statistics.median(call.result.delays_ms), max(call.result.delays_ms)
+    lost = f"{call.result.lost} of {call.result.sent}"
+    return (queues, *(f"{ms:.0f} ms" for ms in delays_ms), lost, f"{mbps:.1f} Mbit/s")
+
+
+def share_a_link(lab):
+    lab.link("a", "c", "down")
+    lab.set_queue("a", "b", "200ms")
+    lab.wait_converged()
+    rows = [call_beside_download(lab, "the modem's")]
+    with lab.editing("a") as config:
+        config["interface"][lab.interface("a", "b")] |= {"bandwidth": "9.5Mbit", "shape": True}
+        next(one for one in config["class"] if one["name"] == "voice")["queue"] = "realtime"
+    lab.wait_converged()
+    rows.append(call_beside_download(lab, "shape = true"))
+    print_table(("queues", "call's delay", "at worst", "call lost", "download"), rows)
+
+
 def demonstrate(lab):
     print(f"Converged, on the {lab.request('a', 'show status')['dataplane']} data plane.")
     print("Sending each class from a's host to d's ...\n")
@@ -59,6 +80,10 @@ def demonstrate(lab):
     print("\nThe link comes back ...")
     change_link(lab, "up")
     show(lab, {"voice": FAST})
+    print(
+        "\nNow the wide path fails. A call and a download share the thin one, whose modem queues 200 ms ...\n"
+    )
+    share_a_link(lab)
 
 
 def main():
@@ -67,7 +92,8 @@ def main():
         signal.signal(number, signal.default_int_handler)
     print(f"Starting four routers from {TOPOLOGY}:\n{PICTURE}")
     try:
-        lab = Lab(bring_up(read_blueprint(TOPOLOGY, name=f"demo-{os.getpid()}")))
+        # Naming a data plane gives the lab copies of the configurations, which the last step edits.
+        lab = Lab(bring_up(read_blueprint(TOPOLOGY, name=f"demo-{os.getpid()}", dataplane="auto")))
         try:
             demonstrate(lab)
         finally:

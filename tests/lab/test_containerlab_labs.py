@@ -164,16 +164,18 @@ topology:
         assert "kernel.panic" in notes and "ip link delete eth0" in notes
 
 
-def test_the_demo_measures_both_paths_and_cleans_up():
+def test_the_demo_measures_both_paths_and_a_shaped_call_and_cleans_up():
     require_root()
     require_tools("ping", "iperf3")
     command = [sys.executable, "-m", "scripts.demo"]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as demo:
-        rows = [line.split() for line in demo.stdout if line.rstrip().endswith("Mbit/s")]
+        *rows, plain, shaped = [line.split() for line in demo.stdout if line.rstrip().endswith("Mbit/s")]
     assert demo.returncode == 0
     assert [row[0] + ":" + "".join(row[2:7:2]) for row in rows] == [
         *("voice:abd", "video:acd", "default:acd"),
         *("voice:acd", "voice:abd"),
     ]
     assert float(rows[0][-2]) < 11 < float(rows[1][-2])
+    assert (plain[0], shaped[0], shaped[-5]) == ("the", "shape", "0")
+    assert float(shaped[-9]) < float(plain[-9]), "the call's median delay"
     assert f"bq-demo-{demo.pid}@" not in subprocess.check_output(["ip", "netns"], text=True)

@@ -2,17 +2,15 @@
 
 import itertools
 import re
-import shutil
 import urllib.request
-from contextlib import contextmanager
 
 import networkx
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support.browser import SITE, browsing
 from tests.support.labs import AF41, EF, Lab
-from tests.support.machine import require_tools
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
@@ -25,34 +23,12 @@ a,{MARKUP},1ms,10Mbit,10
 a,wide,5ms,100Mbit,5
 wide,d,5ms,100Mbit,5
 """
-SITE = "http://127.0.0.1:9464/"
-WAIT_MS = 30_000
 
 
 @pytest.fixture(scope="module")
 def lab():
     with Lab.start(TOPOLOGY, "[http]", impair=False) as lab:
         yield lab
-
-
-@contextmanager
-def browsing(lab, router):
-    """A page in a browser that lives in the router's namespace, and so can reach only the lab."""
-    require_tools("chromium")
-    expect.set_options(timeout=WAIT_MS)
-    with lab.inside(router), sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1400, "height": 820})
-        faults, requests = [], []
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(SITE)
-        expect(page.locator("#state")).to_have_text("converged")
-        yield page
-        browser.close()
-    assert not faults
-    assert all(url.startswith(SITE) for url in requests)
 
 
 def shown_path(page, name):

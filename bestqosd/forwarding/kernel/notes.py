@@ -40,8 +40,12 @@ class Notes:
             return
         enter, arrive, leave = self._programs
         if self._spared:
-            self._spared.difference_update(self._namespace.filter_store.interfaces())
-            self._spared &= self._namespace.originals.about(Setting.MPLS_INPUT).keys()
+            about = self._namespace.originals.about
+            # Shaping has just stopped an interface in the same way, and needs the queues.
+            self._spared.difference_update(
+                self._namespace.filter_store.interfaces(), about(Setting.ROOT_QDISC)
+            )
+            self._spared &= about(Setting.MPLS_INPUT).keys()
         wanted = {Hook(self._namespace.pair.near, 1, EGRESS, _BEFORE_PUSHING): enter}
         for ifindex in inputs - self._spared:
             wanted[Hook(ifindex, 1, EGRESS, _AFTER_UNSTAMPING)] = leave

@@ -11,14 +11,14 @@ from itertools import groupby, pairwise
 
 from bestqosd.protocol.fib import MAX_MEMBERS
 from bestqosd.protocol.labels.offers import Offer
-from bestqosd.protocol.linkstate.graph import Outlet
+from bestqosd.protocol.linkstate.graph import Bundle
 
 _LEAST_SHARE = 0.01
 
-FindOutlet = Callable[[str, str], Outlet | None]
+FindBundle = Callable[[str, str], Bundle | None]
 
 
-def spread(first: Sequence[Offer], others: Iterable[Offer], find_outlet: FindOutlet) -> dict[Offer, int]:
+def spread(first: Sequence[Offer], others: Iterable[Offer], find_bundle: FindBundle) -> dict[Offer, int]:
     """Each path's part, in kbit/s. It always starts with `first[0]`."""
 
     def turn(offer: Offer) -> int:
@@ -28,7 +28,7 @@ def spread(first: Sequence[Offer], others: Iterable[Offer], find_outlet: FindOut
     paths: dict[object, Offer] = {}
     for offer in (*first, *others):
         paths.setdefault((offer.adjacency, offer.advert.via), offer)
-    crossed = {offer: _links(offer, find_outlet) for offer in paths.values()}
+    crossed = {offer: _links(offer, find_bundle) for offer in paths.values()}
     room: dict[Hashable, float] = {}
     for links in crossed.values():
         for link, kbps in links.items():
@@ -43,7 +43,7 @@ def spread(first: Sequence[Offer], others: Iterable[Offer], find_outlet: FindOut
     return {offer: max(1, round(parts[offer])) for offer in (first[0], *rest)[:MAX_MEMBERS]}
 
 
-def _links(offer: Offer, find_outlet: FindOutlet) -> dict[Hashable, int]:
+def _links(offer: Offer, find_bundle: FindBundle) -> dict[Hashable, int]:
     """With their bandwidths. One that no neighbour reports is at least as wide as the path."""
     narrowest = offer.weight.bandwidth_kbps
     links: dict[Hashable, int] = {
@@ -51,8 +51,8 @@ def _links(offer: Offer, find_outlet: FindOutlet) -> dict[Hashable, int]:
         offer.adjacency.key.ifindex: offer.link.weight.bandwidth_kbps,
     }
     for ends in pairwise(offer.path):
-        outlet = find_outlet(*ends)
-        links[outlet[:2] if outlet else ends] = max(narrowest, outlet.bandwidth_kbps if outlet else 0)
+        bundle = find_bundle(*ends)
+        links[bundle[:2] if bundle else ends] = max(narrowest, bundle.bandwidth_kbps if bundle else 0)
     return links
 
 

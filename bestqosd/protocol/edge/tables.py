@@ -262,7 +262,7 @@ class Edge:
             if offer.carries(aggregate.traffic) and not (offer.drained or requirement.misses(offer.weight))
         ]
         others.sort(key=lambda offer: (requirement.order(offer.weight), offer.adjacency.key, offer.path))
-        return weighted(spread(standard, others, self._domain.outlet), aggregate.queue)
+        return weighted(spread(standard, others, self._domain.bundle), aggregate.queue)
 
     def _last_resort(self, destination: str, traffic: int, held: Offer | None) -> list[Offer]:
         """The best set is empty, often only while updates travel. Use any label that policy allows."""

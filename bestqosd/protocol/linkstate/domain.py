@@ -23,7 +23,7 @@ class Domain:
         self._settings = settings
         self._vectors = vectors
         self._graph = graph
-        self.outlet = graph.outlet
+        self.bundle = graph.bundle
         self._own_weights: dict[Key, Weight] = {}
         self._lives: dict[str, int] = {}
         self._unused: dict[Record, None] = {}

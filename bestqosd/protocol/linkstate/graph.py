@@ -18,7 +18,7 @@ _ALL_TRAFFIC = widen(EVERYTHING, Level.CALM)
 _Thing = TypeVar("_Thing", bound=Hashable)
 
 
-class Outlet(NamedTuple):
+class Bundle(NamedTuple):
     """What leads from one router to the next. Its neighbours on one interface share that one's bandwidth."""
 
     router: str
@@ -54,7 +54,7 @@ class DomainGraph:
         self.best: BestSets | None = None
         self._diagnostics = diagnostics
         self._graph = Graph()
-        self._outlets: dict[tuple[str, str], Outlet] | None = None
+        self._bundles: dict[tuple[str, str], Bundle] | None = None
         self._routers = _Numbering[str]()
         self._records = _Numbering[Record]()
         self._degrees = Counter([me])
@@ -69,14 +69,14 @@ class DomainGraph:
             self._degrees.update(_ends(record))
         head, tail = map(self._routers.add, _ends(record))
         self._graph.set_link(self._records.add(record), head, tail, weight, traffic)
-        self.links[record], self._outlets = (weight, traffic), None
+        self.links[record], self._bundles = (weight, traffic), None
         return True
 
     def remove_link(self, record: Record) -> bool:
         """Returns whether the best sets may have changed."""
         if not self.links.pop(record, None):
             return False
-        self._outlets = None
+        self._bundles = None
         self._graph.remove_link(self._records.numbers[record])
         self._free_numbers(record)
         return record in self.used
@@ -108,15 +108,15 @@ class DomainGraph:
         _, tail = _ends(self._records.things[link])
         return tail
 
-    def outlet(self, router: str, tail: str) -> Outlet | None:
-        if self._outlets is None:
-            self._outlets = {}
+    def bundle(self, router: str, tail: str) -> Bundle | None:
+        if self._bundles is None:
+            self._bundles = {}
             for record, (weight, _) in self.links.items():
                 assert isinstance(record.fact, Link)
-                _, names, kbps = self._outlets.get(_ends(record), ("", (), 0))
+                _, names, kbps = self._bundles.get(_ends(record), ("", (), 0))
                 names = tuple(sorted((*names, record.fact.interface)))
-                self._outlets[_ends(record)] = Outlet(record.fact.router, names, kbps + weight.bandwidth_kbps)
-        return self._outlets.get((router, tail))
+                self._bundles[_ends(record)] = Bundle(record.fact.router, names, kbps + weight.bandwidth_kbps)
+        return self._bundles.get((router, tail))
 
     def thinned(self, destination: str) -> bool:
         return self.best is not None and self.best.thinned(self._routers.numbers.get(destination, -1))
