@@ -44,6 +44,15 @@ ANSWERS = {
         ]
     },
     "show classes": {"classes": [{"name": "voice", "packets": 5, "bytes": 500, "misses": ["b", "c"]}]},
+    "show groups": {
+        "groups": [
+            {
+                "class": "voice",
+                "destination": "d",
+                "group": [{"interface": f"eth{n}", "next_hop": "b", "share": 0.25} for n in (1, 1, 1, 2)],
+            }
+        ]
+    },
     "show topology": {
         "routers": [{"id": "a", "prefixes": [f"10.0.{n}.0/24" for n in range(200)]}],
         "links": [],
@@ -97,6 +106,7 @@ async def test_metrics_parse_are_in_base_units_and_never_repeat_a_series(server)
         ("bestqosd_neighbor_up", "b", "eth1", "fe80::2"): 1,
         ("bestqosd_class_bytes_total", "voice"): 500,
         ("bestqosd_class_missed_destinations", "voice"): 2,
+        ("bestqosd_class_share_ratio", "b", "d", "eth1", "voice"): 0.75,
     }
     assert {key: values[key] for key in expected} == expected
     assert len(values) == len(samples)
