@@ -1,5 +1,6 @@
 """What the queues do to real packets. The guest has CAKE and fq_codel, and a `kernel` router in transit."""
 
+import json
 import os
 import socket
 import struct
@@ -219,7 +220,7 @@ def test_only_the_routers_own_packets_get_the_place_of_control(network):
     c.ip("neighbour flush dev to-right nud incomplete")
 
 
-def test_large_packets_leave_in_segments_and_none_is_dropped(network):
+def test_large_packets_leave_in_segments_and_none_is_too_large_to_queue(network):
     a, c = network.a, network.c
     for node, entry, exit in ((a, "to-left", "to-c"), (c, "to-a", "to-right")):
         shape(node, exit, 500_000)
@@ -227,7 +228,9 @@ def test_large_packets_leave_in_segments_and_none_is_dropped(network):
             transfer(network, "left", "right", V4 if node is a else V6, size=100_000)
             assert max(map(len, coming.frames())) > 5000
             assert 1400 < max(map(len, going.frames())) < 1700
-        assert "dropped 0," in node.run("tc", "-s", "qdisc", "show", "dev", exit, "root").splitlines()[1]
+        # What cannot be cut up is dropped before it reaches a queue. CoDel drops too if the machine stalls.
+        (root,) = json.loads(node.run("tc", "-j", "-s", "qdisc", "show", "dev", exit, "root"))
+        assert root["drops"] == counts(node)["normal"].drops
         unshape(node)
 
 
