@@ -51,12 +51,13 @@ def call_beside(lab: Lab, load: Sequence[object], seconds: int) -> tuple[StreamR
 
 def shape(lab: Lab, router: str, toward: str) -> str:
     """Returns the discipline."""
-    name = lab.interface(router, toward)
+    (name,) = (
+        row["interface"] for row in lab.request(router, "show neighbors")["neighbors"] if row["id"] == toward
+    )
     with lab.editing(router) as config:
         config["interface"][name] |= {"bandwidth": "19Mbit", "shape": True}
-    return next(row for row in lab.request(router, "show interfaces")["interfaces"] if row["name"] == name)[
-        "discipline"
-    ]
+    (row,) = (one for one in lab.request(router, "show interfaces")["interfaces"] if one["name"] == name)
+    return row["discipline"]
 
 
 def rows(kind: str, seconds: int) -> Iterator[str]:
