@@ -10,6 +10,8 @@ from bestqosd.sim.model import End, Machine
 
 Stack = tuple[int, ...]
 """Outermost first."""
+_Place = tuple[Machine, int, bool]
+"""A label, and whether every cable on the way to it is whole."""
 
 
 class Crossing(NamedTuple):
@@ -63,26 +65,27 @@ def walk(machine: Machine, group: Group) -> Walk:
     crossed: list[End] = []
     outcomes: dict[Machine | None, None] = {}
     looked_up: set[tuple[Machine, int]] = set()
-    finished: dict[tuple[Machine, int, bool], bool] = {}
+    finished: dict[_Place, bool] = {}
     looped = False
-
-    def follow(machine: Machine, group: Group, below: Stack, whole: bool) -> None:
-        nonlocal looped
-        for member in group:
-            near, far, labels, onward, rest = cross(machine, member, below)
-            crossed.append(near)
-            looked_up.update((far.machine, label) for label in labels)
-            place = far.machine, labels[-1], whole and near.cable.state == "up"
-            if not onward:
-                outcomes[far.machine if onward is not None and place[2] else None] = None
-            elif place not in finished:
-                finished[place] = False
-                follow(far.machine, onward, rest, place[2])
-                finished[place] = True
-            elif not finished[place]:
-                looped, outcomes[None] = True, None
-
-    follow(machine, group, (), True)
+    trail: list[tuple[_Place, Iterator[Member], Stack]] = [((machine, 0, True), iter(group), ())]
+    while trail:
+        here, members, below = trail[-1]
+        if (member := next(members, None)) is None:
+            finished[trail.pop()[0]] = True
+            continue
+        machine, _, whole = here
+        near, far, labels, onward, rest = cross(machine, member, below)
+        crossed.append(near)
+        looked_up.update((far.machine, label) for label in labels)
+        whole &= near.cable.state == "up"
+        place = far.machine, labels[-1], whole
+        if not onward:
+            outcomes[far.machine if onward is not None and whole else None] = None
+        elif place not in finished:
+            finished[place] = False
+            trail.append((place, iter(onward), rest))
+        elif not finished[place]:
+            looped, outcomes[None] = True, None
     return Walk(crossed, list(outcomes), looped, looked_up)
 
 
