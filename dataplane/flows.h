@@ -74,7 +74,8 @@ INLINE __u32 flow_hash(struct __sk_buff *skb, __u32 at)
     }
     if (protocol == TCP || protocol == UDP)
         skb_load_bytes(skb, at, &ports, sizeof ports);
-    return mix(hash, ports);
+    /* One round leaves the low bits, which choose a bucket, blind to the last byte of the ports. */
+    return mix(mix(hash, ports), 0);
 }
 
 /* It differs at each hop, or the flows that one router gave to a member would fill few of the next one's buckets. */

@@ -23,6 +23,7 @@ from tests.forwarding.triangle import (
     mac,
     steering,
 )
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
 
@@ -82,6 +83,22 @@ def test_flows_between_two_hosts_take_every_member_and_move_only_when_theirs_goe
     assert (node.repair(), node.dataplane.failed) == (0, 0)
 
 
+@pytest.mark.parametrize("varied", ["source", "destination"])
+def test_flows_that_differ_only_in_neighbouring_ports_take_every_member(network, varied):
+    network.c.apply(labels=dict.fromkeys(POPS, network.wanted("c")["labels"][POP["c"]]))
+    install(network, "a", members(network, "a", POPS))
+    with Tap(network.c, "to-a") as tap:
+        for port in range(50176, 50176 + 100):
+            source, destination = (port, 443) if varied == "source" else (443, port)
+            with network.left.socket(V4, socket.SOCK_DGRAM) as sender:
+                sender.bind(("", source))
+                sender.sendto(b"one of a hundred", (ADDRESSES["c"][V4], destination))
+        eventually(
+            lambda: len([one for one in tap.stacks(b"one of a hundred") if one and one[0] in POPS]) == 100
+        )
+        assert {one[0] for one in tap.stacks(b"one of a hundred")} >= set(POPS)
+
+
 def test_a_group_is_read_back_and_a_new_process_sends_each_flow_the_same_way(network, backend):
     b, group = network.b, members(network, "b", POPS)
     network.c.apply(labels=dict.fromkeys(POPS, network.wanted("c")["labels"][POP["c"]]))
@@ -95,7 +112,11 @@ def test_a_group_is_read_back_and_a_new_process_sends_each_flow_the_same_way(net
         assert labels_taken(network, "b", flows) == before
         b.apply(**network.wanted("b") | {"labels": {B_TO["c"]: Swap(group[::-1])}}, sweep=True)
         assert labels_taken(network, "b", flows) == before
-    b.apply(labels={B_TO["c"]: None})
+    if backend == "kernel":  # As a crash between the two writes would leave it.
+        b.stop(remove=False)
+        b.run("ip", "-M", "route", "delete", str(B_TO["c"]))
+        b.open(backend)
+    b.apply(labels={B_TO["c"]: None}, sweep=True)
     assert b.dataplane.entry(B_TO["c"]) is None
     assert "chain 4096 handle" not in b.run("tc", "filter", "show", "dev", "bestqos1", "egress")
 

@@ -4,8 +4,8 @@ Linux's own multipath labels hash no ports, take no weights, and move every flow
 entry with several members leads to a chain instead, where each bucket has a filter on the flow's hash.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
 
 from bestqosd.forwarding.kernel import actions
 from bestqosd.forwarding.kernel.filters import (
@@ -113,13 +113,9 @@ class BucketStore(SignedStore[Bucket, Sending]):
 class WithBuckets(Store[K, V]):
     """Entries with their buckets, which are there for as long as an entry leads to them."""
 
-    def __init__(
-        self, entries: Store[K, V], store: BucketStore, place: Callable[[K], tuple[int, int]]
-    ) -> None:
-        """`place` gives the table and the number of a key's buckets."""
+    def __init__(self, entries: Store[K, V], store: BucketStore) -> None:
         self._entries = entries
         self._store = store
-        self._place = place
         self._held: dict[tuple[int, int], dict[int, object]] = {}
         """The digest of each bucket that is in the kernel."""
 
@@ -132,8 +128,15 @@ class WithBuckets(Store[K, V]):
             for (table, number, position), digest in found:
                 held.setdefault((table, number), {})[position] = digest
         self._held = held
+        strays = set(held)
         for portion in self._entries.read():
-            yield [(key, (entry, held.get(self._place(key), {}))) for key, entry in portion]
+            entries: list[tuple[K, object]] = [
+                (key, (entry, held.get(_place(key), {}))) for key, entry in portion
+            ]
+            strays.difference_update(_place(key) for key, _ in entries)
+            yield entries
+        # A crash between the two writes leaves buckets that nothing leads to.
+        yield [(cast(K, (table, number) if table else number), None) for table, number in strays]
 
     def expected(self, key: K, value: V) -> object:
         digests = {one.position: self._store.expected(one, to) for one, to in self._buckets(key, value)}
@@ -147,7 +150,7 @@ class WithBuckets(Store[K, V]):
         alone = []
         for key, value in entries:
             if wanted := self._buckets(key, value):
-                self._held.setdefault(self._place(key), {})
+                self._held.setdefault(_place(key), {})
                 for error in self._store.write(wanted).values():
                     refusals[key] = error
             else:
@@ -162,7 +165,7 @@ class WithBuckets(Store[K, V]):
         self._erase_buckets(keys)
 
     def _erase_buckets(self, keys: Sequence[K]) -> None:
-        for place in map(self._place, keys) if self._held else ():
+        for place in map(_place, keys) if self._held else ():
             if self._held.pop(place, None) is not None:
                 self._store.erase([Bucket(*place, position) for position in range(len(BUCKET_PRIORITIES))])
 
@@ -171,12 +174,17 @@ class WithBuckets(Store[K, V]):
             return []
         queue = value.queue if isinstance(value, Push) else Queue.NORMAL
         winners = enumerate(buckets(value.group, len(BUCKET_PRIORITIES)))
-        return [(Bucket(*self._place(key), position), (value.group[at], queue)) for position, at in winners]
+        return [(Bucket(*_place(key), position), (value.group[at], queue)) for position, at in winners]
+
+
+def _place(key: object) -> tuple[int, int]:
+    """The table and the number of a label's or a push's buckets."""
+    return (0, key) if isinstance(key, int) else cast(PushKey, key)
 
 
 def push_store(namespace: Namespace) -> WithBuckets[PushKey, Push]:
-    return WithBuckets(PushStore(namespace), BucketStore(namespace, of_labels=False), lambda key: key)
+    return WithBuckets(PushStore(namespace), BucketStore(namespace, of_labels=False))
 
 
 def label_store(routes: Store[int, LabelEntry], namespace: Namespace) -> WithBuckets[int, LabelEntry]:
-    return WithBuckets(routes, BucketStore(namespace, of_labels=True), lambda label: (0, label))
+    return WithBuckets(routes, BucketStore(namespace, of_labels=True))

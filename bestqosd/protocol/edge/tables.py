@@ -260,6 +260,7 @@ class Edge:
             offer
             for offer in self._offers.usable(standard[0].destination)
             if offer.carries(aggregate.traffic) and not (offer.drained or requirement.misses(offer.weight))
+            if standard[0].may_share_with(offer)
         ]
         others.sort(key=lambda offer: (requirement.order(offer.weight), offer.adjacency.key, offer.path))
         return weighted(spread(standard, others, self._domain.bundle), aggregate.queue)

@@ -45,7 +45,8 @@ def standby_roles(routes: Mapping[Offer, Role]) -> dict[Offer, Role]:
     roles: dict[Offer, Role] = {}
     for offer, (ties, _) in routes.items():
         audience = frozenset(router for member in (offer, *ties) for router in member.path) if ties else None
-        if audience and not audience.issubset(offer.path):
+        if audience and not all(audience.issubset(member.path) for member in (offer, *ties)):
             avoiding = [tie for tie in ties if not tie.advert.visits(offer.adjacency.neighbor)]
+            avoiding.sort(key=lambda tie: (len(tie.path), tie.path))
             roles |= dict.fromkeys((offer, *avoiding[:1]), Role(only_for=audience))
     return roles

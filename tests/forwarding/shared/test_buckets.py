@@ -25,7 +25,7 @@ def test_shares_follow_the_weights():
     assert max(errors) < 0.07 and sum(errors) / len(errors) < 0.015
 
 
-@pytest.mark.parametrize("count", [16, 256])
+@pytest.mark.parametrize("count", [32, 256])
 def test_only_a_leaving_members_buckets_move_whatever_the_order_and_the_labels(count):
     for group in map(random_group, range(50)):
         rest = tuple(member._replace(labels=(99,)) for member in group[:0:-1])

@@ -1,5 +1,7 @@
 """A class with `spread` uses every path within its bounds, by bandwidth."""
 
+from dataclasses import replace
+
 import pytest
 
 from bestqosd.protocol.fib import Queue, shares
@@ -68,6 +70,26 @@ def test_neighbors_on_one_interface_share_its_bandwidth():
 def test_the_way_round_a_ring_does_not_come_back():
     network = started("s-d s-b b-c c-d", classes=SPREAD)
     assert links_used(network, "s", "d") == {"sd", "sb", "bc", "cd"}
+
+
+def test_a_tie_of_fewer_hops_is_offered_to_the_neighbor_that_the_other_leads_through():
+    network = build("a-s a-d:2 s-d", classes=SPREAD, metrics=(Metric.DELAY, Metric.BANDWIDTH))
+    network.set_cable(end(network, "a", "d").cable, "down")
+    network.start_all()
+    assert_exact(network)
+    network.set_cable(end(network, "a", "d").cable, "up")
+    assert_exact(network)
+    assert set(parts(network)) == {"d", "ad"}
+
+
+@pytest.mark.parametrize("delay_ms", [1, 5], ids=["tied", "slower"])
+def test_a_path_too_narrow_for_ipv6_is_left_out(delay_ms):
+    network = build(f"s-a a-d s-b:{delay_ms} b-d", classes=SPREAD)
+    narrow = end(network, "b", "d")
+    narrow.interface = replace(narrow.interface, mtu=1280)
+    network.start_all()
+    assert_exact(network)
+    assert set(parts(network)) == {"ad"} and entry(network, "s", "d").mtu == 1496
 
 
 @pytest.mark.parametrize(("bound_ms", "paths"), [(5, {"ad", "bd"}), (1, {"ad"})])

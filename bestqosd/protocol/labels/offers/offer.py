@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import TypeVar
 
 from bestqosd.protocol.adjacency.states import Adjacency
-from bestqosd.protocol.fib import MAX_MEMBERS, Group, Member
+from bestqosd.protocol.fib import LABEL_BYTES, MAX_MEMBERS, SMALLEST_IPV6_MTU, Group, Member
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.wire.messages import DRAIN_PENALTY, Advert, unpack_policy
 from bestqosd.routing.traffic import widen
@@ -60,11 +60,20 @@ class Offer:
         """Whether its path crosses a router or a link that is only a last resort."""
         return self.weight.delay_us >= DRAIN_PENALTY
 
+    def may_share_with(self, other: "Offer") -> bool:
+        """A group has its narrowest member's MTU, so one that cannot carry IPv6 would spoil the route."""
+        return other.mtu >= min(self.mtu, SMALLEST_IPV6_MTU + LABEL_BYTES)
+
     def with_ties(self, ties: Iterable["Offer"], traffic: int) -> tuple["Offer", ...]:
         """The members of a group for this traffic: one for each adjacency, and this offer first."""
         members = {self.adjacency: self}
         for tie in ties:
-            if tie.working and tie.carries(traffic) and len(members) < MAX_MEMBERS:
+            if (
+                tie.working
+                and tie.carries(traffic)
+                and self.may_share_with(tie)
+                and len(members) < MAX_MEMBERS
+            ):
                 members.setdefault(tie.adjacency, tie)
         return tuple(members.values())
 
