@@ -219,3 +219,18 @@ def test_a_tag_that_is_not_defined_yet_warns_and_cannot_leak(save, allow, admitt
     config = load_config(save(FULL.replace("not guest", allow)))
     assert config.settings.links["eth1"].policy == admitted
     assert ":14: interface.eth1.allow: no [[tag]] defines hr" in config.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ("", ("normal", False, True)),
+        ("priority = true", ("realtime", False, False)),
+        ('priority = true\nqueue = "normal"', ("normal", False, False)),
+        ('queue = "Bulk"\nspread = true', ("bulk", True, False)),
+    ],
+)
+def test_a_class_has_a_queue_and_does_not_step_aside_if_it_spreads(tmp_path, keys, expected):
+    (tmp_path / "a.toml").write_text(f'{OPEN}[congestion]\n[[class]]\nname = "default"\n{keys}\n')
+    (one,) = load_config(tmp_path / "a.toml").settings.classes
+    assert (one.queue.word, one.spread, one.deflect) == expected

@@ -127,6 +127,8 @@ def complaint(directory, text):
         ('[[tag]]\nname = "a"\nid = 8', ":6: tag.id: must be from 0 to 7"),
         ('[[tag]]\nname = "not"\nid = 0', ":5: tag.name: 'not' could not be written"),
         ('[[tag]]\nname = "a"\nid = 0\nmatch = "DNS"', ":7: tag.match: a tag can match only"),
+        (VOICE + "spread = true\ndeflect = true", ":8: class.deflect: a class that spreads already"),
+        (VOICE + 'queue = "real-time"', ":7: class.queue: unknown value 'real-time'; did you mean"),
         ('[congestion]\ndeflection = "85%"', ":5: congestion.deflection: ... must be below critical (80%)"),
         ("[congestion]\ncritical = 80", ":5: congestion.critical: '80' needs a unit"),
         ('[[import]]\nprotocol = "brid"', ':5: import.protocol: ... did you mean "bird"?'),
@@ -181,7 +183,8 @@ KEYS = {
     " log_level port",
     "[interface.e]": "role delay bandwidth cost jitter loss allow trust_dscp neighbors encapsulation",
     "[[tag]]\nid = 0": "name",
-    "[[class]]\nname = 'default'": "max_delay min_bandwidth max_cost prefer fallback priority deflect",
+    "[[class]]\nname = 'default'": "max_delay min_bandwidth max_cost prefer fallback priority deflect"
+    " queue spread",
     "[congestion]": "deflection critical hysteresis stability interval smoothing",
     "[[import]]": "protocol",
     "[[import]]\nprotocol = 3": "prefixes",

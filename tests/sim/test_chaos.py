@@ -26,6 +26,15 @@ def test_a_large_network_ends_exact_with_no_fault_at_any_step(seed):
     assert result.problems == []
 
 
+def test_many_routers_whose_links_all_cost_nothing_come_to_rest():
+    network = Chaos(62, 40).network
+    assert all(
+        one.cost == 0 for machine in network.machines.values() for one in machine.settings.links.values()
+    )
+    network.start_all()
+    assert network.settle(10)
+
+
 @pytest.mark.parametrize("seed", range(40, 46))
 def test_the_same_holds_when_bad_news_is_passed_on_first(monkeypatch, seed):
     monkeypatch.setattr(router, "_FEW_ROUTES", 0)

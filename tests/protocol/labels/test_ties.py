@@ -173,6 +173,11 @@ def test_no_label_has_a_member_that_holds_it():
     assert shared
 
 
+def test_paths_of_as_many_hops_tie_where_links_add_nothing():
+    network = started("a-b b-d a-c c-d", metrics=(Metric.BANDWIDTH,))
+    assert links_used(network, "a", "d") == {"ab", "bd", "ac", "cd"}
+
+
 def test_routers_come_to_rest_where_links_add_nothing():
     network = started("a-b b-c c-d d-a a-c b-d d-t c-t", metrics=(Metric.BANDWIDTH,))
     network.run(5)

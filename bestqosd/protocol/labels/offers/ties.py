@@ -85,10 +85,13 @@ class Ties:
         self.held.put(destination, tied)
 
     def _nearer(self, tie: Offer, offer: Offer) -> bool:
-        """Across a link that adds nothing, two routers would each find a tie through the other."""
+        """Across links that add nothing, two routers would each find a tie through the other, by turns.
+
+        There the number of hops must tie as well.
+        """
         added = tie.link.weight
         additive = (metric for metric in self._settings.metrics if metric is not Metric.BANDWIDTH)
-        return tie.rank <= offer.rank or any(added[metric] for metric in additive)
+        return any(added[metric] for metric in additive) or len(tie.path) == len(offer.path)
 
 
 def _distinct(offer: Offer, others: list[Offer]) -> tuple[Offer, ...]:
