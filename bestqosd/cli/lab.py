@@ -19,7 +19,13 @@ from rich.text import Text
 from bestqosd.cli.output import JsonFlag, print_json, print_table, printable, warn
 from bestqosd.errors import BestqosError
 from bestqosd.lab.blueprint import CableState
-from bestqosd.units import format_bandwidth, format_duration, parse_duration_us
+from bestqosd.units import (
+    format_bandwidth,
+    format_duration,
+    format_fraction,
+    parse_duration_us,
+    parse_fraction,
+)
 
 app = typer.Typer(help="Run a topology as real routers in network namespaces.", no_args_is_help=True)
 
@@ -34,9 +40,12 @@ class _LinkChange(StrEnum):
     DOWN = "down"
     UP = "up"
     CUT = "cut"
+    LOSS = "loss"
     DELAY = "delay"
     QUEUE = "queue"
 
+
+_EXAMPLE_VALUES = {_LinkChange.LOSS: "20%", _LinkChange.DELAY: "20ms", _LinkChange.QUEUE: "20ms"}
 
 _Topology = Annotated[Path, typer.Argument(metavar="TOPOLOGY", help="A topology or containerlab file.")]
 _Lab = Annotated[str, typer.Argument(metavar="LAB", help="The lab's name.")]
@@ -101,15 +110,16 @@ def status(lab: _Lab, as_json: JsonFlag = False) -> None:
     )
     print()
     print_table(
-        ("from", "to", "state", "delay", "bandwidth", "queue"),
+        ("from", "to", "state", "delay", "bandwidth", "queue", "loss"),
         (
             (
                 f"{link['a']}:{link['a_interface']}",
                 f"{link['b']}:{link['b_interface']}",
-                link["state"],
-                format_duration(link["delay_us"]),
+                f"cut from {link['cut_from'][0]}" if len(link["cut_from"]) == 1 else link["state"],
+                _each_way(format_duration(link["delay_us"]), format_duration(link["reverse_delay_us"])),
                 format_bandwidth(link["bandwidth_kbps"]),
                 "-" if link["queue_us"] is None else format_duration(link["queue_us"]),
+                _each_way(format_fraction(link["loss"]), format_fraction(link["reverse_loss"])),
             )
             for link in report["links"]
         ),
@@ -154,28 +164,41 @@ def link(
     lab: _Lab,
     a: Annotated[str, typer.Argument(metavar="A")],
     b: Annotated[str, typer.Argument(metavar="B")],
-    change: Annotated[_LinkChange, typer.Argument(metavar="down|up|cut|delay|queue")],
+    change: Annotated[_LinkChange, typer.Argument(metavar="down|up|cut|loss|delay|queue")],
     value: Annotated[
-        str | None, typer.Argument(metavar="[TIME]", help="For delay and queue, as in 20ms.")
+        str | None,
+        typer.Argument(metavar="[VALUE]", help="For loss, as in 20%; for delay and queue, as in 20ms."),
     ] = None,
     interface: Annotated[
         str | None, typer.Option(metavar="NAME", help="Of parallel links, only the one on A's interface.")
     ] = None,
+    one_way: Annotated[
+        bool, typer.Option("--one-way", help="Only the frames from A to B. Not for down and queue.")
+    ] = False,
+    as_json: JsonFlag = False,
 ) -> None:
-    """Unplug a link (down), drop its frames but keep the carrier (cut), mend it (up), or change its delay or
-    the depth of its queue."""
+    """Unplug a link (down), drop all its frames (cut) or some (loss), change its delay, undo all these (up),
+    or change the depth of its queue."""
     from bestqosd.lab.running import RunningLab
 
-    if change in (_LinkChange.DELAY, _LinkChange.QUEUE):
-        if value is None:
-            raise BestqosError(f"{change} needs a value, as in `{change} 20ms`")
-        running = RunningLab.open(lab)
-        set_time = running.set_delay if change is _LinkChange.DELAY else running.set_queue
-        set_time(a, b, parse_duration_us(value), interface)
-    elif value is not None:
+    example = _EXAMPLE_VALUES.get(change)
+    if example and value is None:
+        raise BestqosError(f"{change} needs a value, as in `{change} {example}`")
+    if not example and value is not None:
         raise BestqosError(f"{change} takes no value")
+    if one_way and change is _LinkChange.QUEUE:
+        raise BestqosError("queue changes both directions; leave out --one-way")
+    running = RunningLab.open(lab)
+    if value is None:
+        running.set_link(a, b, cast("CableState", change.value), interface, one_way=one_way)
+    elif change is _LinkChange.LOSS:
+        running.set_loss(a, b, parse_fraction(value), interface, one_way=one_way)
+    elif change is _LinkChange.DELAY:
+        running.set_delay(a, b, parse_duration_us(value), interface, one_way=one_way)
     else:
-        RunningLab.open(lab).set_link(a, b, cast("CableState", change.value), interface)
+        running.set_queue(a, b, parse_duration_us(value), interface)
+    if as_json:
+        print_json(running.status())
 
 
 @app.command()
@@ -225,6 +248,10 @@ def generate(
     for note in blueprint.notes:
         warn(note)
     print(printable(written))
+
+
+def _each_way(there: str, back: str) -> str:
+    return there if there == back else f"{there}, back {back}"
 
 
 @contextmanager

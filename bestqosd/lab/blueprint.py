@@ -56,6 +56,12 @@ class End:
     """The WireGuard device that runs over `interface`."""
     queue_us: int | None = None
     """The depth of the modem's queue, if it is not the default."""
+    topology_delay_us: int | None = None
+    """The delay to return to, while `delay_us` is another."""
+    loss: float = 0.0
+    """The share of frames that are dropped at random."""
+    spared: bool = False
+    """The cable is cut in the other direction only."""
 
     @property
     def core(self) -> str:
@@ -77,6 +83,16 @@ class Cable:
     @property
     def directions(self) -> tuple[tuple[End, End], tuple[End, End]]:
         return (self.a, self.b), (self.b, self.a)
+
+    def is_cut(self, sender: End) -> bool:
+        return self.state == "cut" and not sender.spared
+
+    def set_state(self, state: CableState, senders: Collection[End]) -> None:
+        """A direction whose sender is not named stays cut if it was, unless the cable goes down."""
+        cut = [state == "cut" if end in senders else self.is_cut(end) for end in self.ends]
+        self.state = "cut" if any(cut) and state != "down" else state
+        for end, is_cut in zip(self.ends, cut, strict=True):
+            end.spared = self.state == "cut" and not is_cut
 
 
 @dataclass

@@ -112,8 +112,9 @@ def _expect(lab: RunningLab, routers: list[Node]) -> _Expectation:
     arcs = defaultdict(list)
     for cable in lab.blueprint.cables:
         policies = [_policy(documents.get(end.node, {}), end) for end in cable.ends]
+        carries = cable.state == "up" and all(end.loss < 1 for end in cable.ends)
         for (near, far), policy in zip(cable.directions, policies, strict=True):
-            if cable.state == "up" and None not in policies:
+            if carries and None not in policies:
                 expected.neighbors[near.node] += 1
                 arcs[near.node].append((far.node, policy or 0))
     for name, document in documents.items():

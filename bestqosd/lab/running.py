@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from bestqosd import control
 from bestqosd.errors import BestqosError
-from bestqosd.lab.blueprint import Blueprint, Cable, CableState, Mount, Node, outside_path
+from bestqosd.lab.blueprint import Blueprint, Cable, CableState, End, Mount, Node, outside_path
 from bestqosd.lab.places import Places
 from bestqosd.lab.system.processes import end_process, last_log_line, launch, living_pid
 from bestqosd.lab.wiring import closet, modem
@@ -24,6 +24,13 @@ from bestqosd.units import format_duration, quoted
 
 MAX_DELAY_US = 60_000_000
 _START_TIMEOUT_S = 60
+
+
+class _Chosen(NamedTuple):
+    number: int
+    cable: Cable
+    senders: tuple[End, ...]
+    """The ends whose frames a change applies to."""
 
 
 @dataclass
@@ -120,22 +127,49 @@ class RunningLab:
         except BestqosError:
             return None
 
-    def set_link(self, a: str, b: str, state: CableState, interface: str | None = None) -> None:
-        with self._changing_cables(a, b, interface) as cables:
-            for number, cable in cables:
-                was, cable.state = cable.state, state
+    def set_link(
+        self, a: str, b: str, state: CableState, interface: str | None = None, *, one_way: bool = False
+    ) -> None:
+        """The state "up" also ends any loss, and returns to the topology's delay."""
+        if one_way and state == "down":
+            raise BestqosError("a link cannot go down one way, since both ends lose the carrier; use cut")
+        with self._changing_cables(a, b, interface, one_way) as cables:
+            for number, cable, senders in cables:
+                if state == "up":
+                    self._mend(number, cable, senders)
+                was = cable.state
+                cable.set_state(state, senders)
                 closet.apply_state(self.places, self.impairment, number, cable, was)
 
-    def set_delay(self, a: str, b: str, delay_us: int, interface: str | None = None) -> None:
-        """Change the real delay, both ways. What the routers are configured with stays."""
+    def set_delay(
+        self, a: str, b: str, delay_us: int, interface: str | None = None, *, one_way: bool = False
+    ) -> None:
+        """Change the real delay. What the routers are configured with stays."""
         if delay_us > MAX_DELAY_US:
             raise BestqosError(f"a link's delay can be at most {format_duration(MAX_DELAY_US)}")
-        with self._changing_cables(a, b, interface) as cables:
+        with self._changing_cables(a, b, interface, one_way) as cables:
             if self.impairment == "none":
                 raise BestqosError(f"lab {self.blueprint.name} emulates no delay: it has --no-impair")
-            for number, cable in cables:
-                cable.a.delay_us = cable.b.delay_us = delay_us
+            for number, cable, senders in cables:
+                for end in senders:
+                    if end.topology_delay_us is None:
+                        end.topology_delay_us = end.delay_us
+                    end.delay_us = delay_us
                 closet.apply_delays(self.places, self.impairment, number, cable)
+
+    def set_loss(
+        self, a: str, b: str, share: float, interface: str | None = None, *, one_way: bool = False
+    ) -> None:
+        """Drop this share of the frames, at random. What the routers are configured with stays."""
+        with self._changing_cables(a, b, interface, one_way) as cables:
+            # Without modems the delay line reads frames at the jacks, before any filter there.
+            if self.impairment == "delay-line" and not modem.exists(self.places.closet, 0):
+                raise BestqosError(
+                    f"lab {self.blueprint.name} was built by an older release, whose links cannot lose "
+                    "frames; take it down and bring it up again"
+                )
+            for number, cable, senders in cables:
+                self._set_loss(number, cable, senders, share)
 
     def set_queue(self, a: str, b: str, queue_us: int, interface: str | None = None) -> None:
         """Change the depth of the wire's queue, both ways, to what the link sends in that time."""
@@ -148,20 +182,35 @@ class RunningLab:
                     f"lab {name} was built by an older release, whose queues are fixed; "
                     "take it down and bring it up again"
                 )
-            for end in (end for _, cable in cables for end in cable.ends):
+            for end in (end for chosen in cables for end in chosen.senders):
                 modem.check_queue(end, queue_us)
-            for number, cable in cables:
+            for number, cable, _ in cables:
                 cable.a.queue_us = cable.b.queue_us = queue_us
                 closet.apply_queues(self.places, number, cable)
 
+    def _set_loss(self, number: int, cable: Cable, senders: Sequence[End], share: float) -> None:
+        for end in senders:
+            if end.loss != share:
+                end.loss = share
+                closet.apply_loss(self.places, number, cable, end)
+
+    def _mend(self, number: int, cable: Cable, senders: Sequence[End]) -> None:
+        self._set_loss(number, cable, senders, 0.0)
+        for end in senders:
+            if end.topology_delay_us is not None:
+                end.delay_us, end.topology_delay_us = end.topology_delay_us, None
+                closet.apply_delays(self.places, self.impairment, number, cable)
+
     @contextmanager
-    def _changing_cables(self, a: str, b: str, interface: str | None) -> Iterator[list[tuple[int, Cable]]]:
+    def _changing_cables(
+        self, a: str, b: str, interface: str | None, one_way: bool = False
+    ) -> Iterator[list[_Chosen]]:
         """The numbered cables from a to b, read afresh under the lock and saved afterwards."""
         ends = self.router(a).name, self.router(b).name
         with self.places.locked(wait=True):
             self.blueprint = self.open(self.blueprint.name).blueprint
             chosen = [
-                (number, cable)
+                _Chosen(number, cable, (near,) if one_way else cable.ends)
                 for number, cable in enumerate(self.blueprint.cables)
                 for near, far in cable.directions
                 if (near.node, far.node) == ends and interface in (None, near.interface, near.core)
@@ -199,7 +248,11 @@ class RunningLab:
                     "b_interface": cable.b.core,
                     "kind": "wireguard" if cable.a.tunnel else "ethernet",
                     "state": cable.state,
+                    "cut_from": [end.node for end in cable.ends if cable.is_cut(end)],
                     "delay_us": cable.a.delay_us,
+                    "reverse_delay_us": cable.b.delay_us,
+                    "loss": cable.a.loss,
+                    "reverse_loss": cable.b.loss,
                     "bandwidth_kbps": cable.a.bandwidth_kbps,
                     "queue_us": None if self.impairment == "none" else modem.queue_us(cable.a, cable.mtu),
                     "mtu": cable.mtu,

@@ -94,6 +94,16 @@ def test_a_lab_from_up_to_down(name, triangle):
     assert "200ms" in succeeds("lab", "status", name)
     assert "queue needs a value" in complaint("lab", "link", name, "a", ODD, "queue")
 
+    change = ("lab", "link", name, ODDER, "a")
+    lossy = json.loads(succeeds(*change, "loss", "20%", "--one-way", "--json"))["links"][3]
+    assert (lossy["a"], lossy["loss"], lossy["reverse_loss"]) == ("a", 0, 0.2)
+    lab.set_delay("a", ODDER, "40ms", one_way=True)
+    lab.link("a", ODDER, "cut", one_way=True)
+    assert re.search("cut from a +40ms, back 9ms .* 0%, back 20%", succeeds("lab", "status", name))
+    assert "more than 100%" in complaint(*change, "loss", "120%")
+    assert "use cut" in complaint(*change, "down", "--one-way")
+    assert json.loads(succeeds(*change, "up", "--json"))["links"][3] == status["links"][3]
+
     assert "already running" in complaint("lab", "start", name, "a")
     os.kill(router["pid"], signal.SIGKILL)
     succeeds("lab", "start", name, ODDER)

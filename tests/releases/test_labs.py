@@ -29,6 +29,11 @@ def test_an_old_lab_is_shown_changed_and_taken_down(old, new, tmp_path):
         eventually(lambda: min(lab.ping("a", "b"), default=0) >= 60)
         with pytest.raises(BestqosError, match="older release"):
             lab.set_queue("a", "b", "200ms")
+        if shown["impairment"] == "delay-line":
+            with pytest.raises(BestqosError, match="older release"):
+                lab.set_loss("a", "b", "20%")
+        lab.link("a", "b", "up")
+        eventually(lambda: min(lab.ping("a", "b"), default=60) < 30)
         assert json.loads(command("exec", "a", "--", "bestqos", "show", "status", "--json"))["id"] == "a"
 
         pids = [pid for name in namespaces(lab) for pid in ip_netns("pids", name)]

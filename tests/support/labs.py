@@ -31,7 +31,7 @@ from bestqosd.lab.places import Places
 from bestqosd.lab.running import RunningLab
 from bestqosd.lab.system.namespaces import entered
 from bestqosd.lab.wiring import closet
-from bestqosd.units import parse_duration_us
+from bestqosd.units import parse_duration_us, parse_fraction
 from tests.support.flows import Capture, Stream, trace_datagram
 from tests.support.waiting import eventually
 
@@ -138,13 +138,17 @@ class Lab:
         if reload:
             self.request(router, "reload")
 
-    def link(self, a, b, state, interface=None):
-        """`state` is "down", "up" or "cut"."""
-        self.running.set_link(a, b, state, interface)
+    def link(self, a, b, state, interface=None, one_way=False):
+        """`state` is "down", "cut" or "up", which also undoes `set_delay` and `set_loss`."""
+        self.running.set_link(a, b, state, interface, one_way=one_way)
 
-    def set_delay(self, a, b, delay, interface=None):
-        """The emulated delay each way, as in "20ms"."""
-        self.running.set_delay(a, b, parse_duration_us(delay), interface)
+    def set_delay(self, a, b, delay, interface=None, one_way=False):
+        """The emulated delay each way, or only from a to b, as in "20ms"."""
+        self.running.set_delay(a, b, parse_duration_us(delay), interface, one_way=one_way)
+
+    def set_loss(self, a, b, loss, interface=None, one_way=False):
+        """The share of frames lost at random each way, or only from a to b, as in "20%"."""
+        self.running.set_loss(a, b, parse_fraction(loss), interface, one_way=one_way)
 
     def set_queue(self, a, b, depth, interface=None):
         """The depth of the wire's queue each way, as in "200ms"."""

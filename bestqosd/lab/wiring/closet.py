@@ -1,8 +1,9 @@
 """Namespaces and cables, and what is done to a cable to slow, cut or unplug it.
 
 Rate, delay and faults are all applied in the wiring closet, where a router can neither see nor undo them. A
-frame enters at its sender's jack, waits in that jack's modem, is delayed, and leaves by the cable's other
-jack, whose queue drops it if the cable is cut. A router's own interfaces get no qdisc.
+frame enters at its sender's jack, where it may be lost at random, waits in that jack's modem, is delayed, and
+leaves by the cable's other jack, whose queue drops it if the cable is cut. A router's own interfaces get no
+qdisc.
 """
 
 import json
@@ -17,7 +18,7 @@ from bestqosd.lab.blueprint import Blueprint, Cable, CableState, End, Node
 from bestqosd.lab.places import Places
 from bestqosd.lab.system.namespaces import disable_offloads, run_batch, set_sysctls
 from bestqosd.lab.system.processes import last_log_line, launch, living_pid
-from bestqosd.lab.wiring import delay_line, modem
+from bestqosd.lab.wiring import delay_line, loss, modem
 from bestqosd.lab.wiring.delay_line import jack_name
 
 Impairment = Literal["none", "netem", "delay-line"]
@@ -54,7 +55,7 @@ def build(places: Places, blueprint: Blueprint, impair: bool) -> Impairment:
 
 
 def apply_state(places: Places, impairment: Impairment, number: int, cable: Cable, was: CableState) -> None:
-    if "cut" in (was, cable.state) and cable.state != was:
+    if "cut" in (was, cable.state):
         # No frame may slip through between cut and down. So the jacks go down before their queues stop
         # dropping, and come up only after the queues have started to.
         if cable.state == "down":
@@ -69,6 +70,11 @@ def apply_delays(places: Places, impairment: Impairment, number: int, cable: Cab
     else:
         delay_line.set_delay(places.delay_table, 2 * number, cable.a.delay_us)
         delay_line.set_delay(places.delay_table, 2 * number + 1, cable.b.delay_us)
+
+
+def apply_loss(places: Places, number: int, cable: Cable, sender: End) -> None:
+    jack = 2 * number + cable.ends.index(sender)
+    run_batch(places.closet, "tc", [loss.filter_command(jack, sender.loss)])
 
 
 def apply_queues(places: Places, number: int, cable: Cable) -> None:
@@ -159,10 +165,10 @@ def _start_delay_line(places: Places, delays_us: list[int]) -> None:
 def _jack_queues(impairment: Impairment, number: int, cable: Cable) -> Iterator[str]:
     for jack, sender in enumerate((cable.b, cable.a), 2 * number):
         if impairment == "netem":
-            loss = 100 if cable.state == "cut" else 0
-            queue = f"netem limit 100000 delay {sender.delay_us}us loss {loss}%"
+            percent = 100 if cable.is_cut(sender) else 0
+            queue = f"netem limit 100000 delay {sender.delay_us}us loss {percent}%"
         else:
-            queue = f"pfifo limit {0 if cable.state == 'cut' else 1000}"
+            queue = f"pfifo limit {0 if cable.is_cut(sender) else 1000}"
         yield f"qdisc replace dev {jack_name(jack)} root handle 1: {queue}"
 
 

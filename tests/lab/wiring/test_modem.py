@@ -117,15 +117,15 @@ def test_frames_that_wait_outlast_a_change_of_queue_and_delay():
 
 
 @pytest.mark.parametrize("state", ["cut", "down"])
-def test_a_queue_and_a_delay_that_are_set_on_a_broken_link_apply_once_it_is_mended(state):
+def test_mending_a_link_keeps_the_queue_that_was_set_meanwhile_and_undoes_the_delay(state):
     with cable(20_000) as lab:
         lab.link("a", "b", state)
         lab.set_queue("a", "b", "150ms")
         lab.set_delay("a", "b", "50ms")
         assert not lab.ping("a", "b", count=1, wait_s=0.2)
         lab.link("a", "b", "up")
-        assert min(eventually(lambda: lab.ping("a", "b", count=1, wait_s=0.5))) >= 100
-        eventually(lambda: longest_delay_ms(flood(lab, "a", "b", 1000)) >= 195)
+        eventually(lambda: 2 <= min(lab.ping("a", "b", count=1, wait_s=0.5), default=0) < 50)
+        eventually(lambda: longest_delay_ms(flood(lab, "a", "b", 1000)) >= 145)
 
 
 def test_a_queue_holds_at_least_a_full_frame_and_cannot_be_huge():

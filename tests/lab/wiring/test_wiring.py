@@ -40,8 +40,13 @@ def least_delay_ms(lab, source, target):
     return min(stream.result.delays_ms)
 
 
-def test_each_direction_has_its_own_delay():
+def test_each_direction_has_its_own_delay_and_returns_to_it():
     with bare_cable(impair=True) as lab:
+        lab.set_delay("b", "a", "30ms", one_way=True)
+        assert min(eventually(lambda: lab.ping("a", "b", count=1))) >= 35
+        eventually(lambda: min(lab.ping("a", "b"), default=60) < 45)
+        lab.set_delay("a", "b", "1ms")
+        lab.link("a", "b", "up")
         eventually(lambda: 5 <= least_delay_ms(lab, "a", "b") < 5.5)
         eventually(lambda: 15 <= least_delay_ms(lab, "b", "a") < 15.5)
 
