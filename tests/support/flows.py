@@ -56,6 +56,8 @@ class StreamResult:
     duplicates: int
     longest_gap_s: float
     """The longest run of losses, by the sender's clock, from the datagram before to the one after."""
+    loss_span_s: float
+    """From the first lost datagram to the last, by the sender's clock."""
     longest_silence_s: float
     """The longest time between arrivals. It includes any stall of the sender."""
     span_s: float
@@ -155,11 +157,13 @@ class Stream:
             if after - before > 1
         ]
         silences = [after - before for before, after in itertools.pairwise(sorted(arrived.values()))]
+        missing = [number for number in range(len(sent_ns)) if number not in arrived]
         self.result = StreamResult(
             sent=len(sent_ns),
-            missing=[number for number in range(len(sent_ns)) if number not in arrived],
+            missing=missing,
             duplicates=len(self._arrivals) - len(arrived),
             longest_gap_s=max(gaps, default=0) / 1e9,
+            loss_span_s=(sent_ns[missing[-1]] - sent_ns[missing[0]]) / 1e9 if missing else 0,
             longest_silence_s=max(silences, default=0) / 1e9,
             span_s=sum(silences) / 1e9,
             delays_ms=[(time_ns - sent_ns[number]) / 1e6 for number, time_ns in arrived.items()],
