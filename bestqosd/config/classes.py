@@ -14,6 +14,7 @@ from bestqosd.routing.traffic import MAX_TAGS
 from bestqosd.routing.weights import Metric
 
 _BOUNDS = {("min_" if metric is Metric.BANDWIDTH else "max_") + metric.word: metric for metric in Metric}
+_FLAGS = ("priority", "deflect", "spread", "duplicate")
 
 
 def read_tags(document: Table) -> dict[str, int]:
@@ -39,7 +40,7 @@ def read_classes(document: Table, metrics: Sequence[Metric]) -> tuple[ClassSetti
     congestion = "congestion" in document
     classes: dict[str, ClassSettings] = {}
     for table in document.tables("class", MAX_CLASSES):
-        table.allow("name", "match", *_BOUNDS, "prefer", "fallback", "priority", "deflect", "queue", "spread")
+        table.allow("name", "match", *_BOUNDS, "prefer", "fallback", "queue", *_FLAGS)
         table.require("name")
         name = _read_name(table, list(classes))
         if name == DEFAULT_CLASS and "match" in table:
@@ -50,9 +51,12 @@ def read_classes(document: Table, metrics: Sequence[Metric]) -> tuple[ClassSetti
         if name != DEFAULT_CLASS and len(classes.keys() - {DEFAULT_CLASS}) == MAX_CLASSES - 1:
             raise table.error(None, f"the limit is {MAX_CLASSES} classes, counting the default one")
         requirement, deflect = _read_requirement(table, metrics), _deflects(table, congestion)
-        classes[name] = ClassSettings(
-            name, requirement, deflect, _read_queue(table), table.flag("spread", False)
-        )
+        spread, duplicate = table.flag("spread", False), table.flag("duplicate", False)
+        if spread and duplicate:
+            raise table.error(
+                "duplicate", "a class that spreads has no one path to copy; remove one or the other"
+            )
+        classes[name] = ClassSettings(name, requirement, deflect, _read_queue(table), spread, duplicate)
     default = classes.pop(
         DEFAULT_CLASS, ClassSettings(DEFAULT_CLASS, Requirement(prefer=metrics[0]), congestion)
     )
@@ -120,8 +124,10 @@ def _read_queue(table: Table) -> Queue:
 
 def _deflects(table: Table, congestion: bool) -> bool:
     priority = table.flag("priority", False)
-    spread = table.flag("spread", False)
-    deflect = table.flag("deflect", congestion and not (priority or spread))
+    spread, duplicate = table.flag("spread", False), table.flag("duplicate", False)
+    deflect = table.flag("deflect", congestion and not (priority or spread or duplicate))
+    if deflect and duplicate:
+        raise table.error("deflect", "a duplicated class already has two paths; remove one or the other")
     if deflect and spread:
         raise table.error("deflect", "a class that spreads already uses every path; remove one or the other")
     if deflect and priority:

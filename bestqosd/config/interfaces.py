@@ -12,19 +12,29 @@ from bestqosd.config.document import Table, suggestion
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding.names import INTERNAL_INTERFACES
 from bestqosd.protocol.sections import is_pattern
-from bestqosd.protocol.settings import MAX_NEIGHBORS, Encapsulation, LinkSettings, NamedNeighbors
+from bestqosd.protocol.settings import (
+    MAX_DETECT_S,
+    MAX_NEIGHBORS,
+    MIN_DETECT_S,
+    Encapsulation,
+    LinkSettings,
+    NamedNeighbors,
+)
 from bestqosd.routing.notation import parse_link_metric
 from bestqosd.routing.weights import Metric
+from bestqosd.units import format_duration, parse_duration_us, parse_fraction, quoted
 
 MAX_INTERFACES = 1024
 
-_LINK_KEYS = (*(metric.word for metric in Metric), "allow", "neighbors", "encapsulation")
+_LINK_KEYS = (*(metric.word for metric in Metric), "allow", "neighbors", "encapsulation", "detect", "lossy")
 _CHOICE_OF_CHARACTERS = re.compile(r"\[!?+(.[^]]*)]")
 _MAX_PATTERN = 64
+_EXAMPLES = {"detect": '"30ms"', "lossy": '"5%"'}
 _INTERFACE_HINTS = {
     "metric": 'did you mean "cost"?',
     **dict.fromkeys(("peer", "peers"), 'did you mean "neighbors"?'),
     **dict.fromkeys(("qdisc", "sqm", "cake", "queue"), 'did you mean "shape"?'),
+    **dict.fromkeys(("bfd", "echo"), 'did you mean "detect"?'),
     "latency": 'did you mean "delay"?',
     **dict.fromkeys(("passive", "stub"), 'for an interface with no routers behind it, write role = "edge"'),
     **dict.fromkeys(("hello", "dead", "port"), "this key belongs under [router]"),
@@ -143,7 +153,41 @@ def _read_link(table: Table, tags: Mapping[str, int]) -> LinkSettings:
         policy=read_allow(table, tags),
         neighbors=_read_neighbors(table),
         encapsulation=cast(Encapsulation, table.choice("encapsulation", *get_args(Encapsulation))),
+        detect_s=_read_or_off(table, "detect", _parse_detect, usual.detect_s),
+        lossy=_read_or_off(table, "lossy", _parse_lossy, usual.lossy),
     )
+
+
+def _read_or_off(table: Table, key: str, parse: Callable[[str], float], default: float) -> float:
+    """0 for "off"."""
+
+    def parse_or_off(text: str) -> float:
+        if text.strip().lower() == "off":
+            return 0.0
+        if text.isalpha():
+            raise BestqosError(
+                f'unknown value {quoted(text)}; write "off", or a value such as {_EXAMPLES[key]}'
+            )
+        return parse(text)
+
+    if isinstance(table.values.get(key), bool):
+        raise table.error(key, f'write "off", or a value such as {_EXAMPLES[key]}')
+    return table.quantity(key, parse_or_off, default)
+
+
+def _parse_detect(text: str) -> float:
+    seconds = parse_duration_us(text) / 1e6
+    if not MIN_DETECT_S <= seconds <= MAX_DETECT_S:
+        least, most = (format_duration(limit * 1e6) for limit in (MIN_DETECT_S, MAX_DETECT_S))
+        raise BestqosError(f'must be from {least} to {most}, or "off"')
+    return seconds
+
+
+def _parse_lossy(text: str) -> float:
+    share = parse_fraction(text)
+    if not 0 < share < 1:
+        raise BestqosError('must be more than 0% and less than 100%, or "off"')
+    return share
 
 
 def _parse_delay(text: str) -> int | None:

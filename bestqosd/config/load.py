@@ -21,7 +21,7 @@ from bestqosd.config.prefixes import Import, parse_own_prefix, read_imports
 from bestqosd.control import DEFAULT_SOCKET
 from bestqosd.forwarding import Choice, Placement
 from bestqosd.protocol.sections import Sections, is_pattern
-from bestqosd.protocol.settings import DEFAULT_PORT, MAX_PREFIXES, LinkSettings, Settings
+from bestqosd.protocol.settings import DEFAULT_PORT, MAX_CLASSES, MAX_PREFIXES, LinkSettings, Settings
 from bestqosd.routing.weights import Metric
 
 DEFAULT_STATE = Path("/run/bestqosd/state.json")
@@ -157,6 +157,9 @@ def _read_dataplane(document: Table, links: Mapping[str, LinkSettings]) -> Choic
             table = document.table("interface").table(name)
             cause = 'means labels in UDP, which dataplane = "kernel" cannot send; use "ebpf" or "auto"'
             raise table.error("encapsulation" if link.encapsulation == "udp" else "neighbors", cause)
+    for table in document.tables("class", MAX_CLASSES) if choice == "kernel" else ():
+        if table.flag("duplicate", False):
+            raise table.error("duplicate", 'dataplane = "kernel" cannot send copies; use "ebpf" or "auto"')
     return choice
 
 

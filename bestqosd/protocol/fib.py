@@ -9,6 +9,8 @@ from enum import Enum, IntEnum
 from typing import NamedTuple
 
 LABEL_BYTES = 4
+NUMBER_BYTES = 12
+"""What a duplicated packet has under its labels, by which the egress tells a second copy."""
 LABEL_PORT = 6635
 """Of MPLS in UDP, from RFC 7510."""
 UDP_HEADER_BYTES = {4: 28, 6: 48}
@@ -55,6 +57,14 @@ CONTROL_PRIORITY = 7
 """That of the protocol's own datagrams."""
 
 
+class LinkId(NamedTuple):
+    """A link to one neighbour, as a data plane tells it from a frame."""
+
+    ifindex: int
+    peer: str | bytes
+    """The neighbour's address with labels in UDP, or else its MAC address."""
+
+
 class NextHop(NamedTuple):
     ifindex: int
     address: str
@@ -64,6 +74,10 @@ class NextHop(NamedTuple):
     """Whether it takes packets that are not yet segmented or checksummed."""
     source: str = ""
     """If there is one, labels travel in UDP from this address of ours, and `mac` is empty."""
+
+    @property
+    def link(self) -> LinkId:
+        return LinkId(self.ifindex, self.address if self.source else self.mac)
 
 
 class UdpPeer(NamedTuple):
@@ -94,6 +108,8 @@ def shares(group: Group) -> list[float]:
 
 class Swap(NamedTuple):
     group: Group
+    traffic: int = 0
+    """The tag assignments that it may carry, which choose its repairs. With 0 it is never repaired."""
 
     @staticmethod
     def to(via: NextHop, label: int) -> "Swap":
@@ -105,6 +121,10 @@ class Push(NamedTuple):
     mtu: int
     """The largest IP packet that fits the whole path of every member, under its labels."""
     queue: Queue = Queue.NORMAL
+    traffic: int = 0
+    """As in `Swap`."""
+    copy: Member | None = None
+    """Each packet is then numbered, and sent this way too. The copy is never repaired."""
 
     @staticmethod
     def to(via: NextHop, labels: tuple[int, ...], mtu: int) -> "Push":
@@ -132,6 +152,44 @@ RouteEntry = Route | Action
 PushEntry = Push | Action
 PushKey = tuple[int, int]
 """A table, from 1 to MAX_TABLES, and a gateway. Packets for which there is no entry are dropped."""
+RepairKey = tuple[LinkId, int]
+"""A link, and the `traffic` of the entries that go round it by this repair while it is diverted."""
+
+
+class Watch(NamedTuple):
+    """How the data plane looks after a link. It diverts the link by itself, on silence or a lost carrier."""
+
+    via: NextHop
+    session: int = 0
+    """Echoes are sent unless this is 0. Another value starts afresh."""
+    detect_s: float = 0.0
+    """0 never finds the link silent."""
+    no_carrier: bool = False
+
+
+class Reading(NamedTuple):
+    """What echoes have shown of a link. The counts are totals that start anywhere, and wrap at 2**32."""
+
+    answered: bool = False
+    """Whether any echo has come back in this session. Until then, nothing else is known."""
+    silent: bool = False
+    silences: int = 0
+    sent: int = 0
+    lost: int = 0
+    """Of our labelled packets, up to the last echo that came back."""
+    sent_bytes: int = 0
+    queued: bool = False
+    """Whether an echo has waited in a queue on its way out, within the last second."""
+    repaired: int = 0
+    """Packets that have gone round the link."""
+
+
+class Abilities(NamedTuple):
+    """What a data plane can do beyond switching."""
+
+    repairs: bool = True
+    """It answers echoes and diverts links."""
+    copies: bool = True
 
 
 @dataclass(frozen=True)
@@ -161,6 +219,9 @@ class Changes:
     """Each with the MTU of its routes, or 0."""
     routes: dict[str, RouteEntry | None] = field(default_factory=dict)
     """By prefix, as `ipaddress` prints it."""
+    links: dict[LinkId, Watch | None] = field(default_factory=dict)
+    repairs: dict[RepairKey, Member | None] = field(default_factory=dict)
+    """Each has one label, which goes on top and leads to the link's far end."""
     steering: Steering | None = None
     inputs: frozenset[int] | None = None
     """The interfaces that accept labelled frames from now on."""
@@ -173,7 +234,7 @@ class Changes:
     """Write every push now: the step applies a new policy, or may report old labels as unused."""
 
     def __bool__(self) -> bool:
-        entries = self.labels or self.pushes or self.gateways or self.routes
+        entries = self.labels or self.pushes or self.gateways or self.routes or self.links or self.repairs
         return bool(entries or self.steering or self.sweep) or (self.inputs, self.udp_peers) != (None, None)
 
 

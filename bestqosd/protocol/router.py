@@ -20,7 +20,19 @@ from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.prefixes import resplit
 from bestqosd.protocol.edge.relays import Relays
 from bestqosd.protocol.edge.tables import Edge
-from bestqosd.protocol.fib import LAST_LABEL, Changes, Inherited, LabelEntry, Push, Saved, Steering, UdpPeer
+from bestqosd.protocol.fib import (
+    LAST_LABEL,
+    Abilities,
+    Changes,
+    Inherited,
+    LabelEntry,
+    LinkId,
+    Push,
+    Reading,
+    Saved,
+    Steering,
+    UdpPeer,
+)
 from bestqosd.protocol.labels.handover import Handover
 from bestqosd.protocol.labels.offers import Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
@@ -28,12 +40,16 @@ from bestqosd.protocol.labels.pool import LabelPool
 from bestqosd.protocol.labels.traces import Traces
 from bestqosd.protocol.linkstate.domain import Domain
 from bestqosd.protocol.linkstate.graph import DomainGraph
+from bestqosd.protocol.linkstate.monitor import Monitor
 from bestqosd.protocol.linkstate.own_links import OwnLinks
 from bestqosd.protocol.linkstate.vectors import Vectors
+from bestqosd.protocol.protection import Protection
+from bestqosd.protocol.protection.outlines import Outlines
+from bestqosd.protocol.protection.paths import ExplicitPaths
 from bestqosd.protocol.settings import MAX_PREFIXES, RELAY_LEASE_S, Interface, Settings
 from bestqosd.protocol.snapshot import Snapshot
 from bestqosd.protocol.wire import Datagram
-from bestqosd.protocol.wire.messages import Fact, Node, Prefixes, Report, Update
+from bestqosd.protocol.wire.messages import Fact, Node, Outline, Prefixes, Report, Update
 
 _STEP_DESTINATIONS = 400
 _STEP_PREFIXES = 1000
@@ -53,18 +69,20 @@ class Router:
         saved: Saved | None = None,
         read_label: Callable[[int], LabelEntry | None] | None = None,
         last_label: int = LAST_LABEL,
+        abilities: Abilities | None = None,
     ):
         """With `read_label`, a trace shows what the data plane holds rather than what it should."""
-        inherited, me = inherited or Inherited(), settings.id
+        inherited, abilities, me = inherited or Inherited(), abilities or Abilities(), settings.id
         self._settings = settings
         self._life = entropy.randrange(1, 2**32)
         self._diagnostics = diagnostics = Diagnostics()
-        self._neighbors = Neighbors(settings, self._life, entropy, diagnostics)
+        self._neighbors = Neighbors(settings, self._life, entropy, diagnostics, abilities.repairs)
         self._restart = Restart(settings, inherited, saved, now)
         self._vectors = Vectors(me, diagnostics)
         self._graph = DomainGraph(me, diagnostics)
         self._domain = Domain(settings, self._vectors, self._graph)
-        self._links = OwnLinks(settings, self._life, self._domain, diagnostics)
+        self._monitor = Monitor(abilities.repairs, diagnostics)
+        self._links = OwnLinks(settings, self._life, self._domain, self._monitor, diagnostics)
         self._offers = Offers(settings, self._graph)
         blocks = inherited.blocks.union(saved.blocks if saved else ())
         self._pool = LabelPool(blocks, now + settings.grace_s + RELAY_LEASE_S, last_label)
@@ -72,7 +90,12 @@ class Router:
         self._handover = Handover(self._neighbors.up, self._offers, self._labels, self._restart)
         self._traces = Traces(me, self._neighbors, read_label or self._labels.entry)
         self._relays = Relays(me, self._offers, self._labels, self._neighbors, diagnostics)
-        self._edge = Edge(settings, self._domain, self._offers, self._relays, diagnostics, inherited.tables)
+        outline = Outline(me, 0, self._life, (), False, abilities.copies)
+        outlines = Outlines(outline, self._vectors, self._domain, now)
+        paths = ExplicitPaths(self._life, self._labels, self._pool)
+        self._protection = Protection(me, abilities, self._neighbors.up, self._links, outlines, paths)
+        choosers = (self._offers, self._relays, self._protection.copies)
+        self._edge = Edge(settings, self._domain, *choosers, diagnostics, inherited.tables)
         self._present: dict[int, Interface] = {}
         self._prefix_parts: dict[int, tuple[str, ...]] = {}
         self._steering: Steering | None = None
@@ -110,6 +133,7 @@ class Router:
         """Whether this router has nothing left to compute, to say or to wait for."""
         busy = self._has_work or self._next_step_at == -math.inf or self._offers.deadline < math.inf
         waiting = self._relays.waiting or self._edge.gateways.waiting
+        waiting |= not (self._protection.settled and self._monitor.settled)
         return not (busy or waiting or self._restart.in_progress) and all(
             Marker.SYNCED in one.heard
             and one in self._links.originated
@@ -124,7 +148,8 @@ class Router:
 
     def snapshot(self) -> Snapshot:
         parts = (self._diagnostics, self._neighbors, self._vectors, self._graph, self._domain, self._links,
-                 self._offers, self._labels, self._handover, self._traces, self._edge)  # fmt: skip
+                 self._offers, self._labels, self._handover, self._traces, self._edge, self._monitor,
+                 self._protection)  # fmt: skip
         return Snapshot(self._settings, self._revision, self._restart.in_progress, *parts)
 
     def configure(self, settings: Settings, now: float) -> None:
@@ -176,6 +201,15 @@ class Router:
             self._refresh_links(adjacencies, now)
         return bool(changed)
 
+    def set_readings(self, readings: Mapping[LinkId, Reading], now: float) -> bool:
+        """Take what the echoes show. Returns whether that calls for a step."""
+        due_at = self._monitor.deadline
+        if adjacencies := self._monitor.read(readings, self._links.occupancy, now):
+            self._refresh_links(adjacencies, now)
+            self._next_round_at = min(self._next_round_at, now)
+        self._next_step_at = min(self._next_step_at, self._monitor.deadline)
+        return bool(adjacencies) or self._monitor.deadline < due_at
+
     def set_active_slots(self, slots: set[int], now: float) -> None:
         """The slots whose flows have sent packets since the last call."""
         self._offers.reconsider(self._edge.slots.note_activity(slots, now))
@@ -208,8 +242,9 @@ class Router:
             self._round(now)
         self._offers.release_unused()
         changes = self._collect(strict, now)
-        parts = (self._restart, self._vectors, self._domain, self._offers, self._labels, self._handover)
-        self._next_step_at = min(self._next_step_at, self._edge.deadline, *(one.deadline for one in parts))
+        parts = (self._restart, self._vectors, self._domain, self._offers, self._labels, self._handover,
+                 self._edge, self._monitor, self._protection)  # fmt: skip
+        self._next_step_at = min(self._next_step_at, *(one.deadline for one in parts))
         return changes
 
     def transmit(self, now: float) -> list[Datagram]:
@@ -255,12 +290,15 @@ class Router:
             else:
                 self._handover.close(adjacency, item.ending, self._settings.grace_s, now)
                 self._vectors.detach(adjacency, now)
+                self._monitor.close(adjacency, item.ending is Ending.CARRIER)
+                self._protection.paths.close(adjacency)
+                self._protection.note_link_change()
                 self._offers.set_link(adjacency, self._links.fail(adjacency, now), now)
                 self._next_round_at = min(self._next_round_at, now)
                 self._diagnostics.event("neighbor_down", **where, reason=item.ending.value)
 
     def _read(self, adjacency: Adjacency, update: Update, now: float) -> None:
-        reports: list[Report[Fact]] = [*update.nodes, *update.links, *update.prefixes]
+        reports: list[Report[Fact]] = [*update.nodes, *update.links, *update.prefixes, *update.outlines]
         self._diagnostics.count("reports_received", len(reports))
         self._diagnostics.count("labels_received", len(update.labels) + len(update.revised))
         for report in reports:
@@ -271,6 +309,8 @@ class Router:
             self._offers.reconsider(self._relays.receive(probe, now))
         for trace in update.traces:
             self._traces.receive(trace)
+        if update.explicit:
+            self._protection.paths.receive(adjacency, update.explicit)
         self._handover.receive(adjacency, update, now)
 
     def _refresh_links(self, adjacencies: Iterable[Adjacency], now: float) -> None:
@@ -280,6 +320,7 @@ class Router:
             if link := self._links.refresh(adjacency, now, self._restart.in_progress):
                 self._offers.set_link(adjacency, link, now)
                 self._urgent |= bool(old and old.policy & ~link.policy)
+                self._protection.note_link_change()
         self._step_soon()
 
     def _passes_news_on_first(self, now: float) -> bool:
@@ -292,9 +333,12 @@ class Router:
 
     def _tick(self, now: float) -> None:
         """Let each part do what has fallen due."""
-        over, unclean = self._handover.expire(self._present, now)
+        if recovered := self._monitor.take_due(now):
+            self._refresh_links(recovered, now)
+        self._offers.reconsider(self._protection.tick(now))
+        over, unclean = self._handover.expire(self._present, self._protection.repairs.covers, now)
         for adjacency in over:
-            for part in (self._neighbors, self._links, self._offers):
+            for part in (self._neighbors, self._links, self._monitor, self._offers):
                 part.forget(adjacency)
         self._follow([self._neighbors.end(one, Ending.RESET, now) for one in unclean], now)
         refused = self._vectors.worth_asking_again()
@@ -307,7 +351,10 @@ class Router:
     def _round(self, now: float) -> None:
         """Link state to best sets to labels to edge tables. Rounds come at once at first, then paced."""
         for fact in self._domain.update(now):
-            self._edge.prefixes.learn(fact)
+            if isinstance(fact, Outline):
+                self._offers.reconsider(self._protection.learn(fact))
+            else:
+                self._edge.prefixes.learn(fact)
         busy = self._domain.needs_search or self._offers.has_work
         if self._domain.needs_search and self._settings.spreads:
             self._offers.examine_all(now)
@@ -342,6 +389,8 @@ class Router:
             self._edge.free_inherited_numbers()
         if not self._offers.has_work:
             self._handover.advance()
+        changes.links = self._monitor.take_changes()
+        self._protection.collect(changes, self._edge.kinds, now)
         inputs = self._restart.inputs.union(key.ifindex for key in self._handover.trusted)
         if inputs != self._inputs:
             changes.inputs = self._inputs = inputs

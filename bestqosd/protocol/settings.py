@@ -26,6 +26,7 @@ MAX_PREFIXES = 100_000
 MIN_HELLO_S = 0.05
 MAX_DEAD_S = 120.0
 MAX_GRACE_S = 300.0
+MIN_DETECT_S, MAX_DETECT_S = 0.01, 60.0
 UNKNOWN_SPEED_KBPS = 1_000_000
 LOST_S = 0.5
 """Routes outlast their last path by this much, since another is usually found, and BGP would see them go."""
@@ -74,6 +75,10 @@ class LinkSettings:
     policy: int = EVERYTHING
     neighbors: NamedNeighbors = NamedNeighbors()
     encapsulation: Encapsulation = "auto"
+    detect_s: float = 0.3
+    """The silence after which traffic is diverted; 0 is off."""
+    lossy: float = 0.05
+    """The share of lost packets from which the link is a last resort; 0 is off."""
 
     @property
     def asks_for_udp(self) -> bool:
@@ -90,6 +95,7 @@ class ClassSettings:
     deflect: bool = False
     queue: Queue = Queue.NORMAL
     spread: bool = False
+    duplicate: bool = False
 
 
 @dataclass(frozen=True)
@@ -136,6 +142,10 @@ class Settings:
     @property
     def spreads(self) -> bool:
         return any(one.spread for one in self.classes)
+
+    @property
+    def duplicates(self) -> bool:
+        return any(one.duplicate for one in self.classes)
 
     def uses_relays(self, requirement: Requirement) -> bool:
         """Relays find cheap paths within a delay bound, which relay tables alone would miss."""

@@ -9,20 +9,24 @@ from bestqosd.protocol.fib import (
     Changes,
     Inherited,
     LabelEntry,
+    LinkId,
+    Member,
     PushEntry,
     PushKey,
+    RepairKey,
     Route,
     RouteEntry,
     Saved,
     Steering,
     UdpPeer,
+    Watch,
 )
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface, Settings
 
 CableState = Literal["up", "down", "cut"]
-_ENTRIES = ("labels", "pushes", "gateways", "routes")
+_ENTRIES = ("labels", "pushes", "gateways", "routes", "links", "repairs")
 
 
 class Kernel:
@@ -33,6 +37,9 @@ class Kernel:
         self.pushes: dict[PushKey, PushEntry] = {}
         self.gateways: dict[int, int] = {}
         self.routes: dict[str, RouteEntry] = {}
+        self.links: dict[LinkId, Watch] = {}
+        self.repairs: dict[RepairKey, Member] = {}
+        self.diverted: set[LinkId] = set()
         self.inputs: frozenset[int] = frozenset()
         self.udp_peers: frozenset[UdpPeer] = frozenset()
         self._left_peers: frozenset[UdpPeer] = frozenset()
@@ -48,7 +55,13 @@ class Kernel:
             return route
         return self.pushes.get((table, route.gateway)) if route.gateway in self.gateways else None
 
+    def repair(self, member: Member, traffic: int) -> Member | None:
+        """The way round that the member's packets take now, if any."""
+        diverted = self.diverted and member.via.link in self.diverted
+        return self.repairs.get((member.via.link, traffic)) if diverted else None
+
     def inherit(self) -> Inherited:
+        self.repairs, self.diverted = {}, set()
         self._left = {kind: set(getattr(self, kind)) for kind in _ENTRIES}
         self._left_peers = self.udp_peers
         tables = {table for table, _ in self.pushes}.union(self.traffic)

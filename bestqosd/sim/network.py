@@ -9,13 +9,14 @@ from functools import partial
 from random import Random
 from types import coroutine
 
-from bestqosd.protocol.fib import LAST_LABEL, Changes, Push, Swap
+from bestqosd.protocol.fib import LAST_LABEL, Changes, LinkId, Push, Swap
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface, LinkSettings, Settings
 from bestqosd.protocol.snapshot import Neighbor
 from bestqosd.protocol.wire import GROUP, Datagram
 from bestqosd.routing.weights import Weight
+from bestqosd.sim.detection import Detection
 from bestqosd.sim.invariants import Invariants
 from bestqosd.sim.model import Cable, CableState, End, Kernel, Machine
 from bestqosd.sim.oracle import working_links
@@ -64,6 +65,7 @@ class Network:
         self.invariants = Invariants(self.machines)
         self._queue: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
         self._order = itertools.count()
+        self._detection: dict[Machine, Detection] = {}
 
     def connect(self, ends: Sequence[tuple[str, LinkSettings]], mtu: int = 1500) -> Cable:
         cable = Cable()
@@ -127,7 +129,7 @@ class Network:
         entropy, earlier = Random(self.random.getrandbits(64)), (machine.kernel.inherit(), machine.saved)
         router = Router(machine.settings, entropy, self.now, *earlier, last_label=self.last_label)
         machine.router, machine.drained = router, False
-        machine.ordering = Ordering()
+        machine.ordering, self._detection[machine] = Ordering(), Detection(machine)
         router.set_interfaces(machine.interfaces, self.now)
         router.set_prefixes(frozenset([machine.prefix]), self.now)
         self.wake(machine)
@@ -135,6 +137,7 @@ class Network:
     def kill(self, machine: Machine) -> None:
         """The daemon dies and its kernel goes on forwarding."""
         machine.router = machine.step = None
+        self._divert(machine, set())
 
     def stop(self, machine: Machine) -> None:
         """The daemon says goodbye and clears its kernel."""
@@ -142,6 +145,7 @@ class Network:
             self._send(machine, machine.router.goodbyes())
         self.kill(machine)
         machine.kernel = Kernel()
+        self._detect_around(machine.ends.values())
 
     def power_off(self, machine: Machine) -> None:
         self.kill(machine)
@@ -228,6 +232,8 @@ class Network:
             yield self.write_s and self.write_s * self.random.random()
             machine.kernel.apply(changes)
             self.invariants.check(machine, changes)
+            if changes.links:
+                self.at(self.now, self._detect_around, machine.ends.values())
 
     def _send(self, machine: Machine, datagrams: list[Datagram]) -> None:
         weather, chance = self.weather, self.random.random
@@ -250,6 +256,26 @@ class Network:
             if machine.router is not None:
                 machine.router.set_interfaces(machine.interfaces, self.now)
                 self.wake(machine)
+                self._detect(machine)
+
+    def _detect_around(self, ends: Iterable[End]) -> None:
+        for machine in dict.fromkeys(one.machine for end in ends for one in end.cable.ends):
+            self._detect(machine)
+
+    def _detect(self, machine: Machine) -> None:
+        if machine.router is not None:
+            detection = self._detection[machine]
+            due_at, (readings, diverted) = detection.deadline, detection.review(self.now)
+            self._divert(machine, diverted)
+            if machine.router.set_readings(readings, self.now):
+                self.wake(machine)
+            if due_at != detection.deadline < math.inf:
+                self.at(detection.deadline, self._detect, machine)
+
+    def _divert(self, machine: Machine, links: set[LinkId]) -> None:
+        if links != machine.kernel.diverted:
+            machine.kernel.diverted = links
+            self.invariants.check(machine, Changes(), everything=True)
 
 
 def _reroutes(machine: Machine, changes: Changes) -> bool:

@@ -110,7 +110,8 @@ def _unbacked(
             requirement, traffic, *_ = key.aggregate
             choice = snapshot.choice(key, destination)
             entry = source.kernel.entry(number, machines[destination].prefix)
-            if (entry if isinstance(entry, Push) else None) != (choice and choice.push):
+            wanted = choice and choice.push._replace(traffic=traffic)
+            if (entry if isinstance(entry, Push) else None) != wanted:
                 yield f"{source.name} to {destination}: table {number} is out of date"
             if choice and len(choice.group) > 1 and not _real(source, choice, machines[destination], paths):
                 yield f"{source.name} to {destination}: a member in table {number} does not do what it claims"
@@ -146,7 +147,7 @@ class _Paths:
 
     def after(self, machine: Machine, member: Member) -> set[tuple[Weight, int]]:
         if (machine, member) not in self._known:
-            near, far, _, onward, _ = cross(machine, member)
+            near, far, _, onward, *_ = cross(machine, member)
             a, b = near.interface, far.interface
             # The simulator's addresses are all IPv6.
             mtu = min(a.mtu, b.mtu) - (0 if a.mpls and b.mpls else UDP_HEADER_BYTES[6])

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
-from bestqosd.protocol.fib import Action, Group, Member, Swap, UdpPeer
+from bestqosd.protocol.fib import Group, LinkId, Member, Swap, UdpPeer
 from bestqosd.routing.weights import Weight, extend
 from bestqosd.sim.model import End, Machine
 
 Stack = tuple[int, ...]
 """Outermost first."""
-_Place = tuple[Machine, int, bool]
-"""A label, and whether every cable on the way to it is whole."""
+_Place = tuple[Machine, Stack, bool]
+"""A label with those under it, and whether every cable on the way to it is whole."""
+_DEEPEST = 8
 
 
 class Crossing(NamedTuple):
@@ -21,6 +22,8 @@ class Crossing(NamedTuple):
     onward: Group | None
     """What the far router swaps to: empty if it pops the last label, and None if it drops the frame."""
     below: Stack
+    traffic: int = 0
+    """That of the far router's entry."""
 
 
 class Walk(NamedTuple):
@@ -30,6 +33,8 @@ class Walk(NamedTuple):
     """Where the last label is popped. None stands for flows that are dropped, or meet a broken cable."""
     looped: bool
     looked_up: set[tuple[Machine, int]]
+    repairable: bool
+    """Whether some label on the way may be repaired."""
 
     @property
     def arrived(self) -> Machine | None:
@@ -53,40 +58,52 @@ def cross(machine: Machine, member: Member, below: Stack = ()) -> Crossing:
     )
     for depth, label in enumerate(stack, 1):
         entry = kernel.labels.get(label) if accepted else None
-        if entry is not Action.POP:
-            return Crossing(
-                near, far, stack[:depth], entry.group if isinstance(entry, Swap) else None, stack[depth:]
-            )
+        if isinstance(entry, Swap):
+            return Crossing(near, far, stack[:depth], entry.group, stack[depth:], entry.traffic)
+        if entry is None:
+            return Crossing(near, far, stack[:depth], None, stack[depth:])
     return Crossing(near, far, stack, (), ())
 
 
-def walk(machine: Machine, group: Group) -> Walk:
-    """A frame goes on across a broken cable, which may be whole again at any moment."""
+def walk(machine: Machine, group: Group, traffic: int = 0) -> Walk:
+    """A frame goes on across a broken cable, which may be whole again at any moment.
+
+    `traffic` is that of the entry which has the group. A diverted link's frames take its repair.
+    """
     crossed: list[End] = []
     outcomes: dict[Machine | None, None] = {}
     looked_up: set[tuple[Machine, int]] = set()
     finished: dict[_Place, bool] = {}
-    looped = False
-    trail: list[tuple[_Place, Iterator[Member], Stack]] = [((machine, 0, True), iter(group), ())]
+    looped = repairable = False
+    trail: list[tuple[_Place, Iterator[Member], int]] = [((machine, (0,), True), iter(group), traffic)]
     while trail:
-        here, members, below = trail[-1]
+        here, members, traffic = trail[-1]
         if (member := next(members, None)) is None:
             finished[trail.pop()[0]] = True
             continue
-        machine, _, whole = here
-        near, far, labels, onward, rest = cross(machine, member, below)
+        machine, stack, whole = here
+        below = stack[1:]
+        if repair := machine.kernel.repair(member, traffic):
+            member, below = repair, member.labels + below
+        near, far, labels, onward, rest, traffic = cross(machine, member, below)
+        repairable |= bool(traffic)
         crossed.append(near)
         looked_up.update((far.machine, label) for label in labels)
         whole &= near.cable.state == "up"
-        place = far.machine, labels[-1], whole
+        place = far.machine, (labels[-1], *rest), whole
         if not onward:
             outcomes[far.machine if onward is not None and whole else None] = None
-        elif place not in finished:
+        elif place not in finished and len(rest) < _DEEPEST:
             finished[place] = False
-            trail.append((place, iter(onward), rest))
-        elif not finished[place]:
+            trail.append((place, iter(onward), traffic))
+        elif not finished.get(place):
             looped, outcomes[None] = True, None
-    return Walk(crossed, list(outcomes), looped, looked_up)
+    return Walk(crossed, list(outcomes), looped, looked_up, repairable)
+
+
+def far_end(machine: Machine, link: LinkId) -> End:
+    peers = machine.ends[link.ifindex].peers.items()
+    return next(far for address, far in peers if link.peer in (address, far.interface.mac))
 
 
 def first_path(machine: Machine, group: Group) -> Iterator[Crossing]:

@@ -249,6 +249,7 @@ def _left_over(machine: Machine, routers: dict[str, Router]) -> Iterator[str]:
     labels = router._labels.by_number.values()
     standbys = sum(bool(label.role.only_for) and not label.retired for label in labels)
     held, wanted = len(machine.kernel.labels), 1 + snapshot.totals().routes + standbys
+    held -= len(snapshot.explicit_labels())
     if held != wanted:
         yield f"{name} has {held} labels for {wanted} routes"
     used = {label.offer for label in labels}

@@ -78,9 +78,12 @@ def test_a_loop_through_a_second_member_is_noticed():
 
 def test_without_the_sequence_rule_routes_are_wrong(monkeypatch):
     newer = vectors.newer
-    monkeypatch.setattr(
-        vectors, "newer", lambda one, other: newer(replace(one, seq=0), replace(other, seq=0))
-    )
+
+    def by_bytes_alone(*facts):
+        # An outline would be restated for ever, and the network never come to rest.
+        return newer(*(one if isinstance(one, messages.Outline) else replace(one, seq=0) for one in facts))
+
+    monkeypatch.setattr(vectors, "newer", by_bytes_alone)
     assert noticed("should have")
 
 

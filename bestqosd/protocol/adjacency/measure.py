@@ -1,4 +1,6 @@
-"""A link's delay, jitter and loss, from timing requests that the neighbour answers.
+"""A link's delay and jitter, from timing requests that the neighbour answers, and its loss.
+
+Loss comes from the data planes' counts of all packets. Where a neighbour has none, the requests are counted.
 
 Each end times only intervals on its own clock, so clocks need no synchronisation; the price is that
 delay is half the round trip. A value is published only when it has moved by more than the noise
@@ -26,6 +28,8 @@ _JITTER_WINDOW = 100
 _JITTER_RATIO = 2.5
 _LOSS_WINDOWS = (100, 1500)
 _ENOUGH_LOSSES = 40
+_COUNTED_PER_S = 300
+"""Larger counts are scaled down, so that on a fast link the windows still span some time."""
 _ONE_WAY = math.sqrt(2)
 """Averaging two independent directions shrinks their variation by this much."""
 
@@ -50,6 +54,8 @@ class Meter:
         self._lost: deque[bool] = deque(maxlen=_LOSS_WINDOWS[-1])
         self._loss = 0.0
         self._loss_is_rough = False
+        self._counted = False
+        self._part_lost = 0.0
 
     def request(self, now: float) -> int:
         """Note that a request leaves now, and return its stamp."""
@@ -60,6 +66,16 @@ class Meter:
         if len(self._pending) > _MAX_PENDING:
             del self._pending[next(iter(self._pending))]
         return stamp_us
+
+    def count(self, sent: int, lost: int, seconds: float) -> bool:
+        """Take the packets that were counted in so many seconds, and return whether `published` changed."""
+        self._counted, old = True, self.published
+        for _ in range(min(sent, _LOSS_WINDOWS[-1], math.ceil(_COUNTED_PER_S * seconds))):
+            whole, self._part_lost = divmod(self._part_lost + lost / sent, 1)
+            self._lost.appendleft(whole > 0)
+        if old and (lost or self._loss):
+            self.published = old._replace(loss=self._settled_loss())
+        return self.published != old
 
     def answer(
         self, stamp_us: int, held_us: int, seen: int, busy: bool, arrived: float, loaded: bool = False
@@ -75,7 +91,8 @@ class Meter:
         if busy and old:
             delay_us = min(delay_us, old.delay_us)
         elif self._delays:
-            self._lost.extendleft(index >= received for index in range(min(sent, _LOSS_WINDOWS[-1])))
+            if not self._counted:
+                self._lost.extendleft(index >= received for index in range(min(sent, _LOSS_WINDOWS[-1])))
             if not loaded:
                 self._variations.append(_ONE_WAY * abs(delay_us - self._delays[-1]))
         self._delays.append(delay_us)

@@ -72,7 +72,9 @@ def _survives(session: Session, interface: Interface) -> bool:
 
 
 class Neighbors:
-    def __init__(self, settings: Settings, life: int, entropy: Random, diagnostics: Diagnostics):
+    def __init__(
+        self, settings: Settings, life: int, entropy: Random, diagnostics: Diagnostics, echoes: bool = False
+    ):
         self.interfaces: dict[int, Interface] = {}
         self._adjacencies: dict[Endpoint, Adjacency] = {}
         self.up = self._adjacencies.values()
@@ -80,6 +82,7 @@ class Neighbors:
         self.candidates: dict[Endpoint, Candidate] = {}
         self._settings = settings
         self._life = life
+        self._echoes = echoes
         self._entropy = entropy
         self._diagnostics = diagnostics
         self._damping = Damping()
@@ -242,6 +245,8 @@ class Neighbors:
             udp=interface.udp,
             no_mpls=not interface.mpls,
             sizing=True,
+            echoes=self._echoes,
+            explicit=True,
         )
 
     def _seal(self, ifindex: int, source: str, peer: str, packet: Packet) -> Datagram:

@@ -85,6 +85,11 @@ class Adjacency:
     def admitted(self) -> bool:
         return self.state in _ADMITTED
 
+    @property
+    def clean(self) -> bool:
+        """Whether it is up, and no label of an earlier session is in use at either end."""
+        return self.admitted and Marker.CLEAN in self.sent and Marker.CLEAN in self.heard
+
     def handle(self, event: Event) -> bool:
         """Returns whether the state changed."""
         before, self.state = self.state, transition(self.state, event)

@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from bestqosd.protocol.fib import LABEL_BYTES, Push, Queue
+from bestqosd.protocol.fib import LABEL_BYTES, NUMBER_BYTES, SMALLEST_IPV6_MTU, Push, Queue
 from bestqosd.protocol.labels.offers import Offer
+from bestqosd.protocol.protection.copies import Once, Second
 from bestqosd.protocol.wire.messages import Advert
 from bestqosd.routing.weights import Weight, extend
 
@@ -19,6 +21,8 @@ class Choice(Struct, frozen=True):
     push: Push
     onward: tuple[str, ...] = ()
     """For a relay path, the routers from the relay on."""
+    second: Second | Once | None = None
+    """For a class that is duplicated."""
 
     @property
     def offer(self) -> Offer:
@@ -47,3 +51,14 @@ def relayed(outer: Offer, inner: Advert, queue: Queue) -> Choice:
     mtu = min(outer.mtu - 2 * LABEL_BYTES, inner.mtu - LABEL_BYTES)
     push = Push.to(outer.link.next_hop, (outer.label, inner.label), mtu)._replace(queue=queue)
     return Choice((outer,), 0, extend(outer.weight, inner.weight), push, inner.path)
+
+
+def duplicated(first: Choice, second: Second | Once) -> Choice:
+    if isinstance(second, Second):
+        mtu = min(first.push.mtu, second.granted.mtu - LABEL_BYTES) - NUMBER_BYTES
+        # A route has the least MTU of all its classes, so this would cost them all their large IPv6 packets.
+        if mtu >= SMALLEST_IPV6_MTU or first.push.mtu < SMALLEST_IPV6_MTU:
+            push = first.push._replace(mtu=mtu, copy=second.granted.member)
+            return replace(first, push=push, second=second)
+        second = Once.NARROW
+    return replace(first, second=second)

@@ -40,7 +40,9 @@ class Layout:
             relayed = settings.uses_relays(one.requirement)
             kinds = probed if relayed else self.kinds
             self.classified.update(kinds)
-            aggregates = [Aggregate(one.requirement, traffic, one.queue, one.spread) for traffic in kinds]
+            aggregates = [
+                Aggregate(one.requirement, traffic, one.queue, one.spread, one.duplicate) for traffic in kinds
+            ]
             numbers = slots.slots if one.deflect and not (relayed or one.spread) else (0,)
             self._keys[one.name] = [TableKey(aggregate, slot) for aggregate in aggregates for slot in numbers]
         plain = self.key(DEFAULT_CLASS, 0)

@@ -33,6 +33,7 @@ class Aggregate(NamedTuple):
     traffic: int
     queue: Queue = Queue.NORMAL
     spread: bool = False
+    duplicate: bool = False
 
 
 class Fec(NamedTuple):

@@ -8,7 +8,7 @@ from operator import and_, attrgetter
 from msgspec.structs import replace
 
 from bestqosd.protocol.diagnostics import Diagnostics
-from bestqosd.protocol.edge.choices import Choice, direct, relayed, weighted
+from bestqosd.protocol.edge.choices import Choice, direct, duplicated, relayed, weighted
 from bestqosd.protocol.edge.gateways import Gateway, Gateways
 from bestqosd.protocol.edge.layout import Layout, TableKey
 from bestqosd.protocol.edge.prefixes import PrefixBook
@@ -18,9 +18,11 @@ from bestqosd.protocol.edge.spreading import spread
 from bestqosd.protocol.fib import LABEL_BYTES, MAX_TABLES, Action, Push, PushEntry, PushKey, Steering
 from bestqosd.protocol.labels.offers import Holder, Offer, Offers
 from bestqosd.protocol.linkstate.domain import Domain
+from bestqosd.protocol.protection.copies import Copies, Duplicated, First
 from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.timers import Timers
-from bestqosd.routing.choice import choose
+from bestqosd.protocol.wire.messages import undrained
+from bestqosd.routing.choice import Requirement, choose
 from bestqosd.routing.traffic import EVERYTHING, Level
 
 _CLEAR_S = 0.5
@@ -43,6 +45,7 @@ class Edge:
         domain: Domain,
         offers: Offers,
         relays: Relays,
+        copies: Copies,
         diagnostics: Diagnostics,
         inherited_numbers: frozenset[int],
     ):
@@ -56,6 +59,7 @@ class Edge:
         self._domain = domain
         self._offers = offers
         self._relays = relays
+        self._copies = copies
         self._diagnostics = diagnostics
         self._policy_users: dict[int, set[str]] = {}
         """For each policy, the destinations that have a route with it."""
@@ -67,6 +71,8 @@ class Edge:
         self._laid_out_for: object = None
         self.layout = Layout(settings, (), self.slots)
         self.steering: Steering | None = None
+        self.kinds: frozenset[int] = frozenset()
+        """The `traffic` of our pushes and labels."""
 
     @property
     def deadline(self) -> float:
@@ -191,6 +197,8 @@ class Edge:
                 self._leaving.add(now + _CLEAR_S, table)
                 self._leaving_numbers.add(table.number)
                 table.choices.empty()
+        self.kinds = frozenset((*self._policy_users, *(one.traffic for one in self._aggregates)))
+        self._copies.keep(self._aggregates)
         self.slots.forget({key.aggregate for key in keys if key.slot})
         self._relays.forget({one for one in self._aggregates if self._settings.uses_relays(one.requirement)})
         if self.tables.keys() - old.keys():
@@ -221,7 +229,7 @@ class Edge:
         now: float,
     ) -> bool:
         """Returns whether the destination's gateways may need other entries."""
-        requirement, traffic, queue, _ = aggregate
+        requirement, traffic, queue, *_ = aggregate
         slotted = len(tables) > 1 or 0 not in tables
         before = (next(reversed(tables.values())) if slotted else tables[0]).choices.get(destination)
         settled = not requirement.refuse
@@ -230,13 +238,14 @@ class Edge:
             routes = self._last_resort(destination, traffic, held)
             # A last resort is advertised as drained, so it seems to miss every bound. Keep it all the same.
             settled = settled or routes == [held]
-        standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
+        standard = routes[0] if settled and len(routes) == 1 else _standard(routes, requirement)
         relaying = self._settings.relay_tables and self._settings.uses_relays(requirement)
         ties = tied.get(standard, ()) if standard and (tied := self._offers.ties.get(destination)) else ()
         same = before and before.offer == standard and standard.alive and before.version == standard.version
-        if same and not (relaying or slotted or ties or aggregate.spread):
+        if same and not (relaying or slotted or ties or aggregate.spread or aggregate.duplicate):
             return False
-        members = standard.with_ties(ties, traffic) if standard else ()
+        # The second path is planned around the first, so that must be one path.
+        members = standard.with_ties(() if aggregate.duplicate else ties, traffic) if standard else ()
         choice = direct(members, queue) if members else None
         if standard and aggregate.spread and not (standard.drained or requirement.misses(standard.weight)):
             choice = self._spread(aggregate, members)
@@ -245,6 +254,8 @@ class Edge:
             if found and not requirement.misses((through := relayed(*found, queue)).weight):
                 # A route that is held for other tags may admit these too, and be cheaper still.
                 choice = choose([choice, through] if choice else [through], requirement)
+        if aggregate.duplicate:
+            choice = self._duplicate(Duplicated(aggregate, traffic, destination), choice)
         if slotted:
             fec = Fec(aggregate, destination)
             self.slots.update(fec, members, _detour(routes, members, aggregate), now)
@@ -253,6 +264,11 @@ class Edge:
             pin = pins.get(fec) if pins else None
             table.choices.put(destination, choice if pin is None else direct((pin,), queue))
         return True
+
+    def _duplicate(self, user: Duplicated, choice: Choice | None) -> Choice | None:
+        first = First(choice.offer.adjacency.key, choice.offer.path + choice.onward[1:]) if choice else None
+        self._copies.follow(user, first)
+        return duplicated(choice, self._copies.second(user)) if choice else None
 
     def _spread(self, aggregate: Aggregate, standard: Sequence[Offer]) -> Choice:
         requirement = aggregate.requirement
@@ -277,7 +293,7 @@ class Edge:
         for key, table in self.tables.items():
             origin = origins[0] if len(origins) == 1 else self.origin(key, origins)
             if origin and (choice := table.choices.get(origin)):
-                pushes[table] = choice.push
+                pushes[table] = choice.push._replace(traffic=key.aggregate.traffic)
         reachable = pushes or not self._domain.reachable.isdisjoint(origins)
         for table in self.tables.values():
             self._enter(table, gateway, pushes.get(table, Action.REFUSE if reachable else None))
@@ -298,6 +314,13 @@ class Edge:
                 del table.entries[gateway.number]
             else:
                 table.entries[gateway.number] = entry
+
+
+def _standard(routes: Sequence[Offer], requirement: Requirement) -> Offer | None:
+    """A last resort seems to miss every bound. Rather than refuse, judge it by its own weight."""
+    return choose(routes, requirement) or next(
+        (one for one in routes if one.drained and not requirement.misses(undrained(one.weight))), None
+    )
 
 
 def _detour(routes: Sequence[Offer], standard: Sequence[Offer], aggregate: Aggregate) -> Offer | None:

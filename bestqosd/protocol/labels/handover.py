@@ -7,7 +7,7 @@ labels, we say "forgotten" and take no labelled frame from that neighbour until 
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from bestqosd.protocol.adjacency.restart import Restart
 from bestqosd.protocol.adjacency.session import Ending
@@ -18,6 +18,8 @@ from bestqosd.protocol.labels.own_labels import OwnLabels
 from bestqosd.protocol.wire.messages import Update
 
 _UNCONFIGURED_S = 2.0
+REPAIRED_S = 3.0
+"""How long labels may still cross a lost link by its repairs, while routes leave it."""
 
 
 class Handover:
@@ -25,6 +27,8 @@ class Handover:
         self.stale: dict[Adjacency, float] = {}
         """Each with the time until which the neighbour's labels may be used."""
         self._vouched_until: dict[LinkKey, float] = {}
+        self._carrierless: dict[Adjacency, float] = {}
+        """Each with the time until which the neighbour may use our labels by a repair."""
         self._up = up
         self._offers = offers
         self._labels = labels
@@ -33,7 +37,7 @@ class Handover:
     @property
     def deadline(self) -> float:
         usable = (until for adjacency, until in self.stale.items() if self._offers.count(adjacency))
-        return min([math.inf, *self._vouched_until.values(), *usable])
+        return min([math.inf, *self._vouched_until.values(), *self._carrierless.values(), *usable])
 
     @property
     def trusted(self) -> list[LinkKey]:
@@ -62,10 +66,11 @@ class Handover:
         if ending is Ending.UNCONFIGURED:
             self.stale[adjacency] = until = now + _UNCONFIGURED_S
             self._vouched_until[adjacency.key] = min(self._vouched_until.get(adjacency.key, now), until)
-        elif ending in (Ending.CARRIER, Ending.GOODBYE):
+        elif ending is Ending.GOODBYE:
             self.stale[adjacency] = now
-        if ending is Ending.CARRIER:
-            self._labels.release_all(adjacency, now)
+        elif ending is Ending.CARRIER:
+            self._carrierless[adjacency] = now + REPAIRED_S
+            self.stale[adjacency] = min(self.stale[adjacency], now + REPAIRED_S)
 
     def receive(self, adjacency: Adjacency, update: Update, now: float) -> None:
         if update.forgotten:
@@ -83,18 +88,24 @@ class Handover:
             for earlier in self._earlier(adjacency):
                 self._labels.release_all(earlier, now)
 
-    def expire(self, present: Collection[int], now: float) -> tuple[list[Adjacency], list[Adjacency]]:
+    def expire(
+        self, present: Collection[int], repaired: Callable[[Adjacency], bool], now: float
+    ) -> tuple[list[Adjacency], list[Adjacency]]:
         """Returns the stale adjacencies that are over, and those up that failed to say "clean" in time."""
+        for adjacency in [one for one, until in self._carrierless.items() if until <= now]:
+            del self._carrierless[adjacency]
+            self._labels.release_all(adjacency, now)
         lapsed = {key for key, until in self._vouched_until.items() if until <= now}
         for key in lapsed:
             del self._vouched_until[key]
         over = []
         for adjacency, until in list(self.stale.items()):
-            if until <= now or adjacency.key.ifindex not in present:
+            if until <= now or not (adjacency.key.ifindex in present or repaired(adjacency)):
                 self._offers.withdraw_all(adjacency)
             if not self._offers.count(adjacency) and adjacency.key not in self._vouched_until:
                 self._labels.release_all(adjacency, now)
                 del self.stale[adjacency]
+                self._carrierless.pop(adjacency, None)
                 over.append(adjacency)
         return over, [adjacency for adjacency in self._up if adjacency.key in lapsed]
 

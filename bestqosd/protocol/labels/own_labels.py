@@ -64,7 +64,8 @@ class OwnLabels:
         self.by_number: dict[int, Label] = {}
         self.by_destination: dict[str, list[Label]] = {}
         self._targets: Holder[int, tuple[Offer, ...]] = offers.holder(iter)
-        self._rest_s = 0.0
+        self.rest_s = 0.0
+        """How long a removed label's number stays unused."""
         self._changes: dict[int, LabelEntry | None] = {}
         self._me = me
         self._offers = offers
@@ -131,7 +132,7 @@ class OwnLabels:
 
     def tick(self, rest_s: float, now: float) -> list[str]:
         """Returns the destinations that went without a label and can now have one."""
-        self._rest_s = rest_s
+        self.rest_s = rest_s
         if self.egress is None and (number := self._pool.allocate(now)) is not None:
             self._changes[number] = Action.POP
             self.egress = Advert(number, self._me, "", *Weight(), b"", 0, 0, LINK_LIMIT, False)
@@ -142,7 +143,7 @@ class OwnLabels:
             if number in self.by_number:
                 self._remove(self.by_number[number], now)
             else:
-                self._pool.free(number, now + self._rest_s)
+                self._pool.free(number, now + self.rest_s)
         retry = sorted(self._starved) if self._pool.next_rested_at <= now else []
         self._starved.difference_update(retry)
         self._pool.reclaim(now)
@@ -262,8 +263,8 @@ class OwnLabels:
         label.mtu = mtu
         if members != self._targets.get(label.number):
             self._targets.put(label.number, members)
-        if label.entry is None or label.entry.group != group:
-            self._changes[label.number] = label.entry = Swap(group)
+        if label.entry is None or label.entry != (group, label.policy):
+            self._changes[label.number] = label.entry = Swap(group, label.policy)
         self._unannounced[label] = None
 
     def _tell(
@@ -296,4 +297,4 @@ class OwnLabels:
             if label.holders & adjacency.bit:
                 adjacency.outbox.withdraw(number)
         if number not in self._leaving:
-            self._pool.free(number, max(now, label.lent_until) + self._rest_s)
+            self._pool.free(number, max(now, label.lent_until) + self.rest_s)

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.vectors import Key, Record, Vectors
 from bestqosd.protocol.settings import Settings
-from bestqosd.protocol.wire.messages import Link, Node, Prefixes, unpack_policy
+from bestqosd.protocol.wire.messages import Link, Node, Outline, Prefixes, unpack_policy
 from bestqosd.routing.traffic import widen
 from bestqosd.routing.weights import Weight
 
@@ -41,6 +41,9 @@ class Domain:
         ):
             self.needs_search = self._redo_all = True
 
+    def life(self, router: str) -> int | None:
+        return self._lives.get(router)
+
     def set_own_link(self, link: Link, weight: Weight, now: float) -> None:
         """Our own search uses the true `weight`, which a drained router does not advertise."""
         self._own_weights[link.key] = weight
@@ -51,15 +54,18 @@ class Domain:
         del self._own_weights[link.key]
         self._vectors.originate(replace(link, up=False), now)
 
-    def update(self, now: float) -> list[Prefixes]:
-        """Bring the graph in line with the database. Returns the prefix lists that may have changed."""
+    def update(self, now: float) -> list[Prefixes | Outline]:
+        """Bring the graph in line with the database. Returns the other facts that may have changed.
+
+        One that is no longer held comes back empty.
+        """
         vectors = self._vectors
         if now >= self.deadline and not self.needs_search and not vectors.has_changes:
             self.deadline = math.inf
             unused, self._unused = self._unused, {}
             for record in unused:
                 vectors.report(record, False, now)
-        prefixes = []
+        others: list[Prefixes | Outline] = []
         while changes := vectors.take_changes():
             for record in changes:
                 fact = record.fact
@@ -68,11 +74,15 @@ class Domain:
                     self.needs_search |= self._update_link(record, fact, held)
                 elif isinstance(fact, Node):
                     self._update_life(fact, held)
-                elif held or fact.key not in vectors.records:
-                    prefixes.append(fact if held else replace(fact, prefixes=()))
+                elif held:
+                    others.append(fact)
+                elif fact.key not in vectors.records:
+                    others.append(
+                        replace(fact, prefixes=()) if isinstance(fact, Prefixes) else replace(fact, arcs=())
+                    )
                 if held:
                     self._review(record, now)
-        return prefixes
+        return others
 
     def search(self, now: float) -> list[str]:
         """Recompute the best sets, and return the destinations whose sets changed."""
@@ -112,10 +122,11 @@ class Domain:
     def _review(self, record: Record, now: float) -> None:
         """Report the fact if we use it. A link that has only left the best sets is withdrawn later.
 
-        So are prefixes: a router is often out of reach for a moment, and labels would queue behind them.
+        So are prefixes and outlines: a router is often out of reach for a moment, and labels would queue
+        behind them.
         """
         fact = record.fact
-        if isinstance(fact, Prefixes) and record.reported and fact.router not in self.reachable:
+        if isinstance(fact, Prefixes | Outline) and record.reported and fact.router not in self.reachable:
             self._unused[record] = None
         elif not isinstance(fact, Link):
             self._unused.pop(record, None)

@@ -5,8 +5,8 @@ import math
 from bestqosd.protocol.settings import CongestionSettings
 from bestqosd.routing.traffic import Level
 
-_BRIEF_QUEUE_LOAD = 0.3
-_STANDING_QUEUE_LOAD = 0.7
+BRIEF_QUEUE_LOAD = 0.3
+STANDING_QUEUE_LOAD = 0.7
 
 
 class Occupancy:
@@ -25,12 +25,12 @@ class Occupancy:
     @property
     def loaded(self) -> bool:
         """Whether our own traffic makes many packets queue, which would be mistaken for jitter."""
-        return self.load > _BRIEF_QUEUE_LOAD
+        return self.load > BRIEF_QUEUE_LOAD
 
     @property
     def busy(self) -> bool:
         """Whether it may keep the queue from ever emptying, which would be mistaken for a longer delay."""
-        return self.load > _STANDING_QUEUE_LOAD
+        return self.load > STANDING_QUEUE_LOAD
 
     def sample(self, sent_bytes: int, bandwidth_kbps: int, settings: CongestionSettings, now: float) -> None:
         if sent_bytes >= self._sent_bytes:

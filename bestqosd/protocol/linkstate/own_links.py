@@ -7,9 +7,11 @@ from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.fib import NextHop
 from bestqosd.protocol.linkstate.domain import Domain
+from bestqosd.protocol.linkstate.health import Condition
+from bestqosd.protocol.linkstate.monitor import Monitor
 from bestqosd.protocol.linkstate.occupancy import Occupancy
 from bestqosd.protocol.settings import CongestionSettings, Interface, LinkSettings, Settings
-from bestqosd.protocol.wire.messages import Link, drained, pack_policy
+from bestqosd.protocol.wire.messages import Link, drained, pack_policy, undrained
 from bestqosd.routing.traffic import Level
 from bestqosd.routing.weights import Metric, Weight
 
@@ -29,10 +31,14 @@ class OwnLink:
     level: int = 0
     mtu: int = 0
     up: bool = True
+    condition: Condition | None = None
+    """What makes it a last resort, which both weights then show."""
 
 
 class OwnLinks:
-    def __init__(self, settings: Settings, life: int, domain: Domain, diagnostics: Diagnostics):
+    def __init__(
+        self, settings: Settings, life: int, domain: Domain, monitor: Monitor, diagnostics: Diagnostics
+    ):
         self.links: dict[Adjacency, OwnLink] = {}
         self.originated: dict[Adjacency, Link] = {}
         """The link vectors of those that are up and have a weight."""
@@ -41,6 +47,7 @@ class OwnLinks:
         self._settings = settings
         self._life = life
         self._domain = domain
+        self._monitor = monitor
         self._diagnostics = diagnostics
 
     def configure(self, settings: Settings, drained: bool) -> None:
@@ -80,7 +87,7 @@ class OwnLinks:
             # A stricter policy binds the labels of a lost neighbour too.
             link = replace(old, policy=old.policy & settings.policy)
         else:
-            link = self._work_out(adjacency, settings, old)
+            link = self._work_out(adjacency, settings, old, now)
             # The adopted entries allow for the link's real MTU, and must serve until that is known again.
             if restarting and not (adjacency.session.sizer.known or (old and old.mtu)):
                 link = OwnLink(link.next_hop)
@@ -107,7 +114,9 @@ class OwnLinks:
     def forget(self, stale: Adjacency) -> None:
         del self.links[stale]
 
-    def _work_out(self, adjacency: Adjacency, settings: LinkSettings, old: OwnLink | None) -> OwnLink:
+    def _work_out(
+        self, adjacency: Adjacency, settings: LinkSettings, old: OwnLink | None, now: float
+    ) -> OwnLink:
         session, interface = adjacency.session, adjacency.session.interface
         speed = settings.speed_kbps(interface)
         session.set_link(settings.delay_us is None, max(_LEAST_BYTES_PER_S, speed * 125 * _PROTOCOL_SHARE))
@@ -116,6 +125,7 @@ class OwnLinks:
         next_hop = NextHop(interface.index, session.address, session.hello.mac, whole)
         if session.udp:
             next_hop = NextHop(interface.index, session.address, b"", source=session.source)
+        condition = self._monitor.follow(adjacency, next_hop, settings, now)
         measured, metrics = session.meter and session.meter.published, self._settings.metrics
         delay_us, jitter_us, loss = settings.delay_us, settings.jitter_us, settings.loss
         if measured:
@@ -125,9 +135,11 @@ class OwnLinks:
         elif delay_us is None and not (old and old.mtu):
             return OwnLink(next_hop)
         # A link whose delay was configured until now keeps it while it is first measured.
-        earlier_us = old.weight.delay_us if old else 0
+        earlier_us = undrained(old.weight).delay_us if old else 0
         weight = Weight(delay_us or earlier_us or 1, speed, settings.cost, jitter_us, loss)
+        if condition:
+            # Any other last resort still carries something, and so must beat a silent link.
+            weight = drained(drained(weight) if condition is Condition.SILENT else weight)
         advertised = drained(weight) if self.drained else weight
-        return OwnLink(
-            next_hop, weight, advertised, settings.policy, self.level(interface.index), session.mtu
-        )
+        level = self.level(interface.index)
+        return OwnLink(next_hop, weight, advertised, settings.policy, level, session.mtu, True, condition)

@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_LINKS, MAX_PREFIXES, MAX_ROUTERS
-from bestqosd.protocol.wire.messages import Fact, Link, Node, Prefixes, Report, unpack_policy
+from bestqosd.protocol.wire.messages import Fact, Link, Node, Outline, Prefixes, Report, unpack_policy
 from bestqosd.routing.weights import Metric, covers
 
 FLOOD_S = MAX_DEAD_S + 30
@@ -27,8 +27,8 @@ FLOOD_S = MAX_DEAD_S + 30
 KEEP_S = MAX_GRACE_S + 30
 """An unreachable router's prefixes outlast the labels that may still lead to it."""
 
-_LIMITS = {Node: MAX_ROUTERS, Link: MAX_LINKS, Prefixes: MAX_PREFIXES}
-_NOUNS = {Node: "routers", Link: "links", Prefixes: "prefixes"}
+_LIMITS = {Node: MAX_ROUTERS, Link: MAX_LINKS, Prefixes: MAX_PREFIXES, Outline: MAX_LINKS + MAX_ROUTERS}
+_NOUNS = {Node: "routers", Link: "links", Prefixes: "prefixes", Outline: "routers and links"}
 _METRICS = tuple(Metric)
 _DUPLICATE_ID_S = 30.0
 _DUPLICATE_ID_PAUSE_S = 5.0
@@ -250,4 +250,6 @@ class Vectors:
 
 
 def _size(fact: Fact) -> int:
+    if isinstance(fact, Outline):
+        return 1 + len(fact.arcs)
     return max(1, len(fact.prefixes)) if isinstance(fact, Prefixes) else 1

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Generic, TypeVar
 from msgspec import UNSET, Meta, Struct, UnsetType, structs
 
 from bestqosd.protocol.fib import FIRST_LABEL, LAST_LABEL, MAX_MEMBERS, SMALLEST_IPV6_MTU
-from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_ID_BYTES
+from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_ID_BYTES, MAX_NEIGHBORS
 from bestqosd.routing.traffic import ASSIGNMENTS, EVERYTHING, MAX_TAGS, Level
 from bestqosd.routing.weights import LINK_LIMIT, Weight, extend
 
@@ -17,6 +17,8 @@ PREFIX_PARTS = 64
 MAX_PART = 4096
 """Prefixes in one part, so that any part fits an update."""
 MAX_HOPS = 1024
+MAX_STEPS = 250
+"""Of an explicit path, which a label's TTL must outlast."""
 MAX_VIA = 2**16
 CEILING = 2**61
 """Half the range of a `Sum`, so whatever a router adds to a value under it is still well formed."""
@@ -55,6 +57,11 @@ def drained(weight: Weight) -> Weight:
     return Weight(*(min(LINK_LIMIT, value + DRAIN_PENALTY) for value in weight))._replace(bandwidth_kbps=1)
 
 
+def undrained(weight: Weight) -> Weight:
+    """A last resort's own weight, but for its bandwidth, which is lost."""
+    return Weight(*(value % DRAIN_PENALTY for value in weight))._replace(bandwidth_kbps=LINK_LIMIT)
+
+
 class Hello(Struct, frozen=True, omit_defaults=True):
     router: Name
     life: Number
@@ -66,6 +73,8 @@ class Hello(Struct, frozen=True, omit_defaults=True):
     udp: bool = False
     no_mpls: bool = False
     sizing: bool = False
+    echoes: bool = False
+    explicit: bool = False
 
 
 class Timing(Struct, frozen=True, array_like=True):
@@ -147,7 +156,29 @@ class Link(Struct, frozen=True, array_like=True, gc=False):
         return Weight(self.delay_us, self.bandwidth_kbps, self.cost, self.jitter_us, self.loss)
 
 
-Fact = Node | Prefixes | Link
+class Arc(Struct, frozen=True, array_like=True, gc=False):
+    number: Number
+    tail: Name
+    delay_us: LinkValue
+    policy: PolicyBytes
+
+
+class Outline(Struct, frozen=True, array_like=True, gc=False):
+    """All of a router's links that can carry an explicit path, also those that no best set uses."""
+
+    router: Name
+    seq: Sum
+    life: Number
+    arcs: Annotated[tuple[Arc, ...], Meta(max_length=MAX_NEIGHBORS)]
+    drained: bool
+    merges: bool
+
+    @property
+    def key(self) -> tuple[str | int, ...]:
+        return (self.router, "outline")
+
+
+Fact = Node | Prefixes | Link | Outline
 _Fact = TypeVar("_Fact", bound=Fact, covariant=True)
 
 
@@ -266,8 +297,39 @@ class Trace(Struct, frozen=True):
     distance: Annotated[int, Meta(ge=0, le=MAX_HOPS)] = 0
 
 
+class Step(Struct, frozen=True, array_like=True, gc=False):
+    number: Number
+    tail: Name
+
+
+class Ask(Struct, frozen=True, array_like=True):
+    """A request for a label that follows these links and no others."""
+
+    serial: Number
+    steps: Annotated[tuple[Step, ...], Meta(max_length=MAX_STEPS)]
+    life: Number
+    policy: PolicyBytes
+
+
+class Grant(Struct, frozen=True, array_like=True):
+    """The answer to an Ask, which a later one replaces."""
+
+    serial: Number
+    label: LabelNumber | None
+    mtu: LinkValue
+
+
+class Explicit(Struct, omit_defaults=True):
+    asks: list[Ask] = []
+    unasked: list[Number] = []
+    grants: list[Grant] = []
+
+
 class Update(Struct, omit_defaults=True):
-    """One message of the reliable stream. Its fields are applied in this order."""
+    """One message of the reliable stream. Its fields are applied in this order.
+
+    With a sixteenth field, msgspec would begin every one with other bytes than the golden packets have.
+    """
 
     forgotten: bool = False
     nodes: list[Report[Node]] = []
@@ -280,6 +342,8 @@ class Update(Struct, omit_defaults=True):
     released: list[LabelNumber] = []
     probes: list[Probe] = []
     traces: list[Trace] = []
+    outlines: list[Report[Outline]] = []
+    explicit: Explicit | None = None
     synced: bool = False
     clean: bool = False
 
@@ -301,7 +365,7 @@ def put_narrow_back(update: Update) -> Update:
 
 def under_ceiling(update: Update) -> Update:
     """Leave out values so large that adding to them would make our own updates malformed."""
-    facts: tuple[list[Any], ...] = (update.nodes, update.links, update.prefixes)
+    facts: tuple[list[Any], ...] = (update.nodes, update.links, update.prefixes, update.outlines)
     for reports in filter(None, facts):
         reports[:] = [one for one in reports if one.fact.seq < CEILING]
     if not all(map(_is_low, update.labels)):

@@ -41,7 +41,10 @@ def test_only_ties_have_a_standby_and_it_goes_with_the_tie():
     assert_exact(network)
     network.run(5)
     assert not any(standbys(network).values())
-    assert {len(machine.kernel.labels) for machine in network.machines.values()} == {6}
+    assert {
+        len(one.kernel.labels) - len(one.router.snapshot().explicit_labels())
+        for one in network.machines.values()
+    } == {6}
 
 
 def test_relay_tables_have_none():

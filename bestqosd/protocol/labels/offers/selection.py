@@ -43,9 +43,12 @@ def match(wanted: Wanted, offers: list[Offer], metrics: tuple[Metric, ...], sele
 def keep_working(
     selection: Selection, unbacked: Wanted, working: list[Offer], on_offer: Callable[[], list[Offer]]
 ) -> None:
-    """While labels are on their way, keep what works and leave no traffic without a route."""
+    """While labels are on their way, keep what works and leave no traffic without a route.
+
+    A last resort does not count as one. It may lead through a repair, which takes no full-sized packets.
+    """
     selection.update(dict.fromkeys(working))
-    traffic = _traffic(unbacked) & ~reduce(or_, (offer.admits for offer in selection), 0)
+    traffic = _traffic(unbacked) & ~reduce(or_, (offer.admits for offer in selection if not offer.drained), 0)
     if traffic:
         _cover(traffic, sorted(on_offer(), key=lambda offer: (offer.weight.delay_us, offer.rank)), selection)
 
