@@ -13,6 +13,15 @@
 #define NORMAL 0
 #define BULK 1
 #define REALTIME 5
+#define CONTROL 6 /* for echoes alone */
+
+/* The label of an echo, which RFC 5586 sets aside for a link's own messages. */
+#define ECHO_LABEL 13
+
+/* That of every numbered packet, as in bestqosd/forwarding/kernel/groups.py. A group gives those to its
+ * first member, since their copies take a path that was planned to avoid that one's.
+ */
+#define NUMBERED_HASH 0xd5d5d5d5u
 
 /* This plus the queue is left in a packet's tc_index, which outlasts a veth and IP forwarding. The priority does not. */
 #define QUEUE_NOTED 0xd500u
@@ -60,6 +69,8 @@ INLINE __u32 flow_hash(struct __sk_buff *skb, __u32 at)
     __u32 hash = 0, ports = 0, protocol;
     if (skb_load_bytes(skb, at, &ip, sizeof ip.v4))
         return 0;
+    if (!type_of(&ip))
+        return NUMBERED_HASH;
     if (type_of(&ip) == ETH_P_IP) {
         hash = mix(mix(hash, ip.v4.source), ip.v4.destination);
         protocol = ip.v4.fragment & be16(FRAGMENT_MASK) ? 0 : ip.v4.protocol;
@@ -81,7 +92,13 @@ INLINE __u32 flow_hash(struct __sk_buff *skb, __u32 at)
 /* It differs at each hop, or the flows that one router gave to a member would fill few of the next one's buckets. */
 INLINE __u32 salted(__u32 hash, __u32 label)
 {
-    return mix(hash, label & TTL_MASK);
+    return hash == NUMBERED_HASH ? hash : mix(hash, label & TTL_MASK);
+}
+
+/* A stack has up to three labels: a repair's, and the two of a relay path. */
+INLINE __u32 stack_bytes(__u32 first, __u32 second)
+{
+    return first & BOTTOM_OF_STACK ? 4 : second & BOTTOM_OF_STACK ? 8 : 12;
 }
 
 /* For queues, bonds, tunnels and groups. */
@@ -93,14 +110,15 @@ INLINE __u32 note_flow(struct __sk_buff *skb, __u32 hash)
 
 INLINE __u32 queue_of(__u32 label)
 {
-    return label >> QUEUE_SHIFT & QUEUE_MASK;
+    __u32 queue = label >> QUEUE_SHIFT & QUEUE_MASK;
+    return queue != CONTROL || label >> LABEL_SHIFT == ECHO_LABEL ? queue : NORMAL;
 }
 
-/* The priorities are TC_PRIO_INTERACTIVE and TC_PRIO_BULK, which pfifo_fast, prio and fq know unasked. */
+/* The priorities are TC_PRIO_CONTROL, INTERACTIVE and BULK, which pfifo_fast, prio and fq know unasked. */
 INLINE void note_queue(struct __sk_buff *skb, __u32 queue)
 {
     skb->tc_index = QUEUE_NOTED | queue;
-    skb->priority = queue == REALTIME ? 6 : queue == BULK ? 2 : 0;
+    skb->priority = queue == CONTROL ? 7 : queue == REALTIME ? 6 : queue == BULK ? 2 : 0;
 }
 
 /* -1 for a packet that has had no label here. */

@@ -1,6 +1,6 @@
 /* Reading a frame, and adding and removing its labels. */
 
-#define MAX_LABELS 2
+#define MAX_LABELS 2 /* of an entry */
 #define IPV4_PROTOCOL_AT 9
 #define IPV6_PROTOCOL_AT 6
 /* Enough for two labels and the protocol of the packet under them. */
@@ -83,18 +83,22 @@ INLINE long remove_label(struct __sk_buff *skb, __u16 inner)
 /* Label an IP packet with `outer`, and `inner` unless that is 0.
  *
  * The labels go into the link header, so the kernel still sees an IP packet, which it can cut up for a link
- * without offloads. A tunnel would then read a label as an IP header, and copy ECN bits from it. So for all
- * but a veth the kernel is told the truth.
+ * without offloads.
  */
-INLINE long add_labels(struct __sk_buff *skb, const struct entry *entry, __u32 outer, __u32 inner)
+INLINE long add_labels(struct __sk_buff *skb, __u32 outer, __u32 inner)
 {
     struct frame *frame = skb_change_head(skb, inner ? 8 : 4, 0) ? 0 : header(skb);
     if (!frame)
         return -1;
-    __builtin_memcpy(frame->addresses, entry->addresses, sizeof frame->addresses);
     frame->type = be16(ETH_P_MPLS_UC);
     frame->labels[0] = be32(outer);
     if (inner)
         frame->labels[1] = be32(inner);
-    return entry->whole || entry->udp ? 0 : reread_type(skb);
+    return 0;
+}
+
+INLINE long add_repair(struct __sk_buff *skb, const struct entry *way, __u32 queue)
+{
+    __u32 label = way->labels[0] << LABEL_SHIFT | queue << QUEUE_SHIFT | TTL_MASK;
+    return add_labels(skb, 0, 0) || overwrite_label(skb, be32(label));
 }

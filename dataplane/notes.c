@@ -1,5 +1,5 @@
 /* What Linux's own MPLS lacks, for the `kernel` backend: it sees no flow under a label, and a swap zeroes the
- * traffic-class bits. These programs only annotate, and pass every frame on. Forwarding works without them.
+ * traffic-class bits. These programs annotate and count, and take only echoes. Forwarding works without them.
  *
  * bestqos_enter sits where routes lead into the domain, and bestqos_arrive on each core interface's ingress.
  * bestqos_leave sits on that interface's egress.
@@ -7,6 +7,8 @@
 
 #include "bpf.h"
 #include "flows.h"
+#include "entries.h"
+#include "links.h"
 
 #define LONGEST_LINK_HEADER 64
 
@@ -37,10 +39,15 @@ SECTION("tc") int bestqos_enter(struct __sk_buff *skb)
 SECTION("tc") int bestqos_arrive(struct __sk_buff *skb)
 {
     __u32 at, label = first_label(skb, &at);
-    if (label) {
-        note_flow(skb, salted(flow_hash(skb, at + (label & BOTTOM_OF_STACK ? 4 : 8)), label));
-        note_queue(skb, queue_of(label));
-    }
+    if (!label || skb->pkt_type != PACKET_HOST)
+        return TC_ACT_UNSPEC;
+    __u32 link = note_bare_arrival(skb, at);
+    if (label >> LABEL_SHIFT == ECHO_LABEL)
+        return turn_round(skb, at, link);
+    __be32 second = 0;
+    skb_load_bytes(skb, at + 4, &second, sizeof second);
+    note_flow(skb, salted(flow_hash(skb, at + stack_bytes(label, be32(second))), label));
+    note_queue(skb, queue_of(label));
     return TC_ACT_UNSPEC;
 }
 

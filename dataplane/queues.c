@@ -38,6 +38,8 @@ INLINE int finds_neighbors(struct __sk_buff *skb)
 INLINE enum place place_of(struct __sk_buff *skb)
 {
     int noted = noted_queue(skb);
+    if (noted == CONTROL)
+        return IN_CONTROL;
     if (noted == REALTIME)
         return IN_REALTIME;
     if (noted == BULK)

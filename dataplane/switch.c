@@ -15,15 +15,21 @@
  *
  * Where an entry has several members, the hash of the packet's flow picks a bucket, and that names the member.
  *
+ * While a link is diverted, a frame for it gets one more label and takes the way round. A push with a second
+ * path numbers each packet and sends it both ways, and the last router keeps the copy that comes first.
+ *
  * All leave a frame that they have no entry for to whatever comes next. During an upgrade that is
  * the previous program, or the kernel's own MPLS; otherwise nothing takes it and it is dropped.
  */
 
 #include "bpf.h"
 #include "flows.h"
+#include "entries.h"
 #include "switch.h"
 #include "frames.h"
 #include "udp.h"
+#include "links.h"
+#include "merging.h"
 
 #define LARGEST_ACK (ETH_HLEN + 40 + 60)
 #define KEEP_WAY_NS 100000000ull
@@ -36,21 +42,9 @@ INLINE int count(__u32 counter, int verdict)
     return verdict;
 }
 
-INLINE const void *find(void *map, __be32 number)
-{
-    struct key key = {.bits = 32, .number = number};
-    return map_lookup_elem(map, &key);
-}
-
-INLINE const void *find_pair(void *map, __be32 table, __be32 number)
-{
-    struct push_key key = {.bits = 64, .table = table, .gateway = number};
-    return map_lookup_elem(map, &key);
-}
-
 INLINE const struct entry *member(const struct entry *first, __be32 table, __be32 number, __u32 hash)
 {
-    const struct group *group = first->shared ? find_pair(&GROUPS, table, number) : 0;
+    const struct group *group = first->shared && hash != NUMBERED_HASH ? find_pair(&GROUPS, table, number) : 0;
     return group ? &group->members[group->buckets[hash & 0xff] & (MAX_MEMBERS - 1)] : first;
 }
 
@@ -98,26 +92,99 @@ INLINE long leave_errand(struct __sk_buff *skb, __u16 errand, __be32 first, __be
     return 0;
 }
 
-INLINE int transmit(struct __sk_buff *skb, const struct entry *entry, __u32 counter)
+INLINE int transmit(struct __sk_buff *skb, const struct entry *hop, __u32 counter)
 {
     /* The length to check, where the frame's own would count a link header that a tunnel lacks. */
-    __u32 mtu = entry->udp ? skb->len - ETH_HLEN + outer_bytes(entry->udp) : 0;
-    long fit = check_mtu(skb, entry->ifindex, &mtu, 0, 0);
+    __u32 mtu = hop->udp ? skb->len - ETH_HLEN + outer_bytes(hop->udp) : 0;
+    long fit = check_mtu(skb, hop->ifindex, &mtu, 0, 0);
     if (fit)
         return count(fit < 0 ? NO_INTERFACE : TOO_BIG, TC_ACT_SHOT);
-    if (!entry->udp)
-        return count(counter, redirect(entry->ifindex, 0));
-    return wrap(skb, entry) ? count(MALFORMED, TC_ACT_SHOT) : count(counter, send_wrapped(entry));
+    note_departure(skb, hop->link);
+    if (!hop->udp)
+        return count(counter, redirect(hop->ifindex, 0));
+    return wrap(skb, hop) ? count(MALFORMED, TC_ACT_SHOT) : count(counter, send_wrapped(hop));
 }
 
-INLINE int push(struct __sk_buff *skb, const struct entry *entry)
+/* Where the entry's frames go now: to its own next hop, or round the link. */
+INLINE const struct entry *hop_of(const struct entry *entry)
+{
+    const struct entry *way = repair_of(entry->link, entry->traffic);
+    return way ? way : entry;
+}
+
+/* Send a frame that has the entry's labels. Unless it is to stay `whole`, the kernel is told that it is
+ * labelled, or a tunnel would read a label as an IP header, and copy ECN bits from it.
+ */
+INLINE int leave(struct __sk_buff *skb, const struct entry *entry, const struct entry *hop, int whole, __u32 counter)
+{
+    if (hop->repairs) {
+        note_repair(entry->link);
+        if (add_repair(skb, hop, skb->tc_index & QUEUE_MASK))
+            return count(MALFORMED, TC_ACT_SHOT);
+    }
+    struct frame *frame = header(skb);
+    if (!frame)
+        return count(MALFORMED, TC_ACT_SHOT);
+    __builtin_memcpy(frame->addresses, hop->addresses, sizeof frame->addresses);
+    if (!whole && !hop->udp && skb->protocol != be16(ETH_P_MPLS_UC) && reread_type(skb))
+        return count(MALFORMED, TC_ACT_SHOT);
+    return transmit(skb, hop, counter);
+}
+
+INLINE int push(struct __sk_buff *skb, const struct entry *entry, const struct entry *hop, __u32 counter)
 {
     __u32 rest = entry->queue << QUEUE_SHIFT | TTL_MASK;
     __u32 outer = entry->labels[0] << LABEL_SHIFT | rest, inner = entry->labels[1] << LABEL_SHIFT;
     note_queue(skb, entry->queue);
-    if (add_labels(skb, entry, inner ? outer : outer | BOTTOM_OF_STACK, inner ? inner | BOTTOM_OF_STACK | rest : 0))
+    if (add_labels(skb, inner ? outer : outer | BOTTOM_OF_STACK, inner ? inner | BOTTOM_OF_STACK | rest : 0))
         return count(MALFORMED, TC_ACT_SHOT);
-    return transmit(skb, entry, PUSHED);
+    return leave(skb, entry, hop, hop->whole, counter);
+}
+
+INLINE struct stream *stream_of(__be32 table, __be32 gateway)
+{
+    struct stream_key key = {table, gateway};
+    struct stream *stream = map_lookup_elem(&STREAMS, &key);
+    if (stream)
+        return stream;
+    /* It starts just short of wrapping, so that a fault there would show at once and not after days. */
+    struct stream new = {.next = -256, .name = {get_prandom_u32(), get_prandom_u32() & ~be32(IS_COPY)}};
+    map_update_elem(&STREAMS, &key, &new, BPF_NOEXIST);
+    return map_lookup_elem(&STREAMS, &key);
+}
+
+INLINE long add_number(struct __sk_buff *skb, const struct stream *stream, __u32 sequence, __u32 flags)
+{
+    struct number number = {be32(sequence & SEQUENCE_MASK), {stream->name[0], stream->name[1] | be32(flags)}};
+    return skb_change_head(skb, sizeof number, 0) || skb_store_bytes(skb, ETH_HLEN, &number, sizeof number, 0);
+}
+
+/* Number a bare packet, and have bestqos_resume send a copy. With no room for its stream it goes as it is. */
+INLINE long send_copy(struct __sk_buff *skb, __be32 table, __be32 gateway)
+{
+    struct stream *stream = stream_of(table, gateway);
+    if (!stream)
+        return 0;
+    spin_lock(&stream->lock);
+    __u32 sequence = stream->next++;
+    spin_unlock(&stream->lock);
+    struct frame *frame = leave_errand(skb, PUSH_COPY, gateway, sequence) ? 0 : header(skb);
+    if (!frame)
+        return -1;
+    frame->spare = be32(table);
+    clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
+    return add_number(skb, stream, sequence, 0);
+}
+
+/* Number the copy, and return its second path, or null. */
+INLINE const struct entry *take_copy(struct __sk_buff *skb, __be32 table, __be32 gateway, __u32 sequence)
+{
+    const struct group *group = find_pair(&GROUPS, table, gateway);
+    const struct stream *stream = map_lookup_elem(&STREAMS, &(struct stream_key){table, gateway});
+    if (!group || !group->copy.labels[0] || !stream)
+        return 0;
+    note_flow(skb, flow_hash(skb, ETH_HLEN));
+    return add_number(skb, stream, sequence, IS_COPY) ? 0 : &group->copy;
 }
 
 INLINE __u32 swapped(const struct entry *entry, __u32 old)
@@ -125,37 +192,37 @@ INLINE __u32 swapped(const struct entry *entry, __u32 old)
     return entry->labels[0] << LABEL_SHIFT | ((old & ((1u << LABEL_SHIFT) - 1)) - 1);
 }
 
-INLINE int label_again(struct __sk_buff *skb, const struct entry *entry, __u32 old, __u32 inner)
-{
-    if (add_labels(skb, entry, swapped(entry, old), inner))
-        return count(MALFORMED, TC_ACT_SHOT);
-    return transmit(skb, entry, SWAPPED);
-}
-
 INLINE int swap(struct __sk_buff *skb, struct frame *frame, const struct entry *entry, __u32 old)
 {
+    const struct entry *hop = hop_of(entry);
     __u32 inner = old & BOTTOM_OF_STACK ? 0 : be32(frame->labels[1]);
     const void *packet = inner ? frame->labels + 2 : frame->labels + 1;
-    __u16 type = type_of(packet);
-    int across = crosses_pair(skb, entry, is_tcp(packet));
-    if (across || skb->gso_size) {
-        /* A large packet is labelled afresh even if it stays whole, so that this kernel can cut it up. */
-        if ((inner && remove_label(skb, ETH_P_MPLS_UC)) || remove_label(skb, type))
-            return count(MALFORMED, TC_ACT_SHOT);
-        if (!across)
-            return label_again(skb, entry, old, inner);
-        if (leave_errand(skb, SWAP_LATER, be32(old), be32(inner)))
-            return count(MALFORMED, TC_ACT_SHOT);
-        return redirect(entry->near, 0);
-    }
-    if (!(frame = header(skb)))
+    /* A packet that is numbered, or has three labels, was finished before it got them. */
+    __u16 type = inner && !(inner & BOTTOM_OF_STACK) ? 0 : type_of(packet);
+    int across = type && crosses_pair(skb, hop, is_tcp(packet)), afresh = across || skb->gso_size;
+    /* A large packet is labelled afresh even if it stays whole, so that this kernel can cut it up. */
+    if (afresh && ((inner && remove_label(skb, ETH_P_MPLS_UC)) || remove_label(skb, type)))
         return count(MALFORMED, TC_ACT_SHOT);
-    __builtin_memcpy(frame->addresses, entry->addresses, sizeof frame->addresses);
-    /* The kernel still takes a frame that was unwrapped for the datagram that it was. */
-    if (overwrite_label(skb, be32(swapped(entry, old))) ||
-        (!entry->udp && skb->protocol != be16(ETH_P_MPLS_UC) && reread_type(skb)))
+    if (across)
+        return leave_errand(skb, SWAP_LATER, be32(old), be32(inner)) ? count(MALFORMED, TC_ACT_SHOT) : redirect(entry->near, 0);
+    if (afresh ? add_labels(skb, swapped(entry, old), inner) : overwrite_label(skb, be32(swapped(entry, old))))
         return count(MALFORMED, TC_ACT_SHOT);
-    return transmit(skb, entry, SWAPPED);
+    return leave(skb, entry, hop, afresh && hop->whole, SWAPPED);
+}
+
+/* Returns 0 once the first copy is left with one word in place of its label and number. */
+INLINE int merge(struct __sk_buff *skb)
+{
+    struct number number;
+    if (skb_load_bytes(skb, ETH_HLEN + 4, &number, sizeof number) || be32(number.sequence) > SEQUENCE_MASK)
+        return count(MALFORMED, TC_ACT_SHOT);
+    if (!is_first(&number))
+        return count(COPIES_DISCARDED, TC_ACT_STOLEN);
+#pragma unroll
+    for (__u32 word = 0; word < sizeof number / 4; word++)
+        if (remove_label(skb, ETH_P_MPLS_UC))
+            return count(MALFORMED, TC_ACT_SHOT);
+    return 0;
 }
 
 /* TCP segments cross the pair, where GRO joins them, as it could not while they had labels. */
@@ -177,32 +244,54 @@ INLINE int deliver(struct __sk_buff *skb, struct frame *frame, const struct entr
 
 INLINE int switch_frame(struct __sk_buff *skb, int singly)
 {
-#pragma unroll
-    for (int depth = 0; depth < MAX_LABELS; depth++) {
-        struct frame *frame = header(skb);
-        if (!frame)
-            break;
-        __u32 label = be32(frame->labels[0]);
-        const struct entry *entry = find(&LABELS, be32(label >> LABEL_SHIFT));
-        if (!entry)
+    struct frame *frame;
+    const struct entry *entry;
+    __u32 label;
+    for (int depth = 0;; depth++) {
+        if (!(frame = header(skb)))
+            return count(MALFORMED, TC_ACT_SHOT);
+        label = be32(frame->labels[0]);
+        if (!(entry = find(&LABELS, be32(label >> LABEL_SHIFT))))
             return count(UNKNOWN_LABEL, TC_ACT_UNSPEC);
         if ((label & TTL_MASK) <= 1)
             return count(TTL_EXPIRED, TC_ACT_SHOT);
-        note_queue(skb, queue_of(label));
-        if (entry->labels[0])
-            return swap(skb, frame, swapping_member(skb, entry, label, ETH_HLEN + (label & BOTTOM_OF_STACK ? 4 : 8)), label);
-        if (label & BOTTOM_OF_STACK)
-            return deliver(skb, frame, entry, singly);
-        if (remove_label(skb, ETH_P_MPLS_UC))
+        if (entry->labels[0] || label & BOTTOM_OF_STACK)
             break;
+        if (depth == MAX_LABELS || remove_label(skb, ETH_P_MPLS_UC))
+            return count(MALFORMED, TC_ACT_SHOT);
     }
-    return count(MALFORMED, TC_ACT_SHOT);
+    note_queue(skb, queue_of(label));
+    if (entry->labels[0]) {
+        __u32 packet_at = ETH_HLEN + stack_bytes(label, be32(frame->labels[1]));
+        return swap(skb, frame, swapping_member(skb, entry, label, packet_at), label);
+    }
+    int verdict = type_of(frame->labels + 1) ? 0 : merge(skb);
+    if (verdict)
+        return verdict;
+    return (frame = header(skb)) ? deliver(skb, frame, entry, singly) : count(MALFORMED, TC_ACT_SHOT);
+}
+
+INLINE int is_echo(const struct frame *frame)
+{
+    return frame && be32(frame->labels[0]) >> LABEL_SHIFT == ECHO_LABEL;
 }
 
 SECTION("tc") int bestqos_switch(struct __sk_buff *skb)
 {
     /* On a shared segment, frames for other routers arrive too, with labels that are theirs. */
-    return skb->pkt_type == PACKET_HOST ? switch_frame(skb, 0) : TC_ACT_UNSPEC;
+    if (skb->pkt_type != PACKET_HOST)
+        return TC_ACT_UNSPEC;
+    __u32 link = note_bare_arrival(skb, ETH_HLEN);
+    return is_echo(header(skb)) ? turn_round(skb, ETH_HLEN, link) : switch_frame(skb, 0);
+}
+
+INLINE int turn_round_wrapped(struct __sk_buff *skb, __u32 link)
+{
+    const struct entry *back = exit_of(link, 0);
+    if (!back || !hear_echo(skb, ETH_HLEN, link) || skb_store_bytes(skb, 0, back->addresses, ETH_ALEN, 0))
+        return TC_ACT_STOLEN;
+    note_departure(skb, link);
+    return wrap(skb, back) ? TC_ACT_SHOT : send_wrapped(back);
 }
 
 SECTION("tc") int bestqos_unwrap(struct __sk_buff *skb)
@@ -219,10 +308,13 @@ SECTION("tc") int bestqos_unwrap(struct __sk_buff *skb)
     if (!frame)
         return count(MALFORMED, TC_ACT_SHOT);
     frame->type = be16(ETH_P_MPLS_UC);
+    __u32 number = note_arrival(skb, &(struct sender){skb->ifindex, datagram.ends.source});
+    if (link <= ETH_HLEN && is_echo(frame))
+        return turn_round_wrapped(skb, number);
     if (link <= ETH_HLEN && find(&LABELS, be32(be32(frame->labels[0]) >> LABEL_SHIFT)))
         return switch_frame(skb, peer->singly);
     /* On the far end the kernel reads the frame afresh, and an earlier program may know its label. */
-    frame->errand = be16(SWITCH_NOW);
+    frame->errand = be16(SWITCH_NOW), frame->first = number;
     return redirect(peer->far, BPF_F_INGRESS);
 }
 
@@ -248,8 +340,9 @@ SECTION("tc") int bestqos_push(struct __sk_buff *skb)
     if (!entry)
         return count(UNKNOWN_GATEWAY, TC_ACT_UNSPEC);
     /* Crossing makes a packet let go of its route, which a tunnel would take for that of the datagram. */
-    if (!entry->udp && !crosses_pair(skb, entry, is_tcp(frame->labels)))
-        return push(skb, entry);
+    const struct entry *hop = hop_of(entry);
+    if (!hop->udp && !entry->copied && !crosses_pair(skb, hop, is_tcp(frame->labels)))
+        return push(skb, entry, hop, PUSHED);
     return leave_errand(skb, PUSH_LATER, gateway, table) ? count(MALFORMED, TC_ACT_SHOT) : TC_ACT_OK;
 }
 
@@ -260,10 +353,18 @@ SECTION("tc") int bestqos_resume(struct __sk_buff *skb)
     if (!frame)
         return TC_ACT_UNSPEC;
     if (frame->errand == be16(SWITCH_NOW))
-        return switch_frame(skb, 0);
+        return is_echo(frame) ? turn_round_wrapped(skb, frame->first) : switch_frame(skb, 0);
+    if (frame->errand == be16(PUSH_COPY)) {
+        entry = take_copy(skb, be32(frame->spare), frame->first, frame->second);
+        return entry ? push(skb, entry, entry, COPIES_SENT) : TC_ACT_UNSPEC;
+    }
     if (frame->errand == be16(PUSH_LATER)) {
-        entry = pushing_member(skb, frame->second, frame->first);
-        return entry ? push(skb, entry) : count(UNKNOWN_GATEWAY, TC_ACT_UNSPEC);
+        __be32 table = frame->second, gateway = frame->first;
+        if (!(entry = pushing_member(skb, table, gateway)))
+            return count(UNKNOWN_GATEWAY, TC_ACT_UNSPEC);
+        if (entry->copied && send_copy(skb, table, gateway))
+            return count(MALFORMED, TC_ACT_SHOT);
+        return push(skb, entry, hop_of(entry), PUSHED);
     }
     if (frame->errand != be16(SWAP_LATER))
         return TC_ACT_UNSPEC;
@@ -272,7 +373,10 @@ SECTION("tc") int bestqos_resume(struct __sk_buff *skb)
     if (!entry || !entry->labels[0])
         return count(UNKNOWN_LABEL, TC_ACT_UNSPEC);
     note_queue(skb, queue_of(old));
-    return label_again(skb, swapping_member(skb, entry, old, ETH_HLEN), old, be32(frame->second));
+    __u32 inner = be32(frame->second);
+    entry = swapping_member(skb, entry, old, ETH_HLEN);
+    const struct entry *hop = hop_of(entry);
+    return add_labels(skb, swapped(entry, old), inner) ? count(MALFORMED, TC_ACT_SHOT) : leave(skb, entry, hop, hop->whole, SWAPPED);
 }
 
 SECTION("license") const char terms[] = "Dual MIT/GPL";

@@ -4,47 +4,30 @@
  * meaning of an entry changes. The key, and the start of the label map's name, never change: they
  * are how any release learns which labels another has in use.
  */
-#define LABELS bq_labels_5
-#define PUSHES bq_pushes_4
-#define GROUPS bq_groups_1
+#define LABELS bq_labels_6
+#define PUSHES bq_pushes_5
+#define GROUPS bq_groups_2
 #define TABLES bq_tables_1
-#define COUNTERS bq_counters_2
+#define COUNTERS bq_counters_3
 #define PEERS bq_peers_1
 #define BUSY bq_busy_1
+#define STREAMS bq_streams_1
 
 /* The first two bytes of a frame's destination, on the internal pair. */
 #define TO_GATEWAY 0x02d5  /* as in bestqosd/forwarding/shared/gateways.py */
 #define PUSH_LATER 0x02d6
 #define SWAP_LATER 0x02d7
 #define SWITCH_NOW 0x02d8
+#define PUSH_COPY 0x02d9
 
 /* As in bestqosd/protocol/fib.py. */
 #define TABLE_SHIFT 16
 #define CLASSIFIED 0xd000u
 #define TABLE_MASK 0x0fffu
-#define LABEL_PORT 6635
 #define MAX_MEMBERS 8
 
 /* As in bestqosd/forwarding/shared/pair.py. */
 #define GRO_QUEUES 16
-
-struct key {
-    __u32 bits;
-    __be32 number;
-};
-
-struct push_key {
-    __u32 bits;
-    __be32 table;
-    __be32 gateway;
-};
-
-struct peer_key {
-    __u32 bits;
-    __u32 ifindex;
-    struct address source;
-    struct address destination;
-};
 
 struct peer {
     __u32 far;      /* the far end of the internal pair */
@@ -52,23 +35,21 @@ struct peer {
     __u32 singly;   /* whether it hands over one packet at a time, which leaves GRO nothing to join */
 };
 
-struct entry {
-    __u32 ifindex;                /* for a pop, the far end of the internal pair */
-    __u32 labels[2];              /* outermost first, and 0 for none; a pop has neither */
-    __u8 addresses[2 * ETH_ALEN]; /* destination and source, as in the frame */
-    __u32 near;                   /* the near end of the internal pair */
-    __u32 whole;                  /* whether the next hop takes unfinished packets */
-    __u8 udp;                     /* the IP version in which labels are wrapped, or 0 */
-    __u8 routed;                  /* whether a route, and maybe a gateway, leads to that neighbour */
-    __u8 queue;                   /* for a push */
-    __u8 shared;                  /* whether this is only the first member of a group */
-    struct address neighbor;      /* without UDP, only for reading back */
-    struct address source;
-};
-
 struct group {
     __u8 buckets[256]; /* each names a member */
     struct entry members[MAX_MEMBERS];
+    struct entry copy;
+};
+
+struct stream_key {
+    __be32 table;
+    __be32 gateway;
+};
+
+struct stream {
+    struct bpf_spin_lock lock;
+    __u32 next;
+    __be32 name[2];
 };
 
 /* Packets of one flow must not overtake each other, so each kind keeps to one way while it needs it. */
@@ -91,6 +72,8 @@ enum counter {
     NO_INTERFACE,
     MALFORMED,
     NOT_FROM_NEIGHBOR,
+    COPIES_SENT,
+    COPIES_DISCARDED,
     COUNTER_COUNT,
 };
 
@@ -141,6 +124,15 @@ struct {
     struct peer_key *key;
     struct peer *value;
 } PEERS SECTION(".maps");
+
+/* The pushes that have numbered a packet. A new one has a new name, so it owes nothing to an earlier one. */
+struct {
+    int (*type)[BPF_MAP_TYPE_HASH];
+    int (*map_flags)[BPF_F_NO_PREALLOC];
+    int (*max_entries)[4096];
+    struct stream_key *key;
+    struct stream *value;
+} STREAMS SECTION(".maps");
 
 /* For each way, until when it is kept to. */
 struct {

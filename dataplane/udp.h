@@ -4,6 +4,7 @@
  * has forwarded is never taken, whatever its source address says.
  */
 
+#define LABEL_PORT 6635 /* as in bestqosd/protocol/fib.py */
 #define UNFORWARDED 255
 #define CLASS_SELECTOR_SHIFT 5
 #define DONT_FRAGMENT 0x4000
@@ -61,7 +62,7 @@ INLINE long wrap(struct __sk_buff *skb, const struct entry *entry)
         return -1;
     __u32 queue = queue_of(be32(frame->labels[0])), hash = skb->hash;
     /* It is not ECN-capable, so a queue drops it where it would otherwise leave a mark that no one reads. */
-    __u32 tos = queue == REALTIME || queue == BULK ? queue << CLASS_SELECTOR_SHIFT : 0;
+    __u32 tos = queue == CONTROL || queue == REALTIME || queue == BULK ? queue << CLASS_SELECTOR_SHIFT : 0;
     __u32 length = skb->len - ETH_HLEN + sizeof(struct udp);
     struct udp udp = {be16(FIRST_DYNAMIC_PORT | hash >> 18), be16(LABEL_PORT), be16(length), 0};
     if (entry->udp == 6) {

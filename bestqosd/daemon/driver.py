@@ -45,7 +45,14 @@ class Driver:
         self.watch = KernelWatch(config, *callbacks, dataplane.carriage, dataplane.takes_whole)
         self.state = StateFile(config.state)
         entropy, earlier = random.SystemRandom(), (dataplane.inherited, self.state.saved)
-        self.router = Router(config.settings, entropy, self.started_at, *earlier, dataplane.entry)
+        self.router = Router(
+            config.settings,
+            entropy,
+            self.started_at,
+            *earlier,
+            dataplane.entry,
+            abilities=dataplane.abilities,
+        )
         self.warm = self.router.snapshot().restarting
         if dataplane.inherited.labels and self.state.drained:
             # A crash or an upgrade amid maintenance must not bring the traffic back.
@@ -86,7 +93,11 @@ class Driver:
     @property
     def mismatches(self) -> list[str]:
         """Where this router and its host or the other routers do not suit each other."""
-        return [*disagreements(self.router), *host_troubles(self.watch, self.config, self.router.snapshot())]
+        unwatched = (
+            [links.detector.trouble] if (links := self.dataplane.links) and links.detector.trouble else []
+        )
+        troubles = host_troubles(self.watch, self.config, self.router.snapshot())
+        return [*disagreements(self.router), *troubles, *unwatched]
 
     def wake(self) -> None:
         self._awake.set()
@@ -96,7 +107,15 @@ class Driver:
         if self.router.receive(data, ifindex, source, now, arrived) < self._due_at or self._stepping.locked():
             self._awake.set()
 
+    def read_links(self) -> None:
+        if self.dataplane.links and self.router.set_readings(
+            self.dataplane.links.readings(), time.monotonic()
+        ):
+            self.wake()
+
     async def start(self) -> None:
+        if links := self.dataplane.links:
+            asyncio.get_running_loop().add_reader(links.detector.news, self.read_links)
         await self.watch.start()
         await self.dataplane.place(self.watch.placement)
         await self._shape()
@@ -110,6 +129,8 @@ class Driver:
         await self._stepping.acquire()
 
     def close(self) -> None:
+        if links := self.dataplane.links:
+            asyncio.get_running_loop().remove_reader(links.detector.news)
         self.watch.close()
         self.sockets.follow(())
 

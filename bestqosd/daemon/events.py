@@ -10,7 +10,7 @@ from bestqosd.errors import BestqosError
 log = logging.getLogger(__name__)
 
 _BACKLOG = 10_000
-_LEVELS = {"warning": logging.WARNING, "best_sets_changed": logging.DEBUG}
+_LEVELS = {"warning": logging.WARNING, "diverted": logging.WARNING, "best_sets_changed": logging.DEBUG}
 
 
 class Events:

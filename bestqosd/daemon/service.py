@@ -20,6 +20,7 @@ from bestqosd.daemon.driver import Driver
 from bestqosd.daemon.logs import set_up_logging
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding import open_dataplane
+from bestqosd.units import quoted
 
 if TYPE_CHECKING:
     from bestqosd.daemon.web import Server
@@ -174,6 +175,10 @@ class Service:
             if link.asks_for_udp and not self._driver.dataplane.sends_udp:
                 cause = "labels in UDP need the ebpf data plane, which only a restart can bring in"
                 raise BestqosError(f"{old.path}: interface.{name}: {cause}")
+        for one in new.settings.classes:
+            if one.duplicate and not self._driver.dataplane.abilities.copies:
+                cause = "duplicate needs the ebpf data plane, which only a restart can bring in"
+                raise BestqosError(f"{old.path}: class {quoted(one.name)}: {cause}")
         if new.http != old.http:
             await self._move_web(old, new)
         try:

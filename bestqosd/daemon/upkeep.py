@@ -26,6 +26,7 @@ async def sample_load(driver: Driver) -> None:
             await asyncio.sleep(HOLD_S)
         if driver.router.set_sent_bytes(driver.watch.tx_bytes(), time.monotonic()):
             driver.wake()
+        driver.read_links()
 
 
 async def repair(driver: Driver) -> None:

@@ -11,6 +11,7 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from bestqosd.forwarding.kernel.labels import has_label_routes
+from bestqosd.forwarding.links import Links
 from bestqosd.forwarding.names import FILTER_PRIORITY
 from bestqosd.forwarding.shaping import Shape, Shaper
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
@@ -28,6 +29,7 @@ from bestqosd.netlink.interfaces import usable_addresses
 from bestqosd.netlink.routes import UNICAST, address_text, make_local_table
 from bestqosd.protocol.fib import (
     LAST_LABEL,
+    Abilities,
     Action,
     Changes,
     Inherited,
@@ -54,6 +56,7 @@ class Dataplane:
         self,
         namespace: Namespace,
         backend: Backend,
+        links: Links | None,
         earlier: Sequence[Switch],
         reason: str,
         resources: ExitStack,
@@ -62,6 +65,8 @@ class Dataplane:
         self.carriage = backend.carriage
         self.sends_udp = backend.sends_udp
         self.takes_whole = backend.takes_whole
+        self.links = links
+        self.abilities = Abilities(repairs=links is not None, copies=backend.copies)
         self.reason = reason
         self.refusals_revision = 0
         """It changes whenever `refusals` may have."""
@@ -105,6 +110,7 @@ class Dataplane:
             self._gateways.neighbors,
             namespace.filters,
             *self._switch_parts(),
+            *self._link_parts,
         ]
         failed = sum(len(part.failed) for part in parts) + len(namespace.sysctls.failed)
         return failed + (self._trouble is not None)
@@ -145,6 +151,8 @@ class Dataplane:
                 await self._admit(changes.inputs, changes.inputs & changes.udp_only)
             if changes.udp_peers is not None:
                 await backend.admit_udp(changes.udp_peers)
+            if self.links and (changes.links or changes.repairs):
+                await self.links.add(changes.links, changes.repairs)
             added = {label: entry for label, entry in changes.labels.items() if entry is not None}
             await backend.labels.put(added)
             await backend.pushes.put(
@@ -163,6 +171,8 @@ class Dataplane:
                 for labels in filter(None, (one.labels for one in self._earlier)):
                     await labels.remove(changes.labels)
                 await backend.labels.remove(changes.labels.keys() - added.keys())
+            if self.links and changes.links:
+                await self.links.remove(changes.links)
             if changes.udp_peers is not None:
                 await backend.keep_udp(changes.udp_peers)
             if changes.inputs is not None:
@@ -220,6 +230,10 @@ class Dataplane:
                 if remove:
                     await self._remove_everything()
 
+    @property
+    def _link_parts(self) -> Sequence[Reconciler[Any, Any]]:
+        return self.links.parts if self.links else ()
+
     def _switch_parts(self) -> Iterator[Reconciler[Any, Any]]:
         return (part for switch in (self._backend.switch, *self._earlier) for part in switch if part)
 
@@ -230,6 +244,8 @@ class Dataplane:
     async def _connect(self) -> None:
         self._namespace.sysctls.hold(self._namespace.pair.near, {**_RECEIVING, Setting.DISABLE_IPV6: 0})
         await self._backend.connect()
+        if self.links:
+            await self.links.connect()
 
     async def _admit(self, inputs: frozenset[int], udp_only: frozenset[int]) -> None:
         self._namespace.link.cache_clear()
@@ -307,6 +323,8 @@ class Dataplane:
         await self._keep_inputs(self._inputs)
         await self._namespace.filters.sweep()
         await self._backend.sweep()
+        if self.links:
+            await self.links.sweep()
         self._fit_interface()
 
     async def _repair(self) -> int:
@@ -325,11 +343,17 @@ class Dataplane:
                     namespace.sysctls.release_interface(near)
                     await self._connect()
                 await self._backend.review(self._inputs)
+                if self.links:
+                    await self.links.tidy()
                 repaired += namespace.originals.repair() + await self._choose_sources()
         repaired += namespace.sysctls.repair()
         repaired += await namespace.filters.repair(disturbed)
         # Fittings first, since the other filters need the qdisc that comes with them.
-        for part in (*filter(None, reversed(self._backend.switch)), self._gateways.neighbors):
+        for part in (
+            *filter(None, reversed(self._backend.switch)),
+            *self._link_parts,
+            self._gateways.neighbors,
+        ):
             repaired += await part.repair(disturbed)
         repaired += await self._routes.repair(disturbed) + await self.shaper.repair(disturbed)
         if disturbed:
@@ -340,7 +364,7 @@ class Dataplane:
         namespace = self._namespace
         self._old_rules.remove_all()
         await self._routes.entries.clear()
-        for part in self._switch_parts():
+        for part in (*self._switch_parts(), *self._link_parts):
             await part.clear()
         await namespace.filters.clear()
         await self.shaper.follow({})

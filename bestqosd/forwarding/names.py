@@ -15,4 +15,6 @@ FILTER_PRIORITY = 213
 """That of the eBPF programs. The `kernel` backend's filters take the next four, and some beyond."""
 UDP_FILTER_PRIORITY = 212
 """That of the program for labelled UDP. All the filters of one priority must be for one protocol."""
+LINK_FILTER_PRIORITY = 209
+"""That of the program on the far end that sends frames by a numbered link."""
 FILTER_NAME = "bestqosd"

@@ -2,7 +2,7 @@
 
 import errno
 import socket
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Literal
 
 from bestqosd.errors import BestqosError
@@ -11,9 +11,11 @@ from bestqosd.forwarding.ebpf.backend import EbpfBackend
 from bestqosd.forwarding.ebpf.entries import earlier_switch
 from bestqosd.forwarding.ebpf.program import Program, find_generations
 from bestqosd.forwarding.kernel.backend import KernelBackend, earlier_kernel_switch
+from bestqosd.forwarding.links import Links
 from bestqosd.forwarding.requirements import common_lack, ebpf_lack, has_mpls, kernel_lack
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.kinds import carries_frames, carries_ip
+from bestqosd.forwarding.shared.libbpf import Map
 from bestqosd.netlink.interfaces import all_links
 from bestqosd.netlink.sockets import Netlink
 from bestqosd.protocol.sections import is_pattern
@@ -39,8 +41,15 @@ async def open_dataplane(choice: Choice, settings: Settings | None = None) -> Da
             if lack := common_lack(netlink):
                 raise BestqosError(str(lack))
             namespace = Namespace(netlink)
-            backend, reason, earlier = _choose(choice, settings or Settings(""), namespace, resources)
-            dataplane = Dataplane(namespace, backend, earlier, reason, resources)
+            links = None
+            # Where eBPF is lacking, `ebpf` says why it cannot be used, and `kernel` what it does without.
+            with suppress(OSError):
+                links = resources.enter_context(closing(Links(namespace)))
+            borrowed = links.program.maps if links else []
+            backend, reason, earlier = _choose(
+                choice, settings or Settings(""), namespace, borrowed, resources
+            )
+            dataplane = Dataplane(namespace, backend, links, earlier, reason, resources)
         try:
             await dataplane.start()
         except BaseException:
@@ -67,8 +76,11 @@ def _lock() -> socket.socket:
     return lock
 
 
-def _use_for_udp(settings: Settings) -> str | None:
-    """Why labels in UDP are wanted, or may be once a pattern matches."""
+def _use_for_ebpf(settings: Settings) -> str | None:
+    """Why copies or labels in UDP are wanted, or may be once a pattern matches."""
+    for one in settings.classes:
+        if one.duplicate:
+            return f"class {one.name} is duplicated"
     present = {link.name: link for link in all_links()}
     for name, wanted in settings.links.items():
         link = present.get(name)
@@ -84,7 +96,7 @@ def _use_for_udp(settings: Settings) -> str | None:
 
 
 def _choose(
-    choice: Choice, settings: Settings, namespace: Namespace, resources: ExitStack
+    choice: Choice, settings: Settings, namespace: Namespace, borrowed: list[Map], resources: ExitStack
 ) -> tuple[Backend, str, list[Switch]]:
     """The backend, the reason for it, and the switches that others before it left in use."""
     no_kernel = kernel_lack(namespace.netlink) if choice != "ebpf" else None
@@ -98,16 +110,16 @@ def _choose(
     backend: Backend
     earlier: list[Switch] = []
     program, reason = None, KERNEL_BY_DEFAULT
-    if ebpf_first := no_kernel.problem if no_kernel else choice == "auto" and _use_for_udp(settings):
+    if ebpf_first := no_kernel.problem if no_kernel else choice == "auto" and _use_for_ebpf(settings):
         reason = ebpf_first
     if choice == "ebpf" or ebpf_first:
         try:
-            program = resources.enter_context(closing(Program(generations)))
+            program = resources.enter_context(closing(Program(generations, borrowed)))
         except OSError as error:
             lack = ebpf_lack(error)
             if choice == "ebpf":
                 raise BestqosError(f'dataplane = "ebpf" cannot be used, since {lack}') from None
-            if no_kernel or any(link.asks_for_udp for link in settings.links.values()):
+            if no_kernel or settings.duplicates or any(link.asks_for_udp for link in settings.links.values()):
                 raise BestqosError(
                     f"no data plane can be used. kernel: {no_kernel or reason}. ebpf: {lack}"
                 ) from None
@@ -118,7 +130,7 @@ def _choose(
         if has_mpls():
             earlier.append(earlier_kernel_switch(namespace))
     else:
-        backend = resources.enter_context(closing(KernelBackend(namespace)))
+        backend = resources.enter_context(closing(KernelBackend(namespace, borrowed)))
     earlier += (earlier_switch(maps, namespace) for maps in generations.values())
 
     return backend, reason if choice == "auto" else "chosen in the configuration", earlier

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
-from bestqosd.daemon.control.route_views import Json, best_set, group_json, known_router, route_json
+from bestqosd.daemon.control.route_views import Json, best_set, group_json, known_router, route_json, way_json
 from bestqosd.daemon.driver import Driver
 from bestqosd.errors import BestqosError
 from bestqosd.netlink.routes import LOCAL, UNREACHABLE, Match
 from bestqosd.protocol.fib import PUSH_INTERFACE
 from bestqosd.protocol.settings import ClassSettings
-from bestqosd.protocol.snapshot import Route, Snapshot
+from bestqosd.protocol.snapshot import Explicit, Route, Snapshot
+from bestqosd.protocol.wire.messages import DRAIN_PENALTY
 from bestqosd.routing.choice import choose
 from bestqosd.routing.notation import format_metric
 from bestqosd.routing.weights import Metric, Weight
@@ -103,16 +104,24 @@ def explain(driver: Driver, destination: str, class_name: str | None, tags: Sequ
 
 def _explain_class(snapshot: Snapshot, target: Target, one: ClassSettings) -> Json:
     origin, choice = target.choice(one.name)
+    reason, copy = _reason(snapshot, target, one, origin, choice), None
+    if choice and isinstance(choice.copy, Explicit):
+        copy = way_json(snapshot, choice.copy) | {"shared_links": choice.copy.shared_links}
+        shared = f", which shares {choice.copy.shared_links} of its links" if choice.copy.shared_links else ""
+        reason += f"; a copy goes through {' '.join(choice.copy.path)}{shared}"
+    elif choice and choice.copy:
+        reason += f"; sent once, since {choice.copy}"
     return {
         "class": one.name,
         "router": origin,
         "route": choice and route_json(snapshot, choice, choice.policy),
         "meets_bounds": choice is not None and not one.requirement.misses(choice.weight),
-        "reason": _reason(snapshot, target, one, origin, choice),
+        "reason": reason,
         "relay": choice and choice.relay,
         "labels": list(choice.labels) if choice else [],
         "queue": one.queue.word,
         "group": group_json(snapshot, choice) if choice else [],
+        "copy": copy,
     }
 
 
@@ -133,6 +142,8 @@ def _reason(
         return f"the cheapest route is too slow; probes found one in time through {choice.relay}"
     if not choice.selected:
         return "a last resort: the best set has no route for now, but this label may still forward"
+    if choice.weight.delay_us >= DRAIN_PENALTY:
+        return "a last resort: it crosses a drained router, or a link that is lossy or silent"
     if one.spread and len(choice.group) > 1:
         within = " within the bounds" if requirement.bounds else ""
         return f"spread by bandwidth over {len(choice.group)} paths{within}"

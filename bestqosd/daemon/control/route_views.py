@@ -4,7 +4,7 @@ import difflib
 
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.router import Router
-from bestqosd.protocol.snapshot import Route, Snapshot
+from bestqosd.protocol.snapshot import Explicit, Route, Snapshot
 from bestqosd.routing.expression import describe_policy
 from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import weight_json
@@ -74,7 +74,49 @@ def labels(router: Router) -> Json:
         }
         for number, label in sorted(snapshot.labels().items())
     ]
+    rows += [
+        {
+            "label": number,
+            "destination": one.path[-1],
+            "action": "swap",
+            "state": "active",
+            "explicit": True,
+            **_explicit_json(snapshot, one),
+        }
+        for number, one in sorted(snapshot.explicit_labels().items())
+    ]
     return {"labels": rows}
+
+
+def repairs(router: Router) -> Json:
+    snapshot = router.snapshot()
+    rows = [
+        {
+            "interface": one.interface,
+            "neighbor": one.neighbor,
+            "state": one.state,
+            "ways": [way_json(snapshot, way) for way in one.ways],
+            "reason": one.reason,
+            "diverted": one.cause,
+            "packets": one.packets,
+        }
+        for one in sorted(snapshot.repairs(), key=lambda one: (one.interface, one.neighbor))
+    ]
+    return {"repairs": rows}
+
+
+def way_json(snapshot: Snapshot, way: Explicit) -> Json:
+    return {**_explicit_json(snapshot, way), "delay_us": way.delay_us, "mtu": way.mtu}
+
+
+def _explicit_json(snapshot: Snapshot, one: Explicit) -> Json:
+    return {
+        "path": [snapshot.settings.id, *one.path],
+        "out_label": one.label,
+        "interface": one.interface,
+        "next_hop": one.path[0],
+        "allow": describe_policy(one.traffic, snapshot.settings.tags),
+    }
 
 
 def groups(router: Router) -> Json:

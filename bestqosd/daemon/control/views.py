@@ -97,6 +97,8 @@ def interfaces(driver: Driver) -> Json:
             configured = Weight(link.delay_us or 0, speed, link.cost, link.jitter_us, link.loss)
             row |= weight_json(next(filter(None, weights), configured), _ALL_METRICS)
             row |= {
+                "detect_us": round(link.detect_s * 1e6) or None,
+                "lossy_ppm": round(link.lossy * 1e6) or None,
                 "measured": link.delay_us is None,
                 "allow": describe_policy(link.policy, settings.tags),
                 "load": round(loads.get(interface.index, 0.0), 3),
@@ -119,6 +121,8 @@ def neighbors(driver: Driver) -> Json:
             "labels": one.labels,
             "encapsulation": one.encapsulation,
             "mtu": one.mtu,
+            "condition": one.condition,
+            "watched": one.watched,
             **(weight_json(one.weight, _ALL_METRICS) if one.weight else {}),
         }
         for one in driver.router.snapshot().neighbors()
@@ -167,6 +171,7 @@ async def classes(driver: Driver) -> Json:
                 "deflect": one.deflect,
                 "queue": one.queue.word,
                 "spread": one.spread,
+                "duplicate": one.duplicate,
                 "packets": counters[one.name].packets if one.name in counters else 0,
                 "bytes": counters[one.name].bytes if one.name in counters else 0,
                 "misses": _misses(driver.router.snapshot(), one),

@@ -1,7 +1,15 @@
 """The backend that switches labels in eBPF. Linux does the IP lookup, so it holds no copy of the routes."""
 
 from bestqosd.forwarding.ebpf.entries import LabelStore, PeerStore, PushStore, TableStore
-from bestqosd.forwarding.ebpf.program import GROUP_MAP, LABEL_MAP, PEER_MAP, PUSH_MAP, TABLE_MAP, Program
+from bestqosd.forwarding.ebpf.program import (
+    GROUP_MAP,
+    LABEL_MAP,
+    PEER_MAP,
+    PUSH_MAP,
+    STREAM_MAP,
+    TABLE_MAP,
+    Program,
+)
 from bestqosd.forwarding.names import UDP_FILTER_PRIORITY
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.filters import EGRESS, INGRESS, Hook
@@ -16,6 +24,7 @@ class EbpfBackend(Backend):
     name = "ebpf"
     takes_whole = True
     sends_udp = True
+    copies = True
 
     def __init__(self, namespace: Namespace, program: Program) -> None:
         self._namespace = namespace
@@ -23,7 +32,8 @@ class EbpfBackend(Backend):
         groups = program.maps[GROUP_MAP]
         self._label_store = LabelStore(program.maps[LABEL_MAP], groups, namespace)
         self.labels = Reconciler(self._label_store, namespace.refusals)
-        self.pushes = Reconciler(PushStore(program.maps[PUSH_MAP], groups, namespace), namespace.refusals)
+        pushes = PushStore(program.maps[PUSH_MAP], groups, program.maps[STREAM_MAP], namespace)
+        self.pushes = Reconciler(pushes, namespace.refusals)
         self.tables = Reconciler(TableStore(program.maps[TABLE_MAP], namespace), namespace.refusals)
         self._peers = Reconciler(PeerStore(program.maps[PEER_MAP], namespace), namespace.refusals)
         self._hooks: list[Hook] = []

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bestqosd.forwarding.shared import libbpf
@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 OBJECT_FILE = Path(__file__).parents[1] / "switch.o"
 LABEL_MAP, PUSH_MAP, TABLE_MAP, COUNTER_MAP = "bq_labels", "bq_pushes", "bq_tables", "bq_counters"
-PEER_MAP, GROUP_MAP = "bq_peers", "bq_groups"
+PEER_MAP, GROUP_MAP, STREAM_MAP = "bq_peers", "bq_groups", "bq_streams"
 COUNTERS = (
     "pushed",
     "swapped",
@@ -24,6 +24,8 @@ COUNTERS = (
     "dropped_no_interface",
     "dropped_malformed_frame",
     "dropped_not_from_neighbor",
+    "copies_sent",
+    "copies_discarded",
 )
 
 _ETH_P_ALL, _ETH_P_MPLS = 0x0003, 0x8847
@@ -56,9 +58,9 @@ def find_generations(filters: FilterStore) -> Generations:
 class Program:
     """Loaded but not attached, so making one changes nothing."""
 
-    def __init__(self, generations: Generations) -> None:
+    def __init__(self, generations: Generations, borrowed: Sequence[libbpf.Map] = ()) -> None:
         latest = max(generations, default=0)
-        loaded = libbpf.load(str(OBJECT_FILE), list(_PROGRAMS), generations.get(latest, {}))
+        loaded = libbpf.load(str(OBJECT_FILE), list(_PROGRAMS), generations.get(latest, {}), borrowed)
         self.generation = latest if loaded.reused else latest + 1
         self.push, self.resume, self.switch, self.unwrap = (
             Attachable(descriptor, libbpf.program_id(descriptor), protocol)

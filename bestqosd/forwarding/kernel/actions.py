@@ -11,7 +11,7 @@ ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS = 0x0800, 0x86DD, 0x8847
 NETWORK, LINK = 0, 1
 """The headers from which an edit's offset may count."""
 
-_NEXT_FILTER, _NEXT_ACTION, _STOLEN, _GO_TO_CHAIN = -1, 3, 4, 2 << 28
+_NEXT_FILTER, _FIRST_FILTER, _NEXT_ACTION, _STOLEN, _GO_TO_CHAIN = -1, 1, 3, 4, 2 << 28
 _EGRESS_REDIRECT, _INGRESS_REDIRECT = 1, 3
 _KIND, _OPTIONS, _COOKIE = 1, 2, 6
 _PARAMETERS = 2
@@ -72,6 +72,10 @@ def _parameters(then: int, more: bytes = b"", at: int = _PARAMETERS) -> bytes:
 
 def go_to_chain(chain: int) -> Action:
     return Action("gact", _parameters(_GO_TO_CHAIN | chain))
+
+
+def start_again() -> Action:
+    return Action("gact", _parameters(_FIRST_FILTER))
 
 
 def redirect(ifindex: int, *, arriving: bool = False) -> Action:

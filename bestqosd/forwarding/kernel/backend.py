@@ -1,11 +1,13 @@
 """Linux's label table swaps and pops, and tc filters choose what to push."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from bestqosd.forwarding.kernel import actions, filters, groups
 from bestqosd.forwarding.kernel.labels import LabelStore, label_stack
 from bestqosd.forwarding.kernel.notes import Notes, note_hooks
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
+from bestqosd.forwarding.shared.libbpf import Map
 from bestqosd.forwarding.shared.originals import Setting
 from bestqosd.forwarding.shared.reconciler import Reconciler
 from bestqosd.forwarding.shared.route_store import Target
@@ -21,12 +23,12 @@ class KernelBackend(Backend):
     name = "kernel"
     tunnels = ("gre", "ip6gre")
 
-    def __init__(self, namespace: Namespace) -> None:
+    def __init__(self, namespace: Namespace, borrowed: Sequence[Map]) -> None:
         self._namespace = namespace
         self._store = LabelStore(namespace)
         self._fitting_store = filters.FittingStore(namespace)
         self._with_buckets = groups.label_store(self._store, namespace)
-        self._notes = Notes(namespace)
+        self._notes = Notes(namespace, borrowed)
         self.labels = Reconciler(self._with_buckets, namespace.refusals)
         self.pushes = Reconciler(groups.push_store(namespace), namespace.refusals)
         self.tables = Reconciler(filters.TableStore(namespace), namespace.refusals)

@@ -11,6 +11,7 @@ from bestqosd.forwarding.kernel import actions
 from bestqosd.forwarding.kernel.filters import (
     BUCKET_CHAINS,
     BUCKET_PRIORITIES,
+    BUCKETS,
     LABELLED,
     UNSTAMPED,
     Filter,
@@ -28,6 +29,8 @@ from bestqosd.protocol.fib import LabelEntry, Member, NextHop, Push, PushKey, Qu
 
 _LABEL_SHIFT, _QUEUE_SHIFT = 12, 9
 _BOTTOM_WITH_FULL_TTL = 0x1FF
+_NUMBERED_HASH = 0xD5D5D5D5
+"""As in dataplane/flows.h. Such a packet takes a label's first member."""
 
 
 class Bucket(NamedTuple):
@@ -38,22 +41,27 @@ class Bucket(NamedTuple):
     position: int
 
 
-Sending = tuple[Member, Queue]
+Sending = tuple[Member, Queue, int]
+"""With the entry's traffic."""
 
 
-def _addresses(via: NextHop, namespace: Namespace) -> bytes:
+def _way_out(via: NextHop, traffic: int, namespace: Namespace) -> tuple[bytes, int]:
+    """A frame's addresses and interface. A link with a number is left to dataplane/links.c."""
     link = namespace.existing_link(via.ifindex)
-    return via.mac + link.mac if link.hardware == ETHERNET else b""
+    if address := namespace.numbers.address(via, traffic):
+        return address + bytes(6), namespace.pair.far
+    return via.mac + link.mac if link.hardware == ETHERNET else b"", via.ifindex
 
 
-def _pushing(member: Member, queue: Queue, namespace: Namespace) -> tuple[actions.Action, ...]:
+def _pushing(member: Member, queue: Queue, traffic: int, namespace: Namespace) -> tuple[actions.Action, ...]:
+    addresses, ifindex = _way_out(member.via, traffic, namespace)
     *outer, inner = member.labels
     word = inner << _LABEL_SHIFT | queue << _QUEUE_SHIFT | _BOTTOM_WITH_FULL_TTL
     return (
-        actions.relabel(word, 0, _addresses(member.via, namespace)),
+        actions.relabel(word, 0, addresses),
         *(actions.push_label(label, queue) for label in outer),
         actions.set_priority(UNSTAMPED),
-        actions.redirect(member.via.ifindex),
+        actions.redirect(ifindex),
     )
 
 
@@ -73,7 +81,7 @@ class PushStore(SignedStore[PushKey, Push]):
         match = actions.destined_for(gateway_mac(gateway))
         if len(value.group) > 1:
             return Filter(match, (actions.go_to_chain(BUCKET_CHAINS + table),))
-        return Filter(match, _pushing(value.group[0], value.queue, self._namespace))
+        return Filter(match, _pushing(value.group[0], value.queue, value.traffic, self._namespace))
 
 
 class BucketStore(SignedStore[Bucket, Sending]):
@@ -100,14 +108,16 @@ class BucketStore(SignedStore[Bucket, Sending]):
         return Bucket(place.chain - BUCKET_CHAINS, place.handle, BUCKET_PRIORITIES.index(place.priority))
 
     def _filter(self, key: Bucket, value: Sending) -> Filter:
-        (member, queue), namespace = value, self._namespace
+        (member, queue, traffic), namespace = value, self._namespace
         mac = gateway_mac(key.number) if key.table else diverted_mac(key.number)
-        match = actions.in_bucket(actions.destined_for(mac), key.position, len(BUCKET_PRIORITIES))
+        hashes = (key.position, BUCKETS) if key.position < BUCKETS else (_NUMBERED_HASH, 2**32)
+        match = actions.in_bucket(actions.destined_for(mac), *hashes)
         if key.table:
-            return Filter(match, _pushing(member, queue, namespace))
+            return Filter(match, _pushing(member, queue, traffic, namespace))
         word, kept = member.labels[0] << _LABEL_SHIFT, (1 << _LABEL_SHIFT) - 1
-        relabel = actions.relabel(word, kept, _addresses(member.via, namespace))
-        return Filter(match, (relabel, actions.redirect(member.via.ifindex)))
+        addresses, ifindex = _way_out(member.via, traffic, namespace)
+        onward = actions.start_again() if ifindex == namespace.pair.far else actions.redirect(ifindex)
+        return Filter(match, (actions.relabel(word, kept, addresses), onward))
 
 
 class WithBuckets(Store[K, V]):
@@ -173,8 +183,11 @@ class WithBuckets(Store[K, V]):
         if not isinstance(value, Push | Swap) or len(value.group) == 1:
             return []
         queue = value.queue if isinstance(value, Push) else Queue.NORMAL
-        winners = enumerate(buckets(value.group, len(BUCKET_PRIORITIES)))
-        return [(Bucket(*_place(key), position), (value.group[at], queue)) for position, at in winners]
+        winners = enumerate([*buckets(value.group, BUCKETS), *([0] if isinstance(value, Swap) else [])])
+        return [
+            (Bucket(*_place(key), position), (value.group[at], queue, value.traffic))
+            for position, at in winners
+        ]
 
 
 def _place(key: object) -> tuple[int, int]:

@@ -49,6 +49,11 @@ def _next_hop(ifindex: int, address: str) -> bytes:
     return encode(rtmsg, family=AF_MPLS, RTA_OIF=ifindex, RTA_VIA=via)[RTMSG.size :]
 
 
+def _way_out(body: bytes) -> object:
+    found = attributes(body, RTMSG.size)
+    return {kind: found.get(kind) for kind in (RTA_OIF, RTA_VIA, _RTA_NEWDST)}
+
+
 def has_label_routes() -> bool:
     return any(body[0] == AF_MPLS for body in dump_each(RTM_GETROUTE, _EVERY_ROUTE))
 
@@ -101,15 +106,18 @@ class LabelStore(NetlinkStore[int, LabelEntry]):
     def entry(self, label: int, wanted: LabelEntry | None) -> LabelEntry | None:
         request = RTMSG.pack(AF_MPLS, 20, 0, 0, 0) + attribute(RTA_DST, label_stack(label))
         try:
-            route = decode(rtmsg, self._netlink.call(RTM_GETROUTE, 0, request))
+            body = self._netlink.call(RTM_GETROUTE, 0, request)
         except OSError:
             return None
+        route = decode(rtmsg, body)
         if route["proto"] != ROUTE_PROTOCOL:
             return None
         if not (stack := route.get_attr("RTA_NEWDST")):
             return Action.POP
         if route.get_attr("RTA_OIF") == self._namespace.pair.far:
-            return wanted if isinstance(wanted, Swap) and len(wanted.group) > 1 else None
+            # The route names only a number, so it is held against what is wanted.
+            right = isinstance(wanted, Swap) and self.expected(label, wanted) == _way_out(body)
+            return wanted if right else None
         via = NextHop(route.get_attr("RTA_OIF", 0), route.get_attr("RTA_VIA")["addr"], b"")
         # The route has no MAC address: the kernel resolves it for each packet.
         known = (member.via for member in wanted.group) if isinstance(wanted, Swap) else ()
@@ -126,7 +134,9 @@ class LabelStore(NetlinkStore[int, LabelEntry]):
         if len(entry.group) > 1:
             return self._out_of_far_end(diverted_mac(label)) + attribute(_RTA_NEWDST, label_stack(label))
         ((hop, labels, *_),) = entry.group
-        return _next_hop(hop.ifindex, hop.address) + attribute(_RTA_NEWDST, label_stack(*labels))
+        address = self._namespace.numbers.address(hop, entry.traffic)
+        out = self._out_of_far_end(address) if address else _next_hop(hop.ifindex, hop.address)
+        return out + attribute(_RTA_NEWDST, label_stack(*labels))
 
     def _out_of_far_end(self, mac: bytes) -> bytes:
         via = attribute(RTA_VIA, socket.AF_PACKET.to_bytes(2, sys.byteorder) + mac)

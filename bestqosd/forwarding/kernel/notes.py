@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from bestqosd.forwarding.kernel.actions import ETH_P_MPLS
@@ -28,10 +29,10 @@ def note_hooks(namespace: Namespace) -> Reconciler[Hook, Attachable]:
 
 
 class Notes:
-    def __init__(self, namespace: Namespace) -> None:
+    def __init__(self, namespace: Namespace, borrowed: Sequence[libbpf.Map]) -> None:
         self.hooks = note_hooks(namespace)
         self._namespace = namespace
-        self._programs = _load()
+        self._programs = _load(borrowed)
         self._spared = set(namespace.originals.about(Setting.MPLS_INPUT))
         """Inputs that were already forwarding. Giving one the qdisc that has the hooks would lose packets."""
 
@@ -58,14 +59,17 @@ class Notes:
             os.close(program.descriptor)
 
 
-def _load() -> list[Attachable]:
+def _load(borrowed: Sequence[libbpf.Map]) -> list[Attachable]:
     try:
-        loaded = libbpf.load(str(OBJECT_FILE), list(_PROGRAMS), {})
+        loaded = libbpf.load(str(OBJECT_FILE), list(_PROGRAMS), {}, borrowed)
     except OSError as error:
         log.warning(
-            "without eBPF (%s), transit traffic loses its queue, and flows may not be told apart",
+            "without eBPF (%s), links are neither watched nor repaired, transit traffic loses its queue, "
+            "and flows may not be told apart",
             error.strerror,
         )
         return []
+    for unshared in loaded.maps:
+        unshared.close()
     pairs = zip(loaded.programs, _PROGRAMS.values(), strict=True)
     return [Attachable(one, libbpf.program_id(one), protocol) for one, protocol in pairs]

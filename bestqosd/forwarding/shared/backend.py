@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from bestqosd.forwarding.shared.filters import FilterStore
 from bestqosd.forwarding.shared.kinds import carries_frames, carries_ip
+from bestqosd.forwarding.shared.numbers import Numbers
 from bestqosd.forwarding.shared.originals import Originals
 from bestqosd.forwarding.shared.pair import InternalPair
 from bestqosd.forwarding.shared.reconciler import Reconciler, Refusals
@@ -28,6 +29,7 @@ class Namespace:
         self.originals = Originals(netlink)
         self.sysctls = Sysctls(self.originals, self.refusals)
         self.pair = InternalPair(netlink)
+        self.numbers = Numbers()
         self.link = cache(partial(find_link, netlink))
         """An interface by its index, as it was when first asked for since `link.cache_clear()`."""
         self.filter_store = FilterStore(netlink, self.originals)
@@ -72,6 +74,8 @@ class Backend(ABC):
     tunnels: Sequence[str] = ()
     """The drivers, other than those like Ethernet, that it can send bare labels through."""
     sends_udp = False
+    copies = False
+    """Whether it duplicates packets, and merges them."""
 
     @property
     def switch(self) -> Switch:

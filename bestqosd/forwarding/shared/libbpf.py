@@ -73,6 +73,13 @@ class Map:
     def delete(self, key: bytes) -> None:
         _library().bpf_map_delete_elem(self.descriptor, key)
 
+    def keys(self) -> list[bytes]:
+        keys: list[bytes] = []
+        key = create_string_buffer(self.shape.key_size)
+        while not _library().bpf_map_get_next_key(self.descriptor, keys[-1] if keys else None, key):
+            keys.append(key.raw)
+        return keys
+
     def portions(self) -> Iterator[list[tuple[bytes, bytes]]]:
         _, key_size, value_size, _ = self.shape
         keys, values = create_string_buffer(key_size * _PORTION), create_string_buffer(value_size * _PORTION)
@@ -122,8 +129,13 @@ class Loaded(NamedTuple):
     reused: bool
 
 
-def load(path: str, program_names: Sequence[str], existing: Mapping[str, Map]) -> Loaded:
-    """Load an object file, on the `existing` maps if they are all just as it declares them."""
+def load(
+    path: str, program_names: Sequence[str], existing: Mapping[str, Map], borrowed: Sequence[Map] = ()
+) -> Loaded:
+    """Load an object file, on the `existing` maps if they are all just as it declares them.
+
+    The `borrowed` maps belong to another object, and are used in any case.
+    """
     library = _library()
     handle = c_void_p(library.bpf_object__open_file(os.fsencode(path), None))
     if not handle:
@@ -133,6 +145,9 @@ def load(path: str, program_names: Sequence[str], existing: Mapping[str, Map]) -
         cursor = c_void_p()
         while cursor := c_void_p(library.bpf_object__next_map(handle, cursor)):
             declared[library.bpf_map__name(cursor).decode()] = cursor
+        for lent in borrowed:
+            if one := declared.pop(lent.name, None):
+                _checked(library.bpf_map__reuse_fd(one, lent.descriptor))
         reused = all(
             name in existing and existing[name].shape == _shape(one) for name, one in declared.items()
         )
