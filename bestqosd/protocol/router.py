@@ -353,6 +353,7 @@ class Router:
         for fact in self._domain.update(now):
             if isinstance(fact, Outline):
                 self._offers.reconsider(self._protection.learn(fact))
+                self._edge.set_spare_policies(self._protection.outlines.policies)
             else:
                 self._edge.prefixes.learn(fact)
         busy = self._domain.needs_search or self._offers.has_work

@@ -73,7 +73,7 @@ class Kernel:
             held, changed = getattr(self, kind), getattr(changes, kind)
             left -= changed.keys() & left
             if changes.sweep:
-                changed.update(dict.fromkeys(sorted(left)))
+                changed.update(dict.fromkeys(sorted(left, key=repr)))
                 left.clear()
             for key, entry in changed.items():
                 if entry is None:

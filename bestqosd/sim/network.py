@@ -137,7 +137,7 @@ class Network:
     def kill(self, machine: Machine) -> None:
         """The daemon dies and its kernel goes on forwarding."""
         machine.router = machine.step = None
-        self._divert(machine, set())
+        self._detect([machine])
 
     def stop(self, machine: Machine) -> None:
         """The daemon says goodbye and clears its kernel."""
@@ -145,7 +145,7 @@ class Network:
             self._send(machine, machine.router.goodbyes())
         self.kill(machine)
         machine.kernel = Kernel()
-        self._detect_around(machine.ends.values())
+        self._detect(_around(machine.ends.values()))
 
     def power_off(self, machine: Machine) -> None:
         self.kill(machine)
@@ -233,7 +233,7 @@ class Network:
             machine.kernel.apply(changes)
             self.invariants.check(machine, changes)
             if changes.links:
-                self.at(self.now, self._detect_around, machine.ends.values())
+                self.at(self.now, self._detect, _around(machine.ends.values()))
 
     def _send(self, machine: Machine, datagrams: list[Datagram]) -> None:
         weather, chance = self.weather, self.random.random
@@ -252,30 +252,34 @@ class Network:
                     self.at(arrives_at, self.deliver, far, datagram.source, datagram.data)
 
     def _tell_interfaces(self, ends: Iterable[End]) -> None:
-        for machine in dict.fromkeys(one.machine for end in ends for one in end.cable.ends):
+        for machine in (machines := _around(ends)):
             if machine.router is not None:
                 machine.router.set_interfaces(machine.interfaces, self.now)
                 self.wake(machine)
-                self._detect(machine)
+        self._detect(machines)
 
-    def _detect_around(self, ends: Iterable[End]) -> None:
-        for machine in dict.fromkeys(one.machine for end in ends for one in end.cable.ends):
-            self._detect(machine)
-
-    def _detect(self, machine: Machine) -> None:
-        if machine.router is not None:
-            detection = self._detection[machine]
-            due_at, (readings, diverted) = detection.deadline, detection.review(self.now)
-            self._divert(machine, diverted)
-            if machine.router.set_readings(readings, self.now):
-                self.wake(machine)
-            if due_at != detection.deadline < math.inf:
-                self.at(detection.deadline, self._detect, machine)
-
-    def _divert(self, machine: Machine, links: set[LinkId]) -> None:
-        if links != machine.kernel.diverted:
-            machine.kernel.diverted = links
+    def _detect(self, machines: Iterable[Machine]) -> None:
+        """All divert before any is checked, since a cable's ends lose their carrier together."""
+        changed = []
+        for machine in machines:
+            diverted: set[LinkId] = set()
+            if machine.router is not None:
+                detection = self._detection[machine]
+                due_at, (readings, diverted) = detection.deadline, detection.review(self.now)
+                if machine.router.set_readings(readings, self.now):
+                    self.wake(machine)
+                if due_at != detection.deadline < math.inf:
+                    self.at(detection.deadline, self._detect, [machine])
+            if diverted != machine.kernel.diverted:
+                machine.kernel.diverted = diverted
+                changed.append(machine)
+        for machine in changed:
             self.invariants.check(machine, Changes(), everything=True)
+
+
+def _around(ends: Iterable[End]) -> list[Machine]:
+    """The machines on these ends' cables."""
+    return list(dict.fromkeys(one.machine for end in ends for one in end.cable.ends))
 
 
 def _reroutes(machine: Machine, changes: Changes) -> bool:

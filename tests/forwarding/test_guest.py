@@ -18,6 +18,8 @@ SUITE = [
     "test_groups",
     "test_repair",
     "test_lifecycle",
+    "links/test_diversion",
+    "links/test_copies",
     "shaping/test_queues",
     "kernel/test_qdiscs",
     "kernel/test_links",
@@ -39,6 +41,9 @@ def test_the_kernel_backend_passes_in_a_guest(tmp_path):
             "--durations=5",
         ),
         "--deselect=tests/forwarding/test_paths.py::test_tshark_decodes_the_frames",
+        # The last router's part in these is the same with any router in transit.
+        "--deselect=tests/forwarding/links/test_copies.py::test_late",
+        "--deselect=tests/forwarding/links/test_copies.py::test_a_copy",
         *(f"tests/forwarding/{name}.py" for name in SUITE),
     ]
     # Compiling in the guest, once for each daemon, would take longer than the tests.

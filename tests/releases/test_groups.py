@@ -36,4 +36,17 @@ def test_a_new_router_among_old_ones_shares_flows_and_all_arrive(old, new, tmp_p
             assert not any(crowd.lost()) and crowd.queues() == {queue}
             assert len(set(map(frozenset, crowd.links()))) == ways
             assert lab.request(source, "trace", destination=target)["delivered"]
+        # Nothing new is asked of the old routers.
+        with lab.editing("a") as config:
+            config["class"][0]["duplicate"] = True
+        (voice,) = lab.request("a", "explain", destination="d", class_name="voice")["classes"]
+        assert "sent once, since the last router cannot take copies" in voice["reason"]
+        assert lab.ping("a", "d", dscp=EF)
+        assert {row["reason"] for row in lab.request("a", "show repairs")["repairs"]} == {
+            "the neighbour's release has no repairs"
+        }
+        assert not any(
+            row["watched"] or row["condition"] for row in lab.request("a", "show neighbors")["neighbors"]
+        )
+        assert not lab.request("b", "show status")["counters"].get("dropped_unknown_label")
         assert not any(lab.request(router, "show status")["warnings"] for router in lab.routers)

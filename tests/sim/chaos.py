@@ -13,7 +13,9 @@ from bestqosd.routing.weights import DEFAULT_METRICS, Metric, Weight
 from bestqosd.sim.model import End, Machine
 from bestqosd.sim.network import Network, Weather
 from bestqosd.sim.oracle import inexact
+from bestqosd.sim.walks import walk
 from bestqosd.topology.model import Direction, Link, Topology
+from tests.support.protection import unprotected
 
 _GRACE_S = 24.0
 
@@ -37,6 +39,7 @@ def trial(seed: int, most_routers: int = 40, events: int = 10) -> Trial:
 class Chaos:
     def __init__(self, seed: int, most_routers: int):
         self.log: list[str] = []
+        self._doubles = 3 * (seed % 5 in (1, 2) and seed > 2)
         self._random = random = Random(seed)
         # Races show as well among few routers, and the work grows faster than the square of their number.
         size = 5 + int((most_routers - 4) * random.random() ** 5)
@@ -45,8 +48,15 @@ class Chaos:
         """How many different values a metric takes; with few, most paths tie."""
         weather = Weather(*(random.choice((0, 0.02, 0.1)) for _ in range(3)))
         topology = self._topology(size)
-        self.network = Network(topology, self._settings(seed % 2 == 1, seed % 4 < 2), seed, weather)
+        self.network = Network(
+            topology, self._settings(seed % 2 == 1, seed % 4 < 2, seed % 8 > 5), seed, weather
+        )
         self.network.write_s = random.choice((0, 0.002, 0.03))
+        for _ in range(1 + size // 10 if seed % 5 == 1 else 0):
+            names = random.sample(topology.routers, random.choice((3, 4)))
+            self.network.connect(
+                [(name, LinkSettings(*self._weight(), self._random_policy())) for name in names]
+            )
         for cable in self.network.cables[seed % 3 :: 3]:
             cable.ends[0].interface = replace(cable.ends[0].interface, mpls=False)
 
@@ -56,6 +66,7 @@ class Chaos:
             network.at(random.random() * random.choice((0, 2)), network.start, machine)
         network.run(2)
         harsh = (self._cable, self._cable, self._metric, self._policy, self._outage, self._drain, self._load)
+        harsh += (self._two_cables,) * self._doubles
         gentle = (self._metric, self._drain, self._restart, self._restart_pair, self._mend, self._reload)
         for _ in range(events):
             if random.random() < 0.2:
@@ -93,7 +104,10 @@ class Chaos:
         if not network.settle():
             busy = [name for name, machine in network.machines.items() if not network.at_rest(machine)]
             return [*network.invariants.examples, f"never at rest: {' '.join(busy)}"]
-        return network.invariants.examples or list(inexact(list(network.machines.values())))
+        return network.invariants.examples or [
+            *inexact(list(network.machines.values())),
+            *unprotected(network),
+        ]
 
     def _leftovers(self) -> list[str]:
         machines = self.network.machines.values()
@@ -120,7 +134,7 @@ class Chaos:
             links.append(Link(a, b, forward, backward))
         return Topology("random", names, tuple(links))
 
-    def _settings(self, full_topology: bool, spreads: bool) -> Settings:
+    def _settings(self, full_topology: bool, spreads: bool, duplicates: bool) -> Settings:
         random = self._random
         metrics: tuple[Metric, ...] = DEFAULT_METRICS
         if random.random() < 0.3:
@@ -132,7 +146,9 @@ class Chaos:
         return Settings(
             id="",
             classes=(
-                ClassSettings("bounded", Requirement(bounds, metrics[-1]), spread=spreads),
+                ClassSettings(
+                    "bounded", Requirement(bounds, metrics[-1]), spread=spreads, duplicate=duplicates
+                ),
                 ClassSettings(
                     "default", Requirement(prefer=random.choice(metrics)), deflect=random.random() < 0.3
                 ),
@@ -174,6 +190,23 @@ class Chaos:
         cable = self._random.choice(broken if broken and self._random.random() < 0.4 else self.network.cables)
         self.network.set_cable(cable, self._random.choice(("down", "cut")) if cable.state == "up" else "up")
         self._note(f"{cable} {cable.state}")
+
+    def _two_cables(self) -> None:
+        """A link fails together with one of its way round, or with any other."""
+        near, random = self._end(), self._random
+        ways = [
+            way
+            for (link, _), way in near.machine.kernel.repairs.items()
+            if link.ifindex == near.interface.index
+        ]
+        on_way = (
+            walk(near.machine, (random.choice(ways),)).crossed
+            if ways and random.random() < 0.7
+            else [self._end()]
+        )
+        for cable in (near.cable, random.choice(on_way).cable):
+            self.network.set_cable(cable, random.choice(("down", "cut")))
+            self._note(f"{cable} {cable.state}")
 
     def _mend(self) -> None:
         for cable in self.network.cables:
@@ -252,6 +285,11 @@ def _left_over(machine: Machine, routers: dict[str, Router]) -> Iterator[str]:
     held -= len(snapshot.explicit_labels())
     if held != wanted:
         yield f"{name} has {held} labels for {wanted} routes"
+    paths = router._protection.paths
+    if any(not (leg.askers or leg.users) for leg in paths._legs.values()):
+        yield f"{name} keeps an explicit path that nothing uses"
+    if machine.kernel.links.keys() != {link.next_hop.link for link in router._links.links.values()}:
+        yield f"{name} watches a link that it has lost"
     used = {label.offer for label in labels}
     used |= {tie for tied in offers.ties.values() for ties in tied.values() for tie in ties}
     for table in router._edge.tables.values():

@@ -9,7 +9,11 @@ from bestqosd.protocol.labels import own_labels
 from bestqosd.protocol.labels.offers import Holder, Offer
 from bestqosd.protocol.linkstate import vectors
 from bestqosd.protocol.ordering import Ordering
+from bestqosd.protocol.protection import paths
+from bestqosd.protocol.protection.outlines import Outlines
+from bestqosd.protocol.protection.paths import ExplicitPaths
 from bestqosd.protocol.wire import messages
+from bestqosd.routing.traffic import EVERYTHING
 from tests.sim.chaos import Chaos, trial
 from tests.support.simulated import entry, started
 
@@ -62,6 +66,20 @@ def test_a_tie_that_need_not_admit_the_traffic_leaks(monkeypatch):
     with_ties = Offer.with_ties
     monkeypatch.setattr(Offer, "with_ties", lambda offer, ties, traffic: with_ties(offer, ties, 0))
     assert noticed("crosses")
+
+
+def test_a_way_round_that_need_not_admit_the_traffic_leaks(monkeypatch):
+    use = ExplicitPaths.use
+    monkeypatch.setattr(Outlines, "_admits", lambda *_: True)
+    monkeypatch.setattr(
+        ExplicitPaths, "use", lambda self, user, path: use(self, user, path and path._replace(policy=0))
+    )
+    assert noticed("the repair from")
+
+
+def test_a_way_round_that_may_be_repaired_again_is_noticed(monkeypatch):
+    monkeypatch.setattr(paths, "Swap", lambda group: Swap(group, EVERYTHING))
+    assert noticed("may be repaired again")
 
 
 def test_a_loop_through_a_second_member_is_noticed():

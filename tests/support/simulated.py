@@ -73,3 +73,12 @@ def links_used(network, source, target, tags=0):
     """Those that some flow of the default class crosses, as in "ab"."""
     crossed = walk(network.machines[source], entry(network, source, target, tags).group).crossed
     return {near.machine.name + far.machine.name for near in crossed for far in near.peers.values()}
+
+
+def crossed(network, source, target, tags=0, name="default"):
+    """The routers that send a packet on, repairs included, and then where it arrives; None if it is lost."""
+    push = entry(network, source, target, tags, name)
+    walked = isinstance(push, Push) and walk(network.machines[source], push.group, push.traffic)
+    if not (walked and walked.arrived):
+        return None
+    return "".join(near.machine.name for near in walked.crossed) + walked.arrived.name

@@ -156,3 +156,24 @@ def test_an_mtu_that_is_too_small_for_ipv6_is_reported_along_the_path_and_serves
     sites.wait_converged()
     assert sites.reaches("a", "c", V4, 1248) and sites.reaches("a", "c", V6, 1248)
     transfer(sites, "a-host", "c-host", V4, size=200_000)
+
+
+def test_a_tunnel_that_goes_silent_is_repaired_through_the_third_site(build):
+    sites = build("abc")
+    for one, other in ("ab", "bc", "ac"):
+        sites.join(one, other)
+    for name in "abc":
+        sites.configure(name, WILDCARD, 'dead = "60s"')
+    running(sites)
+    eventually(lambda: all(row["watched"] for name in "abc" for row in sites.neighbors(name).values()))
+    assert [row["ways"][0]["path"] for row in sites.request("a", "show repairs")["repairs"]] == [
+        list("acb"),
+        list("abc"),
+    ]
+    sites.firewall(
+        "internet", "filter hook forward", f"ip saddr {sites.outer('a')} ip daddr {sites.outer('c')} drop"
+    )
+    assert all(sites.reaches("a", "c", family, timeout_s=20) for family in (V4, V6))
+    eventually(
+        lambda: sites.neighbors("a")["c"]["condition"] == sites.neighbors("c")["a"]["condition"] == "silent"
+    )

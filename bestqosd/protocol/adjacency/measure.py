@@ -26,7 +26,7 @@ _DELAY_WINDOW = 15
 _PERSISTENCE = 5
 _JITTER_WINDOW = 100
 _JITTER_RATIO = 2.5
-_LOSS_WINDOWS = (100, 1500)
+_LOSS_WINDOWS = (100, 400, 1500)
 _ENOUGH_LOSSES = 40
 _COUNTED_PER_S = 300
 """Larger counts are scaled down, so that on a fast link the windows still span some time."""

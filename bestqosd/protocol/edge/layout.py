@@ -17,7 +17,8 @@ class TableKey(NamedTuple):
 
 
 class Layout:
-    def __init__(self, settings: Settings, policies: Iterable[int], slots: Slots):
+    def __init__(self, settings: Settings, policies: Iterable[int], slots: Slots, spare: Iterable[int] = ()):
+        """`spare` policies, which only a repair or a copy may meet, split the tables if there is room."""
         self._assignments = [tags for tags in range(ASSIGNMENTS) if not tags & ~settings.matched_tags]
         """Those that this router's classifier can produce."""
         self._slot, self._merged = slots.current, dict(slots.merged)
@@ -25,6 +26,8 @@ class Layout:
         self.kinds = partition(universe, policies)
         # Only half the table numbers are used, since the next layout is filled while this one forwards.
         fits = MAX_TABLES // 2 // sum(MAX_SLOTS if one.deflect else 1 for one in settings.classes)
+        if len(finer := partition(universe, (*self.kinds, *spare))) <= fits:
+            self.kinds = finer
         self.crowded = len(self.kinds) > fits
         """Whether the last kinds were joined, so that they get only routes that admit them all."""
         if self.crowded:

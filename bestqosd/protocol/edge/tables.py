@@ -64,6 +64,7 @@ class Edge:
         self._policy_users: dict[int, set[str]] = {}
         """For each policy, the destinations that have a route with it."""
         self._policies_of: dict[str, frozenset[int]] = {}
+        self._spare_policies = _NO_POLICIES
         self._coarsen_at = math.inf
         self._leaving = Timers[Table]()
         self._leaving_numbers: set[int] = set()
@@ -105,6 +106,10 @@ class Edge:
                 del self._policy_users[policy]
             self._coarsen_at = now + _COARSEN_S if unused & held else math.inf
         return self.slots.tick(now) + self._relays.tick(now)
+
+    def set_spare_policies(self, policies: frozenset[int]) -> None:
+        """Those of all the domain's links, also of the ones that no route takes."""
+        self._spare_policies = policies
 
     def follow(self, destinations: Iterable[str], most_prefixes: int, now: float) -> None:
         """Choose again for these destinations, add and drop tables, and route prefixes."""
@@ -153,7 +158,8 @@ class Edge:
         """Bring the slots and the layout up to date. Returns whether it laid the tables out again."""
         slots = self.slots
         moved = slots.settle(now)
-        inputs = (self._settings, set(self._policy_users), set(slots.slots), slots.current, {**slots.merged})
+        policies = set(self._policy_users), self._spare_policies
+        inputs = (self._settings, policies, set(slots.slots), slots.current, {**slots.merged})
         outdated = inputs != self._laid_out_for
         if outdated:
             self._laid_out_for = inputs
@@ -177,7 +183,7 @@ class Edge:
             del self._policies_of[destination]
 
     def _lay_out(self, now: float) -> None:
-        self.layout = Layout(self._settings, sorted(self._policy_users), self.slots)
+        self.layout = Layout(self._settings, sorted(self._policy_users), self.slots, self._spare_policies)
         if self.layout.crowded:
             self._diagnostics.warn(
                 "too many classes and link policies: some traffic gets a stricter route", now
@@ -284,7 +290,7 @@ class Edge:
     def _last_resort(self, destination: str, traffic: int, held: Offer | None) -> list[Offer]:
         """The best set is empty, often only while updates travel. Use any label that policy allows."""
         kept = [held] if held is not None and held.carries(traffic) else []
-        if kept and kept[0].working:
+        if kept and kept[0].working and not kept[0].drained:
             return kept
         return [offer for offer in self._offers.usable(destination) if offer.carries(traffic)] or kept
 

@@ -11,12 +11,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from bestqosd.protocol.adjacency.states import LinkKey
-from bestqosd.protocol.protection.outlines import Outlines
+from bestqosd.protocol.protection.outlines import Outlines, Path
 from bestqosd.protocol.protection.paths import ExplicitPaths, Granted
-from bestqosd.protocol.wire.messages import Arc
+from bestqosd.protocol.wire.messages import Arc, Step
 
-_SHARED_LINK, _SHARED_ROUTER = 2**44, 2**28
-"""A last resort's delay lies between the two: a lossy link is better than a shared one."""
+_SHARED_LINK, _SHARED_PART = 2**44, 2**27
+"""A part is a router or an interface. A last resort's delay lies between the two."""
 
 
 class Once(StrEnum):
@@ -43,6 +43,12 @@ class First(NamedTuple):
     """From the neighbour on."""
 
 
+class _Plan(NamedTuple):
+    path: Path
+    delay_us: int
+    shared_links: int
+
+
 class Second(NamedTuple):
     granted: Granted
     delay_us: int
@@ -57,7 +63,7 @@ class Copies:
         self._outlines = outlines
         self._paths = paths
         self._firsts: dict[Duplicated, First] = {}
-        self._plans: dict[Duplicated, tuple[int, int] | None] = {}
+        self._plans: dict[Duplicated, _Plan | None] = {}
 
     def follow(self, user: Duplicated, first: First | None) -> None:
         if first is None:
@@ -71,7 +77,7 @@ class Copies:
             return Once.EGRESS if self._able else Once.UNABLE
         granted, plan = self._paths.granted(user), self._plans.get(user)
         if granted and plan:
-            return Second(granted, *plan)
+            return Second(granted, plan.delay_us, plan.shared_links)
         return Once.PENDING if plan or user not in self._plans else Once.ONE_PATH
 
     def keep(self, aggregates: Collection[Hashable]) -> None:
@@ -90,37 +96,40 @@ class Copies:
         """Returns its destination."""
         user = next(iter(self.unplanned))
         del self.unplanned[user]
-        first, end = self._firsts[user], self._outlines.get(user.destination)
-        crossed = self._links_of(first)
+        end = self._outlines.get(user.destination)
+        plan = self._plans[user] = self._search(user) if self._able and end and end.merges else None
+        self._paths.use(user, plan.path if plan else None)
+        return user.destination
+
+    def _search(self, user: Duplicated) -> _Plan | None:
+        first = self._firsts[user]
+        taken, backwards = self._steps_of(first), set(pairwise((self._me, *first.routers)))
 
         def surcharge(head: str, arc: Arc) -> float:
             if head != self._me and (outline := self._outlines.get(head)) and outline.drained:
                 return math.inf
+            step = taken.get(head)
             # A path that takes a link backwards fails with it all the same.
-            shared = (head, arc.number) in crossed or (arc.tail, head) in backwards
-            return _SHARED_LINK * shared + _SHARED_ROUTER * (arc.tail in first.routers)
+            if step == Step(arc.number, arc.tail) or (arc.tail, head) in backwards:
+                return _SHARED_LINK
+            return _SHARED_PART * ((arc.tail in first.routers) + bool(step and step.number == arc.number))
 
-        backwards = set(pairwise((self._me, *first.routers)))
-        able = self._able and end and end.merges
-        found = self._outlines.search(user.destination, user.traffic, surcharge) if able else None
-        self._plans[user] = None
-        if found:
-            path, delay_us = found
-            heads = zip((self._me, *path.routers), path.steps, strict=False)
-            same = [(head, step.number) in crossed for head, step in heads]
-            if not all(same) or path.routers != first.routers:
-                self._plans[user] = delay_us, sum(same)
-        self._paths.use(user, found[0] if found and self._plans[user] else None)
-        return user.destination
+        if not (found := self._outlines.search(user.destination, user.traffic, surcharge)):
+            return None
+        path, delay_us = found
+        shared = sum(
+            taken.get(head) == step for head, step in zip((self._me, *path.routers), path.steps, strict=False)
+        )
+        return _Plan(path, delay_us, shared) if shared < len(path.steps) else None
 
-    def _links_of(self, first: First) -> set[tuple[str, int]]:
-        """Each as its head and number. An advert names only routers, so the quickest link is assumed."""
-        links = {(self._me, first.link.ifindex)}
+    def _steps_of(self, first: First) -> dict[str, Step]:
+        """By their heads. An advert names only routers, so of parallel links the quickest is assumed."""
+        steps = {self._me: Step(*first.link)}
         for head, tail in pairwise(first.routers):
             outline = self._outlines.get(head)
             if arcs := [arc for arc in outline.arcs if arc.tail == tail] if outline else []:
-                links.add((head, min(arcs, key=lambda arc: arc.delay_us).number))
-        return links
+                steps[head] = Step(min(arcs, key=lambda arc: arc.delay_us).number, tail)
+        return steps
 
     def _drop(self, user: Duplicated) -> None:
         if self._firsts.pop(user, None):

@@ -2,8 +2,9 @@
 
 import pytest
 
-from bestqosd.protocol.fib import NextHop, Push, Swap, UdpPeer
+from bestqosd.protocol.fib import Member, NextHop, Push, Swap, UdpPeer
 from tests.forwarding import captures
+from tests.forwarding.links.rig import ANY, dropping, reading, watch
 from tests.forwarding.traffic import Flow, Tap, transfer
 from tests.forwarding.triangle import (
     B_TO,
@@ -18,6 +19,7 @@ from tests.forwarding.triangle import (
     routing,
     steering,
 )
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
 
@@ -55,6 +57,29 @@ def detour(network, first, second):
     stacks = {DETOUR: (B_TO["c"],), RELAY: (POP["b"], B_TO["c"])}
     pushes = {(table, GATEWAY["c"]): Push.to(via, labels, 1444) for table, labels in stacks.items()}
     network.a.apply(pushes=pushes, **routing(PREFIXES["c"], mtu=1444))
+
+
+@pytest.mark.parametrize(("direct", "round_about"), [("ipv4", "ipv6"), ("ipv6", None), (None, "ipv4")])
+def test_a_link_of_either_kind_is_watched_and_repaired_over_the_other(network, direct, round_about):
+    there, back = hop(network, "a", "c", direct), network.hop("c", "a")
+    if direct:
+        back = NextHop(back.ifindex, there.source, b"", source=there.address)
+        network.a.apply(udp_peers=frozenset({UdpPeer(there.ifindex, there.address, there.source)}))
+    way = hop(network, "a", "b", round_about)
+    watch(network, "a", [there, way])
+    watch(network, "c", [back])
+    push = Push.to(there, (POP["c"],), 1440)._replace(traffic=ANY)
+    repairs = {(there.link, ANY): Member(way, (B_TO["c"],))}
+    network.a.apply(
+        pushes={(DETOUR, GATEWAY["c"]): push}, repairs=repairs, **routing(PREFIXES["c"], mtu=1440)
+    )
+    eventually(lambda: reading(network, "a", there).answered and reading(network, "c", back).answered)
+    with dropping(network.a, "to-c"):
+        eventually(lambda: reading(network, "a", there).silent)
+        for family in (V4, V6):
+            with Flow(network, "left", "right", family) as flow, Tap(network.c, "to-b") as tap:
+                assert flow.deliver(1440)
+                assert tap.stacks(flow.token) == [(POP["c"],) * 2]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 import pytest
 
 from tests.forwarding.daemons import EDGE, Daemons
+from tests.forwarding.links.rig import dropping
 from tests.forwarding.snapshot import our_routes
 from tests.forwarding.traffic import Flow, Tap, transfer
 from tests.forwarding.triangle import V4, V6
@@ -90,12 +91,21 @@ def takes(network, ends, dscp, expected):
 
 
 def test_each_class_takes_its_path_through_kernel_and_ebpf_routers(cables, tmp_path):
-    with running(cables, {"a": "kernel", "b": "ebpf", "c": "kernel"}, "", VOICE_AND_VIDEO, tmp_path):
+    with running(
+        cables, {"a": "kernel", "b": "ebpf", "c": "kernel"}, "", VOICE_AND_VIDEO, tmp_path
+    ) as daemons:
         for ends in (("left", "right"), ("right", "left"), ("a", "c")):
             takes(cables, ends, EF, {"ac": 1})
             takes(cables, ends, AF41, {"ab": 1, "bc": 1})
         for family in (V4, V6):
             assert transfer(cables, "left", "right", family, size=500_000, dscp=AF41) < 0.2
+        daemons.wait_converged()
+        rows = [row for router in "abc" for row in daemons.request(router, "show repairs")["repairs"]]
+        assert [row["state"] for row in rows] == ["ready"] * 8
+        # The adjacency outlasts this by far.
+        with dropping(cables.c, "to-a"):
+            takes(cables, ("left", "right"), EF, {"ab": 1, "express": 1})
+        takes(cables, ("left", "right"), EF, {"ac": 1})
 
 
 def test_a_bounded_class_carries_two_labels_to_a_kernel_relay(cables, tmp_path):

@@ -5,10 +5,12 @@ import socket
 import pytest
 
 from bestqosd.netlink.interfaces import all_links
-from bestqosd.protocol.fib import NextHop, Push, Swap
+from bestqosd.protocol.fib import Member, NextHop, Push, Swap
 from bestqosd.protocol.settings import LinkSettings
+from tests.forwarding.links.rig import ANY, reading, watch
 from tests.forwarding.traffic import Flow, Tap, transfer
 from tests.forwarding.triangle import B_TO, DETOUR, DIRECT, GATEWAY, POP, V4, V6, steering
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.netns
 
@@ -61,6 +63,20 @@ def test_labels_are_pushed_and_swapped_onto_gre(network, kind, net):
                 assert flow.deliver(1392)
                 assert tap.frames(flow.token)
         assert transfer(network, "left", "right", V4, size=200_000) < 0.2
+
+    # The tunnel is watched too, and serves as the way round a's link to c.
+    direct, back = network.hop("a", "c"), NextHop(network.b.index("tunnel-a"), "fe80::9", b"")
+    network.a.apply(inputs=network.wanted("a")["inputs"] | {first.ifindex})
+    watch(network, "a", [direct, first])
+    watch(network, "b", [back, second])
+    push = network.push("a", DIRECT)._replace(traffic=ANY)
+    network.a.apply(
+        pushes={(DIRECT, GATEWAY["c"]): push}, repairs={(direct.link, ANY): Member(first, (B_TO["c"],))}
+    )
+    eventually(lambda: reading(network, "a", first).answered and reading(network, "b", back).answered)
+    network.c.ip("link set to-a down")
+    with Flow(network, "left", "right", V6) as flow, Tap(network.c, "tunnel-b") as tap:
+        assert eventually(lambda: flow.deliver(1392, timeout_s=1)) and tap.frames(flow.token)
 
 
 def test_only_kinds_of_link_that_are_known_to_carry_labels_are_admitted(node):

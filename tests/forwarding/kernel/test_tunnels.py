@@ -11,6 +11,7 @@ import pytest
 from bestqosd.protocol.fib import NextHop, Push, Swap, UdpPeer
 from bestqosd.protocol.settings import UNNUMBERED
 from tests.forwarding import captures
+from tests.forwarding.links.rig import reading, watch
 from tests.forwarding.traffic import Flow, transfer
 from tests.forwarding.triangle import B_TO, DIRECT, GATEWAY, POP, PREFIXES, V4, V6, routing
 from tests.support.guest import SHARE_VARIABLE
@@ -47,6 +48,13 @@ def test_each_kind_of_tunnel_carries_both_families_in_each_that_it_can(cables):
         for address in (UNNUMBERED[version] for version in versions):
             b.apply(udp_peers=frozenset({UdpPeer(b.index(name), address, address)}))
             via = NextHop(a.index(name), address, b"", source=address)
+            a.apply(
+                inputs=cables.wanted("a")["inputs"] | {via.ifindex},
+                udp_peers=frozenset({UdpPeer(via.ifindex, address, address)}),
+            )
+            watch(cables, "a", [via])
+            watch(cables, "b", [via._replace(ifindex=b.index(name))])
+            eventually(lambda via=via: reading(cables, "a", via).answered)
             a.apply(pushes={(DIRECT, GATEWAY["c"]): Push.to(via, (B_TO["c"],), 1348)})
             for family, smallest in ((V4, 36), (V6, 56)):
                 with Flow(cables, "left", "right", family) as flow:
@@ -117,6 +125,7 @@ def test_daemons_choose_ebpf_and_run_over_wireguard_gre_and_ip6tnl_under_a_defau
         eventually(
             lambda: [sites.neighbors(one)[other]["mtu"] for one, other in ("ab", "bc")] == [1392, 1372], 60
         )
+        eventually(lambda: all(row["watched"] for name in "abcd" for row in sites.neighbors(name).values()))
         for name, far, family in (("a", "b", V4), ("b", "a", V4), ("b", "c", V4), ("c", "d", V6)):
             far_end = sites.outer(far, family)
             assert sites.nodes[name].ip_json(f"route get {far_end}")[0]["dev"] == "uplink"
