@@ -391,7 +391,7 @@ class Router:
         if not self._offers.has_work:
             self._handover.advance()
         changes.links = self._monitor.take_changes()
-        self._protection.collect(changes, self._edge.kinds, now)
+        self._protection.collect(changes, self._edge.kinds.union(self._labels.kinds), now)
         inputs = self._restart.inputs.union(key.ifindex for key in self._handover.trusted)
         if inputs != self._inputs:
             changes.inputs = self._inputs = inputs

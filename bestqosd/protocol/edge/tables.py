@@ -73,7 +73,7 @@ class Edge:
         self.layout = Layout(settings, (), self.slots)
         self.steering: Steering | None = None
         self.kinds: frozenset[int] = frozenset()
-        """The `traffic` of our pushes and labels."""
+        """The `traffic` of our pushes, and the policies that routes have had lately."""
 
     @property
     def deadline(self) -> float:

@@ -9,6 +9,7 @@ Those rules hold for every member of a group. A label that cannot take in a new 
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 
 from bestqosd.protocol.adjacency.states import Adjacency
@@ -63,6 +64,8 @@ class OwnLabels:
     def __init__(self, me: str, offers: Offers, pool: LabelPool, diagnostics: Diagnostics, now: float):
         self.by_number: dict[int, Label] = {}
         self.by_destination: dict[str, list[Label]] = {}
+        self.kinds = Counter[int]()
+        """The `traffic` of the labels' entries."""
         self._targets: Holder[int, tuple[Offer, ...]] = offers.holder(iter)
         self.rest_s = 0.0
         """How long a removed label's number stays unused."""
@@ -264,8 +267,17 @@ class OwnLabels:
         if members != self._targets.get(label.number):
             self._targets.put(label.number, members)
         if label.entry is None or label.entry != (group, label.policy):
-            self._changes[label.number] = label.entry = Swap(group, label.policy)
+            self._enter(label, Swap(group, label.policy))
         self._unannounced[label] = None
+
+    def _enter(self, label: Label, entry: Swap | None) -> None:
+        if entry:
+            self.kinds[entry.traffic] += 1
+        if label.entry:
+            self.kinds[label.entry.traffic] -= 1
+            if not self.kinds[label.entry.traffic]:
+                del self.kinds[label.entry.traffic]
+        self._changes[label.number] = label.entry = entry
 
     def _tell(
         self, adjacencies: list[Adjacency], label: Label, advert: Advert, brief: Advert | Revision
@@ -290,7 +302,7 @@ class OwnLabels:
         self.by_destination[destination].remove(label)
         if not self.by_destination[destination]:
             del self.by_destination[destination]
-        self._changes[number] = None
+        self._enter(label, None)
         self._unannounced.pop(label, None)
         self._targets.put(number, None)
         for adjacency in self._adjacencies:
