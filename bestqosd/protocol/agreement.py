@@ -1,11 +1,15 @@
 """Where routers differ, or the domain outgrows a limit. Routing goes on regardless, so each is only shown."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from bestqosd.protocol.fib import LABEL_BYTES, SMALLEST_IPV6_MTU
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.snapshot import Snapshot
 from bestqosd.protocol.wire.messages import Node
+
+_ECHO_KBIT = 3.5
+"""What is sent to a neighbour in each `detect`, with the answers to its own echoes if it has the same."""
 
 
 def disagreements(router: Router) -> list[str]:
@@ -18,7 +22,15 @@ def disagreements(router: Router) -> list[str]:
                 found.setdefault(difference, []).append(name)
     lines = [f"{_some(names)}: {difference}" for difference, names in sorted(found.items())]
     lines += [f"the domain has more than {one}; the rest are ignored" for one in snapshot.exceeded_limits()]
-    return [*lines, *_mtu_troubles(snapshot)]
+    return [*lines, *_mtu_troubles(snapshot), *_echo_troubles(snapshot)]
+
+
+def _echo_troubles(snapshot: Snapshot) -> Iterator[str]:
+    watched = Counter(one.interface for one in snapshot.adjacencies() if one.watched)
+    for interface, count in watched.items():
+        link = snapshot.settings.link(interface.name)
+        if link and link.detect_s and count * _ECHO_KBIT / link.detect_s > link.speed_kbps(interface) / 10:
+            yield f"echoes take over a tenth of the bandwidth of {interface.name}; raise its detect"
 
 
 def _mtu_troubles(snapshot: Snapshot) -> Iterator[str]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from bestqosd.protocol.agreement import disagreements
 from bestqosd.protocol.fib import Push
 from bestqosd.protocol.settings import LinkSettings
 from bestqosd.routing.traffic import EVERYTHING, tagged
@@ -200,3 +201,12 @@ def test_a_way_says_what_it_can_carry():
     assert_exact(network)
     assert isinstance(push := entry(network, "a", "b"), Push) and push.mtu == 1496
     assert repair(network, "a", "b").ways[0].mtu == 1400 - 8
+
+
+def test_echoes_that_crowd_a_slow_link_are_warned_of():
+    network = started("a-b:1:1")
+    assert not disagreements(network.machines["a"].router)
+    change_link(network, "a", "b", detect_s=0.03)
+    assert disagreements(network.machines["a"].router) == [
+        "echoes take over a tenth of the bandwidth of eth1; raise its detect"
+    ]
