@@ -13,20 +13,28 @@ local RECORDS = {
     packet = [[map cookie:uint echo:uint counter:uint hello:hello timing:timing ack:uint seq:uint data:bin close:str
         sizing:sizing padding:bin]],
     hello = [[map router:str life:uint dead_ms:uint grace_ms:uint mtu:uint mac:bin whole:bool udp:bool no_mpls:bool
-        sizing:bool]],
+        sizing:bool echoes:bool explicit:bool]],
     sizing = "array serial:uint arrived:bool",
     narrow = "array label:uint mtu:uint",
     timing = "array stamp_us:uint held_us:uint probes_seen:uint busy:bool",
     update = [[map forgotten:bool nodes:node_report* links:link_report* prefixes:prefixes_report* labels:advert*
-        narrow:narrow* revised:revision* gone:uint* released:uint* probes:probe* traces:trace* synced:bool clean:bool]],
+        narrow:narrow* revised:revision* gone:uint* released:uint* probes:probe* traces:trace*
+        outlines:outline_report* explicit:explicit synced:bool clean:bool]],
     node_report = "array fact:node used:bool flood_ms:uint",
     link_report = "array fact:link used:bool flood_ms:uint",
     prefixes_report = "array fact:prefixes used:bool flood_ms:uint",
+    outline_report = "array fact:outline used:bool flood_ms:uint",
     node = "array router:str seq:uint life:uint metrics:str* tags:tag* relay_tables:bool",
     tag = "array name:str id:uint",
     link = [[array router:str seq:uint life:uint number:uint tail:str interface:str up:bool delay_us:uint
         bandwidth_kbps:uint cost:uint jitter_us:uint loss:uint policy:bin level:uint]],
     prefixes = "array router:str seq:uint part:uint prefixes:str*",
+    outline = "array router:str seq:uint life:uint arcs:arc* drained:bool merges:bool",
+    arc = "array number:uint tail:str delay_us:uint policy:bin",
+    explicit = "map asks:ask* unasked:uint* grants:grant*",
+    ask = "array serial:uint steps:step* life:uint policy:bin",
+    step = "array number:uint tail:str",
+    grant = "array serial:uint label:uint mtu:uint",
     advert = [[array label:uint destination:str via:str delay_us:uint bandwidth_kbps:uint cost:uint jitter_us:uint
         loss:uint policy:bin level:uint rank:uint mtu:uint retired:bool]],
     revision = [[array label:uint delay_us:uint bandwidth_kbps:uint cost:uint jitter_us:uint loss:uint level:uint

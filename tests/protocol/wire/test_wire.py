@@ -12,7 +12,19 @@ from bestqosd.protocol import wire
 from bestqosd.protocol.settings import MAX_ID_BYTES, MAX_KEYS
 from bestqosd.protocol.wire import SEGMENT, Dropped
 from bestqosd.protocol.wire.datagrams import MAX_DATAGRAM
-from bestqosd.protocol.wire.messages import Hello, Packet, Timing, Update, pack_policy, unpack_policy
+from bestqosd.protocol.wire.messages import (
+    Ask,
+    Explicit,
+    Grant,
+    Hello,
+    Packet,
+    Report,
+    Step,
+    Timing,
+    Update,
+    pack_policy,
+    unpack_policy,
+)
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from tests.protocol.arbitrary import arbitrary, damaged
 from tests.protocol.cabling import KEY, assert_exact, drops, sessions, settled
@@ -30,7 +42,7 @@ def refusal(data, keys, source=SOURCE):
 def test_the_largest_packets_fit_the_smallest_ipv6_link():
     keys = dict.fromkeys(range(MAX_KEYS), KEY)
     base = Packet(LARGEST, LARGEST, LARGEST, ack=LARGEST)
-    hello = Hello("r" * MAX_ID_BYTES, LARGEST, 120_000, 300_000, 2**32 - 1, bytes(32))
+    hello = Hello("r" * MAX_ID_BYTES, LARGEST, 120_000, 300_000, 2**32 - 1, bytes(32), *[True] * 6)
     for packet in (
         replace(base, seq=LARGEST, data=bytes(SEGMENT)),
         replace(base, hello=hello, timing=Timing(LARGEST, LARGEST, LARGEST, True)),
@@ -95,22 +107,45 @@ def test_arbitrary_signed_packets_leave_a_router_able_to_recover(seed):
     assert_exact(network)
 
 
+def bent(real, random, numbers):
+    field = random.choice(real.__struct_fields__)
+    return replace(real, **{field: getattr(arbitrary(type(real), random, numbers), field)})
+
+
+def add_nearly_true_paths(update, router, random, numbers):
+    """Arbitrary steps are refused at the first hop, so these wander along real links."""
+    outlines, at, steps = router._protection.outlines, "b", []
+    for _ in range(random.randrange(6)):
+        if (outline := outlines.get(at)) and (arcs := [arc for arc in outline.arcs if arc.tail in "abcd"]):
+            arc = random.choice(arcs)
+            steps.append(Step(arc.number, at := arc.tail))
+    ask = Ask(random.randrange(8), tuple(steps), numbers["abcd".index(at)], b"")
+    update.explicit = explicit = update.explicit or Explicit()
+    explicit.asks.append(random.choice((ask, bent(ask, random, numbers))))
+    explicit.unasked.append(random.randrange(16))
+    for serial in router._protection.paths._asked:
+        explicit.grants.append(replace(arbitrary(Grant, random, numbers), serial=serial))
+    if real := outlines.get(random.choice("abcd")):
+        update.outlines.append(Report(bent(replace(real, seq=real.seq + 1), random, numbers), True))
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("BESTQOS_FUZZ_SEEDS", 6))))
 def test_arbitrary_updates_from_a_neighbour_break_neither_a_router_nor_its_other_sessions(seed):
     random = Random(seed)
-    network = settled(
-        "ab", "bc", "cd", "bd", seed=seed, relay_tables=seed % 3 == 1, full_topology=seed % 3 == 2
-    )
+    # With a second link, a lies on the others' ways round, and so its grants are used.
+    links = ("ab", "bc", "cd", "bd", "ac")[: 4 + seed % 2]
+    network = settled(*links, seed=seed, relay_tables=seed % 3 == 1, full_topology=seed % 3 == 2)
     a, b = (network.machines[name].router for name in "ab")
     numbers = [*(b.snapshot().node(name).life for name in "abcd"), *range(16, 22), 10, 1000, 1500]
     before = [sessions(network, name) for name in "bcd"]
+    (to_b,) = (one for one in sessions(network, "a") if one.hello.router == "b")
     for _ in range(60):
         update = arbitrary(Update, random, numbers)
         # Only a label that matches a best route is used, so real ones are bent in one field too.
         real = random.choice([a._labels.egress, *(label.advert for label in a._labels.by_number.values())])
-        field = random.choice(real.__struct_fields__)
-        update.labels.append(replace(real, **{field: getattr(arbitrary(type(real), random, numbers), field)}))
-        sessions(network, "a")[0].sender.write(update)
+        update.labels.append(bent(real, random, numbers))
+        add_nearly_true_paths(update, b, random, numbers)
+        to_b.sender.write(update)
         network.run(random.choice((0.01, 0.1, 0.7)))
     network.run(10)
     assert b.snapshot().counters()["labels_received"] > 60
