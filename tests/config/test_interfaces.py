@@ -86,3 +86,17 @@ def test_only_the_section_that_an_interface_falls_under_shapes_it(tmp_path):
     config = loaded(tmp_path, sections)
     rates = list(map(config.shaped_kbps, ("wg0", "wg1", "lan", "wan", "other")))
     assert rates == [19_000, None, 1_000_000, None, None]
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ("", (0.3, 0.05)),
+        ('detect = "10ms"\nlossy = "0.5%"', (0.01, 0.005)),
+        ('detect = "60 s"\nlossy = "off"', (60, 0)),
+        ('detect = " Off"\nlossy = "100ppm"', (0, 0.0001)),
+    ],
+)
+def test_silence_and_loss_are_watched_for_unless_turned_off(tmp_path, keys, expected):
+    link = loaded(tmp_path, f"[interface.e]\n{keys}").settings.link("e")
+    assert (link.detect_s, link.lossy) == pytest.approx(expected)

@@ -234,3 +234,9 @@ def test_a_class_has_a_queue_and_does_not_step_aside_if_it_spreads(tmp_path, key
     (tmp_path / "a.toml").write_text(f'{OPEN}[congestion]\n[[class]]\nname = "default"\n{keys}\n')
     (one,) = load_config(tmp_path / "a.toml").settings.classes
     assert (one.queue.word, one.spread, one.deflect) == expected
+
+
+def test_a_duplicated_class_does_not_step_aside(tmp_path):
+    (tmp_path / "a.toml").write_text(f'{OPEN}[congestion]\n[[class]]\nname = "default"\nduplicate = true\n')
+    (one,) = load_config(tmp_path / "a.toml").settings.classes
+    assert (one.duplicate, one.deflect) == (True, False)
