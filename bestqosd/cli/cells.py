@@ -1,5 +1,6 @@
 """The daemon's JSON values as people read them in a table."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,11 +16,17 @@ def _age(seconds: float) -> str:
     return f"{days}d {clock}" if days else clock
 
 
+def _time_of_day(moment: float) -> str:
+    return f"{time.strftime('%H:%M:%S', time.localtime(moment))}.{int(moment % 1 * 1000):03}"
+
+
 _FORMS: dict[str, tuple[str, Callable[[Any], str]]] = {
     **{metric.json_key: (metric.word, form) for metric, form in FORMATS.items()},
     "load": ("load", "{:.0%}".format),
     "share": ("share", "{:.0%}".format),
     "uptime_s": ("uptime", _age),
+    "age_s": ("age", _age),
+    "time": ("time", _time_of_day),
     "path": ("path", " > ".join),
     "allow": ("allow", lambda text: "" if text == "true" else text),
 }

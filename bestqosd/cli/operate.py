@@ -1,7 +1,6 @@
 """The commands that question or change a running router."""
 
 import json
-import time
 from typing import Annotated
 
 import typer
@@ -42,6 +41,10 @@ def explain(
         for member in one["group"] if len(one.get("group", ())) > 1 else ():
             share, path = (cell(key, member[key]) for key in ("share", "path"))
             print(printable(f"  {share:>4} of flows: {path}, on {member['interface']}"))
+        if copy := one.get("copy"):
+            path, delay = (cell(key, copy[key]) for key in ("path", "delay_us"))
+            push = f"push {copy['out_label']} on {copy['interface']}"
+            print(printable(f"  copy: {path}, delay {delay}, {push}"))
         if one.get("queue", "normal") != "normal":
             print(f"  queue: {one['queue']}")
         print(printable(f"  why: {one['reason']}"))
@@ -84,8 +87,7 @@ def monitor(
         if as_json:
             print(json.dumps(event), flush=True)
             continue
-        moment, name = event.pop("time"), event.pop("event").replace("_", " ")
-        clock = f"{time.strftime('%H:%M:%S', time.localtime(moment))}.{int(moment % 1 * 1000):03}"
+        clock, name = cell("time", event.pop("time")), event.pop("event").replace("_", " ")
         print(printable(f"{clock} {name}  {cell('', event)}").rstrip(), flush=True)
     warn("the daemon has stopped")
 

@@ -10,6 +10,7 @@ from bestqosd.control import request
 from bestqosd.routing.weights import Metric
 
 METRIC_KEYS = tuple(metric.json_key for metric in Metric)
+_RECENT_SHOWN = 10
 
 app = typer.Typer(no_args_is_help=True, help="Show what the router holds.")
 
@@ -59,7 +60,24 @@ def interfaces(context: typer.Context, as_json: JsonFlag = False) -> None:
 def neighbors(context: typer.Context, as_json: JsonFlag = False) -> None:
     """Adjacent routers."""
     keys = ("id", "interface", "address", "state", "uptime_s", "labels", "encapsulation", "mtu", "delay_us")
-    print_rows(ask(context, "show neighbors", as_json)["neighbors"], keys, "No neighbour has been heard.")
+    rows = ask(context, "show neighbors", as_json)["neighbors"]
+    print_rows(rows, (*keys, "condition"), "No neighbour has been heard.")
+
+
+@app.command()
+def repairs(context: typer.Context, as_json: JsonFlag = False) -> None:
+    """Each link's way round, or why it has none, and the latest diversions."""
+    answer = ask(context, "show repairs", as_json)
+    rows = []
+    for link in answer["repairs"]:
+        # A way has an interface of its own, which must not take the place of the link's.
+        first, *others = [{**way, "interface": None, "by": way["interface"]} for way in link["ways"]] or [{}]
+        rows += [first | link, *others]
+    keys = ("interface", "neighbor", "state", "diverted", "packets", "path", "by", "out_label", "delay_us")
+    print_rows(rows, (*keys, "allow", "reason"), "No neighbour is up.")
+    if recent := answer["recent"][:_RECENT_SHOWN]:
+        print()
+        print_rows(recent, ("time", "age_s", "event", "interface", "neighbor", "cause", "loss_ppm"), "")
 
 
 @app.command()
@@ -103,8 +121,11 @@ def routes(
 def labels(context: typer.Context, as_json: JsonFlag = False) -> None:
     """This router's MPLS labels."""
     keys = ("label", "destination", "action", "out_label", "interface", "next_hop", "share")
-    rows = with_members(ask(context, "show labels", as_json)["labels"])
-    print_rows(rows, (*keys, "allow", "rank", "state"), "No labels.")
+    rows = with_members(
+        {**row, "explicit_path": cell("path", row.get("path"))}
+        for row in ask(context, "show labels", as_json)["labels"]
+    )
+    print_rows(rows, (*keys, "allow", "rank", "state", "explicit_path"), "No labels.")
 
 
 @app.command()
@@ -117,7 +138,7 @@ def groups(context: typer.Context, as_json: JsonFlag = False) -> None:
 @app.command()
 def classes(context: typer.Context, as_json: JsonFlag = False) -> None:
     """Traffic classes, their counters, and the destinations where they miss their bounds."""
-    settings = ("name", "match", "prefer", "bounds", "fallback", "deflect", "queue", "spread")
+    settings = ("name", "match", "prefer", "bounds", "fallback", "deflect", "queue", "spread", "duplicate")
     keys = (*settings, "packets", "bytes", "misses")
     print_rows(ask(context, "show classes", as_json)["classes"], keys, "")
 

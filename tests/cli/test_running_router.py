@@ -46,7 +46,7 @@ fallback = "refuse"
 name = "default"
 prefer = "cost"
 """
-SHOWS = ("status", "interfaces", "neighbors", "topology", "routes", "labels", "classes", "flows")
+SHOWS = ("status", "interfaces", "neighbors", "topology", "routes", "labels", "repairs", "classes", "flows")
 BESTQOS = (sys.executable, "-m", "bestqosd.cli")
 
 
@@ -73,6 +73,17 @@ def document(lab, *words, **options):
     return json.loads(bestqos(lab, *words, "--json", **options))
 
 
+def undocumented(answer):
+    def keys(value):
+        if isinstance(value, list):
+            return {key for item in value for key in keys(item)}
+        if isinstance(value, dict):
+            return {*value, *keys([inner for key, inner in value.items() if key != "counters"])}
+        return set()
+
+    return keys(answer) - set(re.findall(r"`(\w+)`", (ROOT / "docs/commands.md").read_text()))
+
+
 def test_status(lab):
     status = document(lab, "show", "status")
     assert (status["id"], status["pid"], status["authenticated"]) == ("a", lab.pid("a"), True)
@@ -84,6 +95,7 @@ def test_status(lab):
 def test_interfaces(lab):
     first, _, edge = document(lab, "show", "interfaces")["interfaces"]
     assert (first["delay_us"], first["bandwidth_kbps"], first["allow"]) == (2000, 10_000, "not guest")
+    assert (first["detect_us"], first["lossy_ppm"]) == (300_000, 50_000)
     assert (edge["role"], edge["state"]) == ("edge", "up")
     assert re.search(
         r"eth1 core up 1500 2 ?ms 10 ?Mbit.* not guest \d+% calm 1", text(lab, "show", "interfaces")
@@ -135,6 +147,40 @@ def test_labels_lead_to_the_neighbour_s_labels(lab):
     for row in onward:
         assert theirs[row["out_label"]]["destination"] == row["destination"]
         assert f"{row['label']} {row['destination']} swap {row['out_label']}" in text(lab, "show", "labels")
+
+
+def test_repairs_follow_explicit_labels_or_say_why_there_are_none(lab):
+    first, second = document(lab, "show", "repairs")["repairs"]
+    (way,) = first["ways"]
+    assert (first["neighbor"], first["state"], first["diverted"]) == (ODD, "ready", None)
+    assert (way["path"], way["delay_us"]) == (["a", "[red]c", "d", ODD], 42_000)
+    assert (second["state"], second["reason"]) == ("partial", "link policies forbid every other path")
+    shown = text(lab, "show", "repairs")
+    assert f"eth1 {ODD} ready {first['packets']} a > [red]c > d > {ODD} eth2 {way['out_label']} 42" in shown
+    assert second["reason"] in shown
+    onward = bestqos(lab, "show", "labels", router="[red]c")
+    assert re.search(rf"(?m)^ *{way['out_label']} +{ODD} +swap .* active +\[red]c > d > {ODD} *$", onward)
+
+
+def test_a_duplicated_class_shows_its_copy(lab):
+    def voice():
+        return document(lab, "explain", "d", "--class", "voice")["classes"][0]
+
+    with lab.editing("a") as config:
+        config["class"][0]["duplicate"] = True
+    try:
+        assert "realtime no yes" in text(lab, "show", "classes")
+        if document(lab, "show", "status")["dataplane"] == "kernel":
+            assert "sent once, since this router's data plane cannot" in voice()["reason"]
+            return
+        copy = eventually(lambda: voice()["copy"] or False)
+        assert (copy["path"], copy["shared_links"]) == (["a", "[red]c", "d"], 0)
+        assert undocumented(copy) == set()
+        assert re.search(r"copy: a > \[red]c > d, delay 40 ?ms, push \d+ on eth2", text(lab, "explain", "d"))
+    finally:
+        with lab.editing("a") as config:
+            del config["class"][0]["duplicate"]
+        lab.wait_converged()
 
 
 def test_classes(lab):
@@ -239,17 +285,30 @@ def test_monitor_follows_drain_and_undrain(lab):
     lab.wait_converged()
 
 
-def test_the_manual_lists_every_json_key(lab):
-    def keys(value):
-        if isinstance(value, list):
-            return {key for item in value for key in keys(item)}
-        if isinstance(value, dict):
-            return {*value, *keys([inner for key, inner in value.items() if key != "counters"])}
-        return set()
+def test_a_diversion_is_shown_while_it_lasts_and_afterwards(lab):
+    def recent():
+        return [(one["event"], one.get("cause")) for one in document(lab, "show", "repairs")["recent"]]
 
+    monitor = lab.spawn("a", *BESTQOS, "monitor", stdout=subprocess.PIPE, text=True).stdout
+    assert "monitoring" in monitor.readline()
+    assert document(lab, "show", "neighbors")["neighbors"][0]["watched"]
+    lab.link("a", ODD, "cut")
+    try:
+        told = f" diverted  neighbor {ODD}, interface eth1, cause silence\n"
+        eventually(lambda: monitor.readline()[12:] == told, interval_s=0)
+        assert re.search(f"{ODD} eth1 .* silent", text(lab, "show", "neighbors"))
+        assert re.search(rf"eth1 {ODD} \w+ silence", text(lab, "show", "repairs"))
+    finally:
+        lab.link("a", ODD, "up")
+    eventually(lambda: recent()[:2] == [("restored", None), ("diverted", "silence")])
+    assert re.search(rf"00:00:\d\d diverted eth1 {ODD} silence", text(lab, "show", "repairs"))
+    assert document(lab, "show", "status")["counters"].keys() >= {"links_diverted", "links_silent"}
+    lab.wait_converged()
+
+
+def test_the_manual_lists_every_json_key(lab):
     commands = [*(("show", what) for what in SHOWS), ("explain", "d"), ("trace", "d"), ("reload",)]
-    used = keys([document(lab, *words) for words in commands]) - set(lab.routers)
-    assert used - set(re.findall(r"`(\w+)`", (ROOT / "docs/commands.md").read_text())) == set()
+    assert undocumented([document(lab, *words) for words in commands]) - set(lab.routers) == set()
 
 
 def test_with_no_daemon_there_is_one_message_and_no_output(tmp_path):

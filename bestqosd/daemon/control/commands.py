@@ -29,7 +29,7 @@ class Commands:
             "show routes": partial(route_views.routes, router),
             "show labels": partial(route_views.labels, router),
             "show groups": partial(route_views.groups, router),
-            "show repairs": partial(route_views.repairs, router),
+            "show repairs": partial(route_views.repairs, router, driver.events),
             "explain": self._explain,
             "trace": self._trace,
             "reload": reload,

@@ -1,7 +1,8 @@
-"""The JSON of `show routes`, `show labels` and `show groups`."""
+"""The JSON of `show routes`, `show labels`, `show groups` and `show repairs`."""
 
 import difflib
 
+from bestqosd.daemon.events import Events
 from bestqosd.errors import BestqosError
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.snapshot import Explicit, Route, Snapshot
@@ -88,7 +89,7 @@ def labels(router: Router) -> Json:
     return {"labels": rows}
 
 
-def repairs(router: Router) -> Json:
+def repairs(router: Router, events: Events) -> Json:
     snapshot = router.snapshot()
     rows = [
         {
@@ -102,7 +103,7 @@ def repairs(router: Router) -> Json:
         }
         for one in sorted(snapshot.repairs(), key=lambda one: (one.interface, one.neighbor))
     ]
-    return {"repairs": rows}
+    return {"repairs": rows, "recent": events.diversions()}
 
 
 def way_json(snapshot: Snapshot, way: Explicit) -> Json:
