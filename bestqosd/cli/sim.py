@@ -1,6 +1,7 @@
 """`bestqos sim`: what failures would do to a topology."""
 
 import sys
+from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _TRAFFIC = ("messages", "bytes", "link_reports")
 _DEFAULT_EVENTS = 6
+_UNPROTECTED_SHOWN = 20
 
 
 def sim(
@@ -58,7 +60,8 @@ def sim(
     vectors, flooding = _run(plan, compare)
     report = {"routers": len(topology.routers), "links": len(topology.links), "seed": seed, **asdict(vectors)}
     if flooding:
-        report["flooding"] = {key: getattr(flooding, key) for key in ("exact", "loops", "leaks", *_TRAFFIC)}
+        keys = ("exact", "loops", "leaks", *_TRAFFIC, "unprotected")
+        report["flooding"] = {key: getattr(flooding, key) for key in keys}
         report["problems"] += flooding.problems
     (print_json if as_json else _print)(report)
     if report["problems"]:
@@ -122,6 +125,8 @@ def _print(report: dict[str, Any]) -> None:
         rows, ("event", "converged_in", "unreachable_pairs", "slower_pairs", "worst_hit"), "No events."
     )
     print()
+    _print_unprotected(report["unprotected"])
+    print()
     runs = {"link vectors": report, "flooding": report.get("flooding")}
     totals = [
         {**run, "topology": name, **{key: f"{run[key]:,}" for key in _TRAFFIC}}
@@ -131,3 +136,17 @@ def _print(report: dict[str, Any]) -> None:
     print_rows(totals, ("topology", "exact", "loops", "leaks", *_TRAFFIC), "")
     for problem in report["problems"]:
         warn(problem)
+
+
+def _print_unprotected(directions: list[dict[str, str]]) -> None:
+    """The two directions of a link share a row where they fare alike."""
+    left = Counter((one["from"], one["to"], one["state"], one["reason"]) for one in directions)
+    rows = []
+    for head, tail, state, reason in list(left):
+        both = min(left[head, tail, state, reason], left[tail, head, state, reason])
+        left[tail, head, state, reason] -= both
+        for sign in "-" * both + ">" * (left.pop((head, tail, state, reason)) - both):
+            rows.append({"link": f"{head} {sign} {tail}", "way_round": state, "reason": reason})
+    print_rows(rows[:_UNPROTECTED_SHOWN], ("link", "way_round", "reason"), "Every link has a way round.")
+    if len(rows) > _UNPROTECTED_SHOWN:
+        print(f"and {len(rows) - _UNPROTECTED_SHOWN:,} more, which --json lists")

@@ -50,6 +50,8 @@ class Outcome:
     messages: int = 0
     bytes: int = 0
     link_reports: int = 0
+    unprotected: list[dict[str, str | None]] = field(default_factory=list)
+    """The directions of links that lack a way round for some traffic, before any event."""
     events: list[Impact] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
@@ -89,6 +91,7 @@ def simulate(
 
     network.start_all()
     settled = network.settle(progress=learning)
+    outcome.unprotected = _unprotected(machines)
     delays = _least_delays(machines)
     total = len(plan.failures) + plan.events
     for done, event in enumerate(islice(_events(network, plan, outcome), total)):
@@ -143,6 +146,23 @@ def _power_off(network: Network, machine: Machine, outcome: Outcome) -> str:
 
 def _reports(machine: Machine) -> int:
     return machine.router.snapshot().counters()["reports_received"] if machine.router else 0
+
+
+def _unprotected(machines: Sequence[Machine]) -> list[dict[str, str | None]]:
+    return [
+        {
+            "from": machine.name,
+            "to": one.neighbor,
+            "interface": one.interface,
+            "state": one.state,
+            "reason": one.reason,
+        }
+        for machine in machines
+        if machine.router
+        for one in sorted(machine.router.snapshot().repairs(), key=lambda one: (one.neighbor, one.interface))
+        # The missing direction of a one-way link has no traffic to protect.
+        if one.state != "ready" and machine.settings.links[one.interface].policy
+    ]
 
 
 def _least_delays(machines: Sequence[Machine]) -> dict[tuple[str, str], int]:

@@ -1,21 +1,37 @@
 import json
+import re
 import subprocess
 import sys
 
+import networkx
 import pytest
+
+from bestqosd.topology import read_topology
+from tests.support.machine import public_data
 
 CSV = 'source,target,delay\na,b,2ms\nb,d,2ms\na,c,10ms\nc,d,10ms\nd,"x, y",1ms\n'
 
 
 @pytest.fixture
 def sim(tmp_path):
-    (tmp_path / "net.csv").write_text(CSV)
-
-    def run(*arguments):
-        command = [sys.executable, "-m", "bestqosd.cli", "sim", str(tmp_path / "net.csv"), *arguments]
-        return subprocess.run(command, capture_output=True, text=True)
+    def run(*arguments, csv=CSV):
+        (tmp_path / "net.csv").write_text(csv)
+        return simulated(tmp_path / "net.csv", *arguments)
 
     return run
+
+
+def simulated(path, *arguments):
+    command = [sys.executable, "-m", "bestqosd.cli", "sim", path, *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def assert_only_bridges_lack_a_way_round(path, report):
+    graph = networkx.MultiGraph((link.a, link.b) for link in read_topology(path).links)
+    expected = sorted((*ends, "none") for a, b in networkx.bridges(graph) for ends in ((a, b), (b, a)))
+    assert expected
+    for run in (report, report["flooding"]):
+        assert sorted((one["from"], one["to"], one["state"]) for one in run["unprotected"]) == expected
 
 
 def test_the_same_seed_gives_the_same_exact_report_for_both_modes(sim):
@@ -40,6 +56,28 @@ def test_the_table_names_each_event_even_with_a_comma_in_a_name(sim):
     shown = sim("--fail", "d,x, y").stdout
     assert "link d - x, y fails" in shown
     assert "link vectors" in shown
+    assert re.findall(r"(?m)^(.*?) +none +no other path leads", shown) == ["d - x, y"]
+
+
+def test_only_bridges_have_no_way_round_whatever_fails_later(sim, tmp_path):
+    # No best set uses the slow side of the triangle, and parallel links are each other's way round.
+    csv = "source,target,delay\na,b,1ms\nb,c,1ms\na,c,90ms\nc,d,1ms\nd,e,1ms\nd,e,5ms\ne,f,1ms\n"
+    report = json.loads(sim("--fail", "a,b", "--json", csv=csv).stdout)
+    assert_only_bridges_lack_a_way_round(tmp_path / "net.csv", report)
+
+
+def test_only_the_bridges_of_geant_have_no_way_round():
+    path = public_data("topologies/Geant2012.graph")
+    assert_only_bridges_lack_a_way_round(path, json.loads(simulated(path, "--events", "0", "--json").stdout))
+
+
+def test_a_policy_leaves_some_traffic_with_no_way_round(sim):
+    csv = "source,target,delay,allow\na,b,1ms,\nb,c,1ms,\na,c,1ms,not guest\n"
+    report = json.loads(sim("--events", "0", "--json", csv=csv).stdout)
+    for run in (report, report["flooding"]):
+        assert [one["from"] + one["to"] for one in run["unprotected"]] == ["ab", "ba", "bc", "cb"]
+        assert {one["reason"] for one in run["unprotected"]} == {"link policies forbid every other path"}
+        assert run["unprotected"][0]["state"] == "partial"
 
 
 @pytest.mark.parametrize(
