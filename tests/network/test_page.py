@@ -49,14 +49,25 @@ def test_the_page_shows_the_paths_that_packets_take_and_follows_a_failure(lab):
             expect(shown_path(page, name)).to_have_text(" → ".join(lab.path("a", "d", dscp=dscp)))
         drawn = page.locator('.path[data-class="voice"]').get_attribute("d")
 
+        own = page.locator(f'.link[data-from="a"][data-to="{MARKUP}"]')
+        lab.link("a", MARKUP, "cut")
+        expect(page.locator(".diversion")).to_have_text("diverted: silence")
+        lab.link("a", MARKUP, "up")
+        expect(page.locator(".diversion")).to_have_text("was diverted: silence")
+        expect(page.locator("#diversions tr").filter(has_text="diverted: silence").first).to_contain_text(
+            MARKUP
+        )
+
         lab.link(MARKUP, "d", "down")
+        expect(own).to_have_class(re.compile("unprotected"))
+        expect(page.locator(".remark").first).to_contain_text("no way round: no other path")
         expect(shown_path(page, "voice")).to_have_text("a → wide → d")
         expect(page.locator("#plot .point")).to_have_count(1)
         expect(page.locator(".link.down").first).to_be_attached()
         assert page.locator('.path[data-class="voice"]').get_attribute("d") != drawn
         lab.link(MARKUP, "d", "up")
         expect(shown_path(page, "voice")).to_have_text(f"a → {MARKUP} → d")
-        expect(page.locator(".link.down")).to_have_count(0)
+        expect(page.locator(".link.down, .unprotected.link")).to_have_count(0)
 
         page.select_option("#destination", MARKUP)
         expect(shown_path(page, "voice")).to_have_text(f"a → {MARKUP}")
@@ -89,6 +100,7 @@ def test_the_metrics_parse_and_count_real_packets(lab):
     before = scrape()
     assert (before["bestqosd_destinations", None], before["bestqosd_neighbor_up", MARKUP]) == (3, 1)
     assert len(lab.ping("d", "wide", dscp=AF41, count=5)) == 5
+    eventually(lambda: scrape()["bestqosd_neighbor_protected", MARKUP])
     key = ("bestqosd_class_packets_total", "video")
     eventually(lambda: scrape()[key] == before[key] + 5)
 
@@ -115,10 +127,17 @@ def test_forty_routers_with_long_names_are_all_in_view_and_clear_of_each_other(l
         links=[{**link, "from": names[head], "to": names[tail]} for head, tail in graph.edges],
         complete=True,
     )
+    view["topology"]["links"][0] |= {
+        "up": True,
+        "delay_us": 2**31 + 7000,
+        "cost": 2**31 + 3,
+        "bandwidth_kbps": 1,
+    }
     with browsing(lab, "a") as page:
         page.route("**/view.json?*", lambda route: route.fulfill(json=view))
         expect(page.locator(".router text")).to_have_count(40)
         expect(page.locator("#partial")).to_be_hidden()
+        expect(page.locator(".link.last-resort title")).to_contain_text("last resort · 7 ms · cost 3 ·")
         frame, *boxes = page.locator("#map, .router rect").evaluate_all(
             "all => all.map(element => element.getBoundingClientRect().toJSON())"
         )

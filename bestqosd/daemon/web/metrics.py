@@ -39,6 +39,7 @@ _QUEUE = (
     ("drops", CounterMetricFamily, "Packets that the queue dropped."),
     ("backlog_bytes", GaugeMetricFamily, "What waits in the queue."),
 )
+_CAUSES = ("silence", "carrier", "loss")
 _PROCESS = ProcessCollector(registry=None)
 
 
@@ -48,9 +49,10 @@ def exposition(
     neighbors: Sequence[Row],
     classes: Sequence[Row],
     groups: Sequence[Row],
+    repairs: Sequence[Row],
 ) -> bytes:
     families = [*_router(status), *_interfaces(interfaces), *_queues(interfaces)]
-    families += [*_neighbors(neighbors), *_classes(classes)]
+    families += [*_neighbors(neighbors), *_repairs(repairs), *_classes(classes)]
     registry = CollectorRegistry()
     registry.register(_Collected([*families, _shares(groups), *_PROCESS.collect()]))
     return generate_latest(registry)
@@ -126,6 +128,26 @@ def _neighbors(neighbors: Sequence[Row]) -> Iterator[Metric]:
         up.add_metric(values, row["state"] == "up")
         uptime.add_metric(values, row["uptime_s"] or 0)
     yield from (up, uptime)
+
+
+def _repairs(repairs: Sequence[Row]) -> Iterator[Metric]:
+    labels = ["neighbor", "interface"]
+    diverted = GaugeMetricFamily(
+        "bestqosd_neighbor_diverted", "1 while the link is diverted for the cause.", labels=[*labels, "cause"]
+    )
+    protected = GaugeMetricFamily(
+        "bestqosd_neighbor_protected", "1 when all the link's traffic has a way round.", labels=labels
+    )
+    packets = CounterMetricFamily(
+        "bestqosd_neighbor_repaired_packets", "Packets that took a way round the link.", labels=labels
+    )
+    # A session that has ended may be listed after its successor, and a series may appear only once.
+    for values, row in {(row["neighbor"], row["interface"]): row for row in reversed(repairs)}.items():
+        for cause in _CAUSES:
+            diverted.add_metric([*values, cause], row["diverted"] == cause)
+        protected.add_metric(values, row["state"] == "ready")
+        packets.add_metric(values, row["packets"])
+    yield from (diverted, protected, packets)
 
 
 def _classes(classes: Sequence[Row]) -> Iterator[Metric]:

@@ -60,7 +60,7 @@ class _Site:
         status = await self._ask("show status")
         lists = [
             (await self._ask(f"show {name}"))[name]
-            for name in ("interfaces", "neighbors", "classes", "groups")
+            for name in ("interfaces", "neighbors", "classes", "groups", "repairs")
         ]
         return Response(metrics.exposition(status, *lists), metrics.CONTENT_TYPE)
 
@@ -75,6 +75,7 @@ class _Site:
             for router in topology["routers"]
         ]
         view = {"status": await self._ask("show status"), "topology": {**topology, "routers": routers}}
+        view |= await self._ask("show repairs")
         view["shaped"] = [
             row for row in (await self._ask("show interfaces"))["interfaces"] if "queues" in row
         ]

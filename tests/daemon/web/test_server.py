@@ -53,6 +53,14 @@ ANSWERS = {
             }
         ]
     },
+    "show repairs": {
+        "repairs": [
+            {"neighbor": AWKWARD, "interface": "eth1", "state": "none", "diverted": None, "packets": 0},
+            {"neighbor": "b", "interface": "eth1", "state": "ready", "diverted": "loss", "packets": 8},
+            {"neighbor": "b", "interface": "eth1", "state": "ready", "diverted": "carrier", "packets": 8},
+        ],
+        "recent": [],
+    },
     "show topology": {
         "routers": [{"id": "a", "prefixes": [f"10.0.{n}.0/24" for n in range(200)]}],
         "links": [],
@@ -104,6 +112,11 @@ async def test_metrics_parse_are_in_base_units_and_never_repeat_a_series(server)
         ("bestqosd_queue_backlog_bytes", "bulk", "eth1"): 1500,
         ("bestqosd_neighbor_up", AWKWARD, "eth1", "fe80::1"): 0,
         ("bestqosd_neighbor_up", "b", "eth1", "fe80::2"): 1,
+        ("bestqosd_neighbor_diverted", "b", "eth1", "loss"): 1,
+        ("bestqosd_neighbor_diverted", "b", "carrier", "eth1"): 0,
+        ("bestqosd_neighbor_protected", "b", "eth1"): 1,
+        ("bestqosd_neighbor_protected", AWKWARD, "eth1"): 0,
+        ("bestqosd_neighbor_repaired_packets_total", "b", "eth1"): 8,
         ("bestqosd_class_bytes_total", "voice"): 500,
         ("bestqosd_class_missed_destinations", "voice"): 2,
         ("bestqosd_class_share_ratio", "b", "d", "eth1", "voice"): 0.75,

@@ -2,7 +2,8 @@
 
 import { classColor, svg, update, words } from "./elements.js";
 import { layOut, separate } from "./layout.js";
-import { METRICS, isRestricted, percent, weightText } from "./metrics.js";
+import { METRICS, isLastResort, isRestricted, percent, weightText } from "./metrics.js";
+import { isUnprotected, wayLines } from "./repairs.js";
 
 const MAX_NAMED = 120;
 const NAME_LETTERS = 16;
@@ -25,6 +26,7 @@ function shifted(a, b, offset) {
 }
 
 const between = (a, b, share) => ({ x: a.x + (b.x - a.x) * share, y: a.y + (b.y - a.y) * share });
+const ring = ({ x, y }) => svg("circle", { cx: x, cy: y, r: 4.5 });
 const ends = (a, b) => ({ x1: a.x, y1: a.y, x2: b.x, y2: b.y });
 
 export class TopologyMap {
@@ -129,10 +131,12 @@ export class TopologyMap {
   }
 
   #drawLinks(links, metrics) {
-    const sizes = links.map((link) => Math.log(link[METRICS.bandwidth.key] || 1));
+    const sizes = links.filter((link) => !isLastResort(link)).map((link) => Math.log(link[METRICS.bandwidth.key] || 1));
     const [least, most] = [Math.min, Math.max].map((pick) => sizes.reduce((a, b) => pick(a, b), sizes[0]));
     const thickness = (link) =>
-      most > least ? 1.3 + (3 * (Math.log(link[METRICS.bandwidth.key] || 1) - least)) / (most - least) : 2;
+      most > least && !isLastResort(link)
+        ? 1.3 + (3 * (Math.log(link[METRICS.bandwidth.key] || 1) - least)) / (most - least)
+        : 2;
     const [drawn, loads] = [[], []];
     for (const [key, both] of grouped(links, ({ from, to }) => pairKey(from, to))) {
       const [first, second] = JSON.parse(key);
@@ -146,11 +150,25 @@ export class TopologyMap {
           const [start, end] = [points[side], points[1 - side]];
           const line = ends(start, back ? between(start, end, 0.5) : end);
           const down = !link.up || (lanes === 1 && back?.up === false);
-          const style = words({ link: true, [down ? "down" : link.level]: true, restricted: isRestricted(link) });
+          const diverted = Boolean(link.repair?.diverted);
+          const style = words({
+            link: true,
+            [down ? "down" : link.level]: true,
+            restricted: isRestricted(link),
+            "last-resort": !down && isLastResort(link),
+            diverted,
+            unprotected: isUnprotected(link),
+          });
           drawn.push(svg("g", { class: style, "data-from": link.from, "data-to": link.to },
             svg("title", {}, describe(link, metrics)),
             svg("line", { ...line, "stroke-width": thickness(link) + (link.level === "calm" ? 0 : 2) }),
-            svg("line", { ...line, class: "grip" })));
+            svg("line", { ...line, class: "grip" }),
+            isUnprotected(link) ? ring(between(start, end, 0.3)) : null));
+          if (link.diversion) {
+            const { x, y } = between(start, end, 0.5);
+            const place = { x, y: y + 20 + 14 * lane };
+            loads.push(svg("text", { class: words({ diversion: true, past: !diverted }), ...place }, link.diversion));
+          }
           if (link.up && link.load >= 0.005) {
             loads.push(svg("text", { class: "load", ...between(start, end, 0.5) }, percent(link.load)));
           }
@@ -201,5 +219,7 @@ function describe(link, metrics) {
   lines.push(link.up ? `${weightText(link, metrics)} · ${link.level}` : "down");
   if (link.up && link.load !== null) lines.push(`load ${percent(link.load)}`);
   if (isRestricted(link)) lines.push(`allow ${link.allow}`);
+  if (link.diversion) lines.push(link.diversion);
+  if (link.repair) lines.push(...wayLines(link.repair));
   return lines.join("\n");
 }

@@ -21,10 +21,23 @@ export const METRICS = {
   loss: { key: "loss_ppm", format: (ppm) => `${trimmed(ppm / 1e4)}%` },
 };
 
-export const valueText = (weight, name) => METRICS[name].format(weight[METRICS[name].key]);
+// A last resort has multiples of this added to its sums. Its true bandwidth and loss cannot be told.
+const PENALTY = 2 ** 30;
 
-export const weightText = (weight, names) =>
-  names.map((name) => (["delay", "bandwidth"].includes(name) ? "" : `${name} `) + valueText(weight, name)).join(" · ");
+export const isLastResort = (weight) => weight.delay_us >= PENALTY;
+
+const isKnown = (weight, name) => !(isLastResort(weight) && ["bandwidth", "loss"].includes(name));
+
+export function valueText(weight, name) {
+  const { key, format } = METRICS[name];
+  return isKnown(weight, name) ? format(isLastResort(weight) ? weight[key] % PENALTY : weight[key]) : "–";
+}
+
+export function weightText(weight, names) {
+  const values = names.filter((name) => isKnown(weight, name)).map((name) =>
+    (["delay", "bandwidth"].includes(name) ? "" : `${name} `) + valueText(weight, name));
+  return [...(isLastResort(weight) ? ["last resort"] : []), ...values].join(" · ");
+}
 
 export const percent = (share) => `${Math.round(share * 100)}%`;
 

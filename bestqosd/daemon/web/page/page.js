@@ -2,10 +2,12 @@
 
 import { byId, classColor, html, svg, update } from "./elements.js";
 import { TopologyMap, prefixList } from "./map.js";
-import { isRestricted, percent, sameRoute, valueText, weightText } from "./metrics.js";
+import { isLastResort, isRestricted, percent, sameRoute, valueText, weightText } from "./metrics.js";
 import { drawPlot } from "./plot.js";
+import { ageText, eventText, isUnprotected, wayLines, withRepairs } from "./repairs.js";
 
 const POLL_MS = 1000;
+const EVENTS_SHOWN = 10;
 const NOTHING = { routes: [], classes: [] };
 
 const destination = () => new URLSearchParams(location.hash.slice(1)).get("to") ?? "";
@@ -40,7 +42,8 @@ function showState(words, style) {
   byId("state").className = style;
 }
 
-function show({ status, topology, shaped = [], explain = NOTHING }, wanted) {
+function show({ status, topology: plain, repairs = [], recent = [], shaped = [], explain = NOTHING }, wanted) {
+  const topology = withRepairs(plain, repairs, recent);
   document.title = `${status.id} · bestqosd`;
   update(byId("router"), text(status.id));
   const state = status.drained ? "drained" : status.converged ? "converged" : "converging";
@@ -61,6 +64,7 @@ function show({ status, topology, shaped = [], explain = NOTHING }, wanted) {
   byId("detail").hidden = !explain.routes.length;
   if (explain.routes.length) showDetail(explain, status.metrics);
   showLinks(topology);
+  showDiversions(recent);
   showQueues(shaped);
 }
 
@@ -96,14 +100,17 @@ function showDetail(explain, metrics) {
     offer(byId(id), metrics.map((name) => [name, name]), value);
     return value;
   });
-  drawPlot(byId("plot"), explain, metrics, xName, yName);
+  const routes = explain.routes.filter((route) => !isLastResort(route));
+  byId("plot").toggleAttribute("hidden", !routes.length);
+  if (routes.length) drawPlot(byId("plot"), { ...explain, routes }, metrics, xName, yName);
   const policies = explain.routes.some(isRestricted);
   update(byId("routes"),
     row("th", ["next hop", "hops", ...metrics, ...(policies ? ["allow"] : [])]),
     explain.routes.map((route) => {
       const dots = explain.classes.map((entry, index) =>
         sameRoute(entry.route, route) ? html("i", { class: `dot ${classColor(index)}`, title: entry.class }) : null);
-      const cells = [[route.path[1] ?? "", ...dots], route.path.length - 1, ...metrics.map((name) => valueText(route, name))];
+      const nextHop = (route.path[1] ?? "") + (isLastResort(route) ? " (last resort)" : "");
+      const cells = [[nextHop, ...dots], route.path.length - 1, ...metrics.map((name) => valueText(route, name))];
       if (policies) cells.push(isRestricted(route) ? route.allow : "");
       return row("td", cells, { title: route.path.join(" → "), "data-path": JSON.stringify(route.path) });
     }));
@@ -112,13 +119,22 @@ function showDetail(explain, metrics) {
 function showLinks({ links, source }) {
   update(byId("links"),
     row("th", ["neighbour", "interface", "bandwidth", "load"]),
-    links.filter(({ from }) => from === source).map((link) => {
-      const line = row("td", [link.to, link.interface, link.up ? valueText(link, "bandwidth") : ""]);
+    links.filter(({ from }) => from === source).flatMap((link) => {
+      const ways = link.repair ? wayLines(link.repair) : [];
+      const cells = [link.to, link.interface, link.up ? valueText(link, "bandwidth") : ""];
+      const line = row("td", cells, { title: ways.join("\n") });
       const bar = svg("svg", { class: `bar ${link.level}` }, svg("rect", { width: percent(link.load ?? 0), height: 6 }));
       const load = link.load === null ? link.level : [bar, percent(link.load).padStart(4, "\u2007")];
       line.append(link.up ? html("td", { title: link.level }, load) : html("td", { class: "down" }, "down"));
-      return line;
+      const notes = [...(link.repair?.diverted ? [link.diversion] : []), ...(isUnprotected(link) ? ways.slice(-1) : [])];
+      return [line, ...notes.map((note) => html("tr", { class: "remark" }, html("td", { colspan: 4 }, note)))];
     }));
+}
+
+function showDiversions(recent) {
+  byId("recent").hidden = !recent.length;
+  update(byId("diversions"), recent.slice(0, EVENTS_SHOWN).map((event) =>
+    row("td", [event.neighbor, event.interface, eventText(event), ageText(event.age_s)])));
 }
 
 function showQueues(shaped) {
