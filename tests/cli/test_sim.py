@@ -59,6 +59,7 @@ def test_the_table_names_each_event_even_with_a_comma_in_a_name(sim):
     assert re.findall(r"(?m)^(.*?) +none +no other path leads", shown) == ["d - x, y"]
 
 
+@pytest.mark.slow
 def test_only_bridges_have_no_way_round_whatever_fails_later(sim, tmp_path):
     # No best set uses the slow side of the triangle, and parallel links are each other's way round.
     csv = "source,target,delay\na,b,1ms\nb,c,1ms\na,c,90ms\nc,d,1ms\nd,e,1ms\nd,e,5ms\ne,f,1ms\n"
@@ -66,11 +67,13 @@ def test_only_bridges_have_no_way_round_whatever_fails_later(sim, tmp_path):
     assert_only_bridges_lack_a_way_round(tmp_path / "net.csv", report)
 
 
+@pytest.mark.slow
 def test_only_the_bridges_of_geant_have_no_way_round():
     path = public_data("topologies/Geant2012.graph")
     assert_only_bridges_lack_a_way_round(path, json.loads(simulated(path, "--events", "0", "--json").stdout))
 
 
+@pytest.mark.slow
 def test_a_policy_leaves_some_traffic_with_no_way_round(sim):
     csv = "source,target,delay,allow\na,b,1ms,\nb,c,1ms,\na,c,1ms,not guest\n"
     report = json.loads(sim("--events", "0", "--json", csv=csv).stdout)
