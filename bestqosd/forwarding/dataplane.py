@@ -344,7 +344,7 @@ class Dataplane:
                     await self._connect()
                 await self._backend.review(self._inputs)
                 if self.links:
-                    await self.links.tidy()
+                    self.links.program.forget_ended_streams()
                 repaired += namespace.originals.repair() + await self._choose_sources()
         repaired += namespace.sysctls.repair()
         repaired += await namespace.filters.repair(disturbed)

@@ -60,9 +60,9 @@ class Links:
         )
         for link, watch in watches.items():
             if watch and (number := self._numbers.get(link) or self._allocate(link)):
-                # The session of an interface that has been deleted ends all the same.
-                if self._namespace.link(link.ifindex):
-                    await self._exits.put({(number, 0): (Member(watch.via, ()), number)})
+                if interface := self._namespace.link(link.ifindex):
+                    numbers.interfaces[link.ifindex] = interface
+                await self._exits.put({(number, 0): (Member(watch.via, ()), number)})
                 await self._senders.put({sender(link): number})
                 self.detector.watch(number, watch)
         ways = {key: way for key, way in repairs.items() if way and key[0] in self._numbers}
@@ -75,14 +75,8 @@ class Links:
                 self.detector.watch(number, None)
                 await self._senders.remove([sender(link)])
                 await self._exits.remove([key for key in self._exits.wanted if key[0] == number])
-
-    async def tidy(self) -> None:
-        self.program.forget_ended_streams()
-        # The exit of a deleted interface would count as refused until its adjacency is forgotten.
-        wanted = self._exits.wanted.items()
-        await self._exits.remove(
-            [key for key, (way, _) in wanted if not self._namespace.link(way.via.ifindex)]
-        )
+                if all(other.ifindex != link.ifindex for other in self._numbers):
+                    self._namespace.numbers.interfaces.pop(link.ifindex, None)
 
     async def sweep(self) -> None:
         self._inherited.clear()

@@ -268,7 +268,7 @@ static void detector_watch(struct detector *detector, int link, int ifindex, uin
 static struct reading detector_read(struct detector *detector, int link)
 {
     pthread_mutex_lock(&detector->lock);
-    struct reading reading = detector->watches[link].reading;
+    struct reading reading = detector->states[link].cookie ? detector->watches[link].reading : (struct reading){0};
     reading.queued = now_ns() - detector->watches[link].queued_at < QUEUE_REMEMBERED;
     pthread_mutex_unlock(&detector->lock);
     reading.sent_bytes = detector->states[link].sent >> 32, reading.repaired = detector->states[link].repaired;

@@ -36,7 +36,7 @@ class Namespace:
         self.filters = Reconciler(self.filter_store, self.refusals)
 
     def existing_link(self, ifindex: int) -> Link:
-        if (link := self.link(ifindex)) is None:
+        if (link := self.link(ifindex) or self.numbers.interfaces.get(ifindex)) is None:
             raise OSError(errno.ENODEV, f"interface {ifindex} has gone")
         return link
 

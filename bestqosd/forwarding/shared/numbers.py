@@ -1,5 +1,6 @@
 """The small numbers by which entries in the kernel name a link, and a kind of traffic."""
 
+from bestqosd.netlink.interfaces import Link
 from bestqosd.protocol.fib import LinkId, NextHop
 
 _TO_LINK = b"\x0a"
@@ -8,13 +9,15 @@ _KINDS = 2**24
 
 
 class Numbers:
-    """`links` belongs to forwarding.links, which has it from the kernel after a restart.
+    """forwarding.links writes `links` and `interfaces`, and has the numbers from the kernel after a restart.
 
     Kinds start afresh. That is safe, since no repair is installed until the earlier entries are swept.
     """
 
     def __init__(self) -> None:
         self.links: dict[LinkId, int] = {}
+        self.interfaces: dict[int, Link] = {}
+        """Those of the links. A deleted one's entries must stay while its repairs carry their traffic."""
         self._kinds = {0: 0}
 
     def link(self, via: NextHop) -> int:

@@ -22,7 +22,7 @@ class Monitor:
         self._has_echoes = has_echoes
         self._diagnostics = diagnostics
         self._health: dict[LinkKey, Health] = {}
-        self._told: dict[LinkKey, Condition | None] = {}
+        self._told: dict[LinkKey, str | None] = {}
         self._settings: dict[Adjacency, LinkSettings] = {}
         """Of the adjacencies that are up."""
         self._watches: dict[Adjacency, Watch] = {}
@@ -59,7 +59,8 @@ class Monitor:
         self._watch(
             adjacency, Watch(via, adjacency.session.cookie, settings.detect_s) if echoes else Watch(via)
         )
-        self._tell(adjacency, health)
+        self._tell(adjacency)
+        self.deadline = min(self.deadline, health.deadline)
         return health.condition
 
     def close(self, adjacency: Adjacency, no_carrier: bool) -> None:
@@ -68,8 +69,7 @@ class Monitor:
         watch = self._watches[adjacency]
         if self._latest.get(watch.via.link) is adjacency:
             self._watch(adjacency, watch._replace(session=0, no_carrier=no_carrier))
-        if no_carrier:
-            self._report(adjacency, "carrier")
+            self._tell(adjacency)
 
     def forget(self, stale: Adjacency) -> None:
         self._unwatch(stale, self._watches.pop(stale).via.link)
@@ -81,7 +81,8 @@ class Monitor:
         self, readings: Mapping[LinkId, Reading], occupancy: Mapping[int, Occupancy], now: float
     ) -> list[Adjacency]:
         """Returns the adjacencies whose condition or measured loss has changed."""
-        known = ((self._latest.get(link), reading) for link, reading in readings.items())
+        # Until the data plane has heard of a new session, its reading is of the last one.
+        known = ((self._latest.get(link), one) for link, one in readings.items() if link not in self._changes)
         counts = {
             one: self.health(one).read(reading, now)
             for one, reading in known
@@ -103,7 +104,7 @@ class Monitor:
                 measured = bool(
                     session.meter and session.meter.count(count.sent, max(0, count.lost), count.seconds)
                 )
-            if measured or health.condition != self._told.get(adjacency.key):
+            if measured or self.cause(adjacency) != self._told.get(adjacency.key):
                 changed.append(adjacency)
             self.deadline = min(self.deadline, health.deadline)
         return changed
@@ -132,25 +133,23 @@ class Monitor:
                 if other is not adjacency and watch.via.link == link:
                     self._latest[link], self._changes[link] = other, watch
 
-    def _tell(self, adjacency: Adjacency, health: Health) -> None:
-        self.deadline = min(self.deadline, health.deadline)
-        before, self._told[adjacency.key] = self._told.get(adjacency.key), health.condition
-        if health.condition == before:
+    def _tell(self, adjacency: Adjacency) -> None:
+        cause, health = self.cause(adjacency), self.health(adjacency)
+        before, self._told[adjacency.key] = self._told.get(adjacency.key), cause
+        if cause == before:
             return
-        if health.condition is None:
-            self._diagnostics.event("restored", **_where(adjacency))
-        else:
-            self._diagnostics.count(f"links_{health.condition}")
-            loss = {"loss_ppm": round(health.loss * 1e6)} if health.condition is Condition.LOSSY else {}
-            self._report(adjacency, _CAUSES[health.condition], **loss)
-
-    def _report(self, adjacency: Adjacency, cause: str, **details: object) -> None:
+        details: dict[str, object] = {
+            "neighbor": adjacency.neighbor,
+            "interface": adjacency.session.interface.name,
+        }
+        if cause is None:
+            self._diagnostics.event("restored", **details)
+            return
         self._diagnostics.count("links_diverted")
-        self._diagnostics.event("diverted", **_where(adjacency), cause=cause, **details)
-
-
-def _where(adjacency: Adjacency) -> dict[str, str]:
-    return {"neighbor": adjacency.neighbor, "interface": adjacency.session.interface.name}
+        if cause != "carrier":
+            self._diagnostics.count(f"links_{health.condition}")
+        loss = {"loss_ppm": round(health.loss * 1e6)} if cause == "loss" else {}
+        self._diagnostics.event("diverted", **details, cause=cause, **loss)
 
 
 def _is_our_doing(kbps: float, speed_kbps: int, queued: bool) -> bool:

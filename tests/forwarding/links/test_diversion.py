@@ -73,6 +73,10 @@ def test_swaps_and_groups_go_round_a_lost_carrier_but_a_repaired_packet_goes_no_
         assert set(values(seen)) == {(POP["c"], label) for label in labels}
         assert {label.queue for stack in seen for label in stack} == {Queue.BULK}
         assert transfer(network, "left", "right", V6, size=300_000) < 0.2
+    # Nor is it damage if the interface goes altogether.
+    network.c.ip("link delete to-b")
+    b.repair()
+    assert b.dataplane.failed == 0 and stacks_at_c(network, "to-a", V4, DETOUR)
     network.c.ip("link set to-a down")
     eventually(lambda: reading(network, "a", network.hop("a", "c")).silent)
     with Tap(b, "to-a") as tap, Flow(network, "a", "c", V4, priority=priority(DIRECT)) as flow:

@@ -210,3 +210,18 @@ def test_echoes_that_crowd_a_slow_link_are_warned_of():
     assert disagreements(network.machines["a"].router) == [
         "echoes take over a tenth of the bandwidth of eth1; raise its detect"
     ]
+
+
+def test_each_diversion_and_its_end_is_an_event_with_its_cause(monkeypatch):
+    network, events = started(RING), []
+    diagnostics = network.machines["b"].router._diagnostics
+    monkeypatch.setattr(
+        diagnostics, "event", lambda name, **details: events.append((name, details.get("cause")))
+    )
+    for state in ("down", "up", "cut", "up"):
+        network.set_cable(end(network, "b", "c").cable, state)
+        assert_exact(network)
+    assert [one for one in events if one[0] in ("diverted", "restored")] == [
+        ("diverted", "carrier"), ("restored", None), ("diverted", "silence"), ("restored", None),
+    ]  # fmt: skip
+    assert (diagnostics.counters["links_diverted"], diagnostics.counters["links_silent"]) == (2, 1)
