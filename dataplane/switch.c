@@ -285,6 +285,13 @@ SECTION("tc") int bestqos_switch(struct __sk_buff *skb)
     return is_echo(header(skb)) ? turn_round(skb, ETH_HLEN, link) : switch_frame(skb, 0);
 }
 
+INLINE int wraps_echo(struct __sk_buff *skb, const struct datagram *datagram)
+{
+    __be32 word = 0;
+    skb_load_bytes(skb, skb->len - datagram->length + datagram->outer, &word, sizeof word);
+    return be32(word) >> LABEL_SHIFT == ECHO_LABEL;
+}
+
 INLINE int turn_round_wrapped(struct __sk_buff *skb, __u32 link)
 {
     const struct entry *back = exit_of(link, 0);
@@ -301,8 +308,9 @@ SECTION("tc") int bestqos_unwrap(struct __sk_buff *skb)
     if (skb->pkt_type != PACKET_HOST || (skb->vlan_present && skb->vlan_tci & 0xfff) || !is_wrapped(skb, &datagram))
         return TC_ACT_UNSPEC;
     const struct peer *peer = datagram.ttl == UNFORWARDED ? map_lookup_elem(&PEERS, &datagram.ends) : 0;
+    /* A new neighbour's echoes may come a moment before its labels are taken. */
     if (!peer)
-        return count(NOT_FROM_NEIGHBOR, TC_ACT_UNSPEC);
+        return wraps_echo(skb, &datagram) ? TC_ACT_UNSPEC : count(NOT_FROM_NEIGHBOR, TC_ACT_UNSPEC);
     __u32 link = peer->ethernet ? ETH_HLEN : skb->len - datagram.length;
     struct frame *frame = unwrap(skb, link, datagram.outer) ? 0 : header(skb);
     if (!frame)

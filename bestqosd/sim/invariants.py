@@ -23,6 +23,8 @@ class Invariants:
         self._owners = {machine.prefix: machine for machine in machines.values()}
         self._watchers: dict[Machine, dict[int, set[_Start]]] = {machine: {} for machine in machines.values()}
         self._on_repairs: dict[Machine, dict[int, set[_Repair]]] = {one: {} for one in machines.values()}
+        self._looped = False
+        """Whether a label of this write leads into a loop. Those who use it then count no further."""
         self._promised: dict[tuple[Machine, str], int] = {}
 
     def promise_delivery(self) -> None:
@@ -43,8 +45,10 @@ class Invariants:
     def check(self, machine: Machine, changes: Changes, everything: bool = False) -> None:
         """Call it once the machine's kernel holds the changes."""
         kernel, watchers = machine.kernel, self._watchers[machine]
+        self._looped = False
         for label, entry in changes.labels.items():
             if isinstance(entry, Swap) and walk(machine, entry.group, entry.traffic).looped:
+                self._looped = True
                 self._fault("loops", f"label {label} of {machine.name} leads into a loop")
         starts: set[_Start] = set()
         admission = changes.inputs is not None or changes.udp_peers is not None or changes.sweep
@@ -98,7 +102,7 @@ class Invariants:
                 self._fault("loops", f"{packets} may be repaired again")
 
     def _check_walk(self, walked: Walk, traffic: int, destination: Machine | None, packets: str) -> None:
-        if walked.looped:
+        if walked.looped and not self._looped:
             self._fault("loops", f"{packets} loops")
         for end in walked.crossed:
             policy = link_policy(end)

@@ -123,7 +123,8 @@ def test_an_upgrade_to_maps_of_another_layout_loses_no_packet(network, monkeypat
             assert POP[router] in node.dataplane.inherited.labels
             assert len(programs(node, "to-c")) == 2
         network.a.apply(sweep=True)
-        assert len(programs(network.a, "to-c")) == len(programs(network.a, "bestqos1")) == 1
+        # The far end also has the program of the links, which belongs to no generation.
+        assert len(programs(network.a, "to-c")) == len(programs(network.a, "bestqos1")) - 1 == 1
     network.b.apply(labels={B_TO["c"]: None})
     with Flow(network, "left", "right", V4) as flow:
         assert flow.is_lost(), "the earlier program still switches a label that was removed"
