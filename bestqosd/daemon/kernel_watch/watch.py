@@ -192,7 +192,9 @@ class KernelWatch:
         if old.up and not (new and new.carrier):  # IPv4 routes may have gone, which is never announced
             self._table.monitor.reload()
         came_back = new and new.up and not old.up and self._config.settings.link(new.name)
-        if came_back or (old.carrier and old.name in INTERNAL_INTERFACES):
+        # Neighbours know our echoes by their source address, which the data plane's entries hold.
+        readdressed = new and new.mac != old.mac and self._config.settings.link(new.name)
+        if came_back or readdressed or (old.carrier and old.name in INTERNAL_INTERFACES):
             self._damaged()
 
     def _address_changed(self, address: Address, present: bool) -> None:

@@ -73,7 +73,10 @@ class Links:
         for link, watch in watches.items():
             if not watch and (number := self._numbers.pop(link, 0)):
                 self.detector.watch(number, None)
-                await self._senders.remove([sender(link)])
+                # On GRE, the link that replaces this one has the same key.
+                await self._senders.remove(
+                    [key for key, one in self._senders.wanted.items() if one == number]
+                )
                 await self._exits.remove([key for key in self._exits.wanted if key[0] == number])
                 if all(other.ifindex != link.ifindex for other in self._numbers):
                     self._namespace.numbers.interfaces.pop(link.ifindex, None)

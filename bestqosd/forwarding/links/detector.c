@@ -55,7 +55,7 @@ struct reading {
 
 struct watch {
     int ifindex; /* 0 for a number that is not in use */
-    int no_carrier, answers, loss_is_news;
+    int no_carrier, told_no_carrier, answers, loss_is_news;
     int64_t detect_ns, next_echo_at, queued_at, sampled_at, clean_since, clean_least_ns;
     int64_t stamp, alive_at, wary_until, carrier_lost_at; /* by the detector's own clock */
     struct reading reading;
@@ -255,11 +255,14 @@ static void detector_watch(struct detector *detector, int link, int ifindex, uin
         *watch = (struct watch){.sampled_at = now, .clean_since = now, .clean_least_ns = NEVER, .queued_at = -SECOND};
         state->cookie = cookie, state->stamp_ns = 0, state->diverted_until_ns = 0;
     }
-    if (detect_ns != watch->detect_ns)
-        watch->reading = (struct reading){.silences = watch->reading.silences}, watch->next_echo_at = 0,
-        watch->stamp = now - detector->late_ns - 1;
-    if (no_carrier)
-        watch->no_carrier = 1, watch->carrier_lost_at = now - detector->late_ns;
+    int64_t own_now = now - detector->late_ns;
+    if (detect_ns != watch->detect_ns) {
+        /* Silence counts from when the first echo at the new pace can be back. */
+        watch->next_echo_at = 0, watch->stamp = own_now - 1;
+        watch->alive_at = watch->reading.silent ? watch->alive_at : own_now + state->round_trip_ns;
+    }
+    if (no_carrier != watch->told_no_carrier)
+        watch->no_carrier = watch->told_no_carrier = no_carrier, watch->carrier_lost_at = own_now;
     state->cookie = cookie, watch->ifindex = ifindex, watch->detect_ns = detect_ns;
     detector->highest = link > detector->highest ? link : detector->highest;
     unlock_and_nudge(detector);

@@ -20,6 +20,8 @@ _MOST_DOUBLINGS = 5
 _FORGIVEN_S = 60.0
 _LEAST_EXCESS, _DEVIATIONS, _LEAST_READINGS = 7, 3, 3
 _UNCLEAN_EXCESS = 3
+_READING_GAP_S = 0.05
+_MOST_OVERTAKEN = 2**16
 
 
 class Condition(StrEnum):
@@ -30,7 +32,6 @@ class Condition(StrEnum):
 class Count(NamedTuple):
     sent: int
     lost: int
-    """Negative where packets that an earlier echo overtook have arrived since."""
     seconds: float
 
 
@@ -70,6 +71,7 @@ class _Run:
     lost: int = 0
     bad: int = 0
     good: int = 0
+    bad_at: float = -math.inf
 
 
 class Health:
@@ -82,6 +84,7 @@ class Health:
         self._read_at = -math.inf
         self._silence, self._lossy = _Hold(AFTER_SILENCE_S), _Hold(AFTER_LOSS_S)
         self._run = _Run()
+        self._unconfirmed: Count | None = None
 
     @property
     def condition(self) -> Condition | None:
@@ -96,9 +99,9 @@ class Health:
         """Whether it was silent, and only has to stay well."""
         return self._silence.until < math.inf
 
-    def start_session(self, now: float) -> None:
-        """The session proves that the link is not silent, but says nothing of its loss."""
-        self.reading = Reading()
+    def start_afresh(self, now: float) -> None:
+        """A new session or next hop proves that the link is not silent, but says nothing of loss."""
+        self.reading, self._unconfirmed = Reading(), None
         self._silence.end(now)
 
     def read(self, reading: Reading, now: float) -> Count | None:
@@ -113,16 +116,30 @@ class Health:
         if interrupted or old.silent or not (old.answered and reading.answered) or seconds <= 0:
             return None
         self.kbps = _growth(old.sent_bytes, reading.sent_bytes) % 2**32 / 125 / seconds
-        count = Count(_growth(old.sent, reading.sent), _growth(old.lost, reading.lost), seconds)
+        sent, lost = _growth(old.sent, reading.sent), _growth(old.lost, reading.lost)
         # A neighbour that has lost its counters makes one reading absurd.
-        return count if abs(count.lost) <= count.sent > 0 else None
+        if not -_MOST_OVERTAKEN <= lost <= sent > 0:
+            return None
+        if lost < 0:
+            # The last echo overtook these in a queue, and they were not lost after all.
+            self._run.lost = max(0, self._run.lost + lost)
+            if last := self._unconfirmed:
+                self._unconfirmed = last._replace(lost=max(0, last.lost + lost))
+        return Count(sent, max(0, lost), seconds)
+
+    def confirm(self, count: Count) -> Count | None:
+        """Returns the count before this one, whose losses are now certain."""
+        last, self._unconfirmed = self._unconfirmed, count
+        return last
 
     def judge(self, count: Count, threshold: float, now: float) -> None:
         """A lossy link is held to half the threshold, so that one near it does not come and go."""
         limit, run = threshold / 2 if self._lossy.active else threshold, self._run
         bad = count.lost > limit * count.sent
         run.sent, run.lost = run.sent + count.sent, run.lost + count.lost
-        run.bad, run.good = run.bad + bad, run.good + (not bad)
+        run.good += not bad
+        if bad and now >= run.bad_at + _READING_GAP_S:
+            run.bad, run.bad_at = run.bad + 1, now
         excess = run.lost - limit * run.sent
         if self._lossy.active:
             proven = bad and excess >= _UNCLEAN_EXCESS

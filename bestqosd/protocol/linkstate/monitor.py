@@ -50,8 +50,8 @@ class Monitor:
     ) -> Condition | None:
         """Watch an adjacency that is up. Returns what makes its link a last resort."""
         health = self._health.setdefault(adjacency.key, Health())
-        if adjacency not in self._settings:
-            health.start_session(now)
+        if adjacency not in self._settings or self._watches[adjacency].via.link != via.link:
+            health.start_afresh(now)
         self._settings[adjacency] = settings
         wanted = settings.detect_s or settings.lossy or settings.delay_us is None
         echoes = bool(wanted and self._has_echoes and adjacency.session.hello.echoes)
@@ -101,9 +101,8 @@ class Monitor:
             if count and not _is_our_doing(kbps, speed_kbps, health.reading.queued):
                 if settings.lossy:
                     health.judge(count, settings.lossy, now)
-                measured = bool(
-                    session.meter and session.meter.count(count.sent, max(0, count.lost), count.seconds)
-                )
+                certain = health.confirm(count)
+                measured = bool(certain and session.meter and session.meter.count(*certain))
             if measured or self.cause(adjacency) != self._told.get(adjacency.key):
                 changed.append(adjacency)
             self.deadline = min(self.deadline, health.deadline)

@@ -1,6 +1,5 @@
 """A Triangle whose links are watched, and ways to lose its frames."""
 
-import secrets
 from contextlib import contextmanager
 
 from bestqosd.protocol.fib import Member, Swap, Watch
@@ -9,12 +8,13 @@ from tests.support.waiting import eventually
 
 ANY, SECRET = 0xFF, 0x02
 """Two kinds of traffic, of which only the first has repairs."""
+SESSION = 7
 ROUND = 30
 """At a and at b, the label of the other's way round to c."""
 
 
 def watch(network, router, hops, detect_s=0.05):
-    links = {hop.link: Watch(hop, secrets.randbits(62) + 1, detect_s) for hop in hops}
+    links = {hop.link: Watch(hop, SESSION, detect_s) for hop in hops}
     network.nodes[router].apply(links=links)
 
 

@@ -4,8 +4,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from bestqosd.protocol.fib import Member, Queue, Swap
-from tests.forwarding.links.rig import ANY, ROUND, SECRET, dropping, reading, resume, start
+from bestqosd.protocol.fib import Member, Queue, Swap, Watch
+from tests.forwarding.links.rig import ANY, ROUND, SECRET, SESSION, dropping, reading, resume, start
 from tests.forwarding.traffic import Flow, Tap, labels_of, transfer
 from tests.forwarding.triangle import B_TO, DETOUR, DIRECT, GATEWAY, POP, RELAY, V4, V6, priority, steering
 from tests.support.waiting import eventually
@@ -53,9 +53,15 @@ def test_a_push_goes_round_a_link_that_is_silent_in_one_direction_and_comes_back
         with Flow(network, "a", "c", V4, priority=priority(DETOUR)) as flow, Tap(network.b, "to-a") as tap:
             assert flow.is_lost() and not tap.frames(flow.token)
         assert reading(network, "a", direct).repaired >= 4
+        a.apply(links={direct.link: Watch(direct, SESSION, detect_s=0.2)})
+        assert values(stacks_at_c(network, "to-b")) == [(POP["c"],) * 2]
     eventually(lambda: not reading(network, "a", direct).silent)
     assert values(stacks_at_c(network, "to-a")) == [(POP["c"],)]
     assert (a.repair(), a.dataplane.failed) == (0, 0)
+    # A link without echoes is diverted, and returns, at the router's word.
+    for no_carrier, interface in ((True, "to-b"), (False, "to-a")):
+        a.apply(links={direct.link: Watch(direct, no_carrier=no_carrier)})
+        eventually(lambda interface=interface: bool(stacks_at_c(network, interface)))
 
 
 def test_swaps_and_groups_go_round_a_lost_carrier_but_a_repaired_packet_goes_no_further(network):
@@ -75,6 +81,7 @@ def test_swaps_and_groups_go_round_a_lost_carrier_but_a_repaired_packet_goes_no_
         assert transfer(network, "left", "right", V6, size=300_000) < 0.2
     # Nor is it damage if the interface goes altogether.
     network.c.ip("link delete to-b")
+    b.apply(inputs=frozenset({b.index("to-a")}))
     b.repair()
     assert b.dataplane.failed == 0 and stacks_at_c(network, "to-a", V4, DETOUR)
     network.c.ip("link set to-a down")

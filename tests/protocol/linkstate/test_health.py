@@ -87,6 +87,13 @@ def test_a_link_returns_once_it_is_clean_and_later_each_time():
     assert link.seconds_until(None, 11, 0, 11)
 
 
+def test_packets_that_an_echo_overtakes_in_a_queue_are_not_lost():
+    link = Judged()
+    for queued in (40, -40) * 20:
+        link.line.reading = link.line.reading._replace(lost=(link.line.reading.lost + queued) % 2**32)
+        assert link.seconds_until(Condition.LOSSY, 1200 if queued > 0 else 11, 0, GAP_S / 2) is None
+
+
 def test_counts_that_start_again_are_no_loss():
     link = Judged()
     for lost in range(10**6, 10**7, 10**6):

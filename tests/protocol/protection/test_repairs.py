@@ -225,3 +225,15 @@ def test_each_diversion_and_its_end_is_an_event_with_its_cause(monkeypatch):
         ("diverted", "carrier"), ("restored", None), ("diverted", "silence"), ("restored", None),
     ]  # fmt: skip
     assert (diagnostics.counters["links_diverted"], diagnostics.counters["links_silent"]) == (2, 1)
+
+
+def test_a_change_of_encapsulation_after_a_silence_is_no_new_one():
+    network = started(RING)
+    near = end(network, "b", "c")
+    for state in ("cut", "up"):
+        network.set_cable(near.cable, state)
+        network.run(1.5)
+    near.interface = replace(near.interface, mpls=False)
+    network.set_cable(near.cable, "up")
+    assert_exact(network)
+    assert near.machine.router.snapshot().counters()["links_silent"] == 1
