@@ -44,7 +44,7 @@ def build(directory):
     carried = set(zipfile.ZipFile(wheel).namelist())
     needed = {name for name in tracked if name.startswith("bestqosd/") and not name.endswith(BUILD_ONLY)}
     needed |= {"bestqosd/py.typed", "bestqosd/routing/_bestset.pyi", "bestqosd/daemon/web/page/index.html"}
-    assert needed | {"bestqosd/forwarding/switch.o", "bestqosd/forwarding/queues.o"} <= carried
+    assert needed | {f"bestqosd/forwarding/{name}.o" for name in ("switch", "links", "queues")} <= carried
     assert {name.split("/")[0].split("-")[0] for name in carried} == {"bestqosd"}
     return {"wheel": wheel, "sdist": sdist, "git": f"git+{ROOT.as_uri()}@{git('rev-parse', 'HEAD').strip()}"}
 

@@ -38,7 +38,7 @@ def test_the_kernel_backend_passes_in_a_guest(tmp_path):
             "--confcutdir=tests/forwarding",
             "--junitxml=/run/share/results.xml",
             "--tb=short",
-            "--durations=5",
+            "--durations=15",
         ),
         "--deselect=tests/forwarding/test_paths.py::test_tshark_decodes_the_frames",
         # The last router's part in these is the same with any router in transit.

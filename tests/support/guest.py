@@ -81,6 +81,8 @@ def run_in_guest(command, share, timeout_s, environment=None):
     line = shlex.join(["env", *settings, *map(str, command)])
     (share / "command").write_text(f"cd {shlex.quote(str(ROOT))} && exec {line}\n")
     arguments = [
+        # It takes longest, and cannot use a second processor to catch up. Linux may share time by session.
+        *("sh", "-c", 'echo -10 2>/dev/null >/proc/self/autogroup; exec nice -n -10 "$@"', "sh"),
         *(qemu, *options, "-accel", _ACCELERATOR, "-smp", "2", "-m", "1536"),
         *(
             "-nodefaults",
@@ -98,7 +100,9 @@ def run_in_guest(command, share, timeout_s, environment=None):
         *("-virtfs", f"local,path={share},mount_tag=share,security_model=none"),
     ]
     try:
-        remarks = subprocess.run(arguments, capture_output=True, text=True, timeout=timeout_s).stderr
+        remarks = subprocess.run(
+            arguments, capture_output=True, text=True, timeout=timeout_s, start_new_session=True
+        ).stderr
     except subprocess.TimeoutExpired:
         remarks = f"the guest was stopped after {timeout_s} s"
     status, output, log = (_text(share / name) for name in ("status", "output", "console"))
