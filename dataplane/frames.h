@@ -102,3 +102,14 @@ INLINE long add_repair(struct __sk_buff *skb, const struct entry *way, __u32 que
     __u32 label = way->labels[0] << LABEL_SHIFT | queue << QUEUE_SHIFT | TTL_MASK;
     return add_labels(skb, 0, 0) || overwrite_label(skb, be32(label));
 }
+
+INLINE long leave_errand(struct __sk_buff *skb, __u16 errand, __be32 first, __be32 second)
+{
+    struct frame *frame = header(skb);
+    if (!frame)
+        return -1;
+    frame->errand = be16(errand);
+    frame->first = first;
+    frame->second = second;
+    return 0;
+}

@@ -30,17 +30,10 @@
 #include "udp.h"
 #include "links.h"
 #include "merging.h"
+#include "copies.h"
 
 #define LARGEST_ACK (ETH_HLEN + 40 + 60)
 #define KEEP_WAY_NS 100000000ull
-
-INLINE int count(__u32 counter, int verdict)
-{
-    __u64 *value = map_lookup_elem(&COUNTERS, &counter);
-    if (value)
-        *value += 1;
-    return verdict;
-}
 
 INLINE const struct entry *member(const struct entry *first, __be32 table, __be32 number, __u32 hash)
 {
@@ -79,17 +72,6 @@ INLINE int crosses_pair(struct __sk_buff *skb, const struct entry *entry, int tc
     if (entry->whole && tcp)
         return 0;
     return takes(tcp ? TCP_ACROSS : OTHERS_ACROSS, skb->gso_size || (!entry->whole && lacks_checksum(skb)));
-}
-
-INLINE long leave_errand(struct __sk_buff *skb, __u16 errand, __be32 first, __be32 second)
-{
-    struct frame *frame = header(skb);
-    if (!frame)
-        return -1;
-    frame->errand = be16(errand);
-    frame->first = first;
-    frame->second = second;
-    return 0;
 }
 
 INLINE int transmit(struct __sk_buff *skb, const struct entry *hop, __u32 counter)
@@ -141,52 +123,6 @@ INLINE int push(struct __sk_buff *skb, const struct entry *entry, const struct e
     return leave(skb, entry, hop, hop->whole, counter);
 }
 
-INLINE struct stream *stream_of(__be32 table, __be32 gateway)
-{
-    struct stream_key key = {table, gateway};
-    struct stream *stream = map_lookup_elem(&STREAMS, &key);
-    if (stream)
-        return stream;
-    /* It starts just short of wrapping, so that a fault there would show at once and not after days. */
-    struct stream new = {.next = -256, .name = {get_prandom_u32(), get_prandom_u32() & ~be32(IS_COPY)}};
-    map_update_elem(&STREAMS, &key, &new, BPF_NOEXIST);
-    return map_lookup_elem(&STREAMS, &key);
-}
-
-INLINE long add_number(struct __sk_buff *skb, const struct stream *stream, __u32 sequence, __u32 flags)
-{
-    struct number number = {be32(sequence & SEQUENCE_MASK), {stream->name[0], stream->name[1] | be32(flags)}};
-    return skb_change_head(skb, sizeof number, 0) || skb_store_bytes(skb, ETH_HLEN, &number, sizeof number, 0);
-}
-
-/* Number a bare packet, and have bestqos_resume send a copy. With no room for its stream it goes as it is. */
-INLINE long send_copy(struct __sk_buff *skb, __be32 table, __be32 gateway)
-{
-    struct stream *stream = stream_of(table, gateway);
-    if (!stream)
-        return 0;
-    spin_lock(&stream->lock);
-    __u32 sequence = stream->next++;
-    spin_unlock(&stream->lock);
-    struct frame *frame = leave_errand(skb, PUSH_COPY, gateway, sequence) ? 0 : header(skb);
-    if (!frame)
-        return -1;
-    frame->spare = be32(table);
-    clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
-    return add_number(skb, stream, sequence, 0);
-}
-
-/* Number the copy, and return its second path, or null. */
-INLINE const struct entry *take_copy(struct __sk_buff *skb, __be32 table, __be32 gateway, __u32 sequence)
-{
-    const struct group *group = find_pair(&GROUPS, table, gateway);
-    const struct stream *stream = map_lookup_elem(&STREAMS, &(struct stream_key){table, gateway});
-    if (!group || !group->copy.labels[0] || !stream)
-        return 0;
-    note_flow(skb, flow_hash(skb, ETH_HLEN));
-    return add_number(skb, stream, sequence, IS_COPY) ? 0 : &group->copy;
-}
-
 INLINE __u32 swapped(const struct entry *entry, __u32 old)
 {
     return entry->labels[0] << LABEL_SHIFT | ((old & ((1u << LABEL_SHIFT) - 1)) - 1);
@@ -208,21 +144,6 @@ INLINE int swap(struct __sk_buff *skb, struct frame *frame, const struct entry *
     if (afresh ? add_labels(skb, swapped(entry, old), inner) : overwrite_label(skb, be32(swapped(entry, old))))
         return count(MALFORMED, TC_ACT_SHOT);
     return leave(skb, entry, hop, afresh && hop->whole, SWAPPED);
-}
-
-/* Returns 0 once the first copy is left with one word in place of its label and number. */
-INLINE int merge(struct __sk_buff *skb)
-{
-    struct number number;
-    if (skb_load_bytes(skb, ETH_HLEN + 4, &number, sizeof number) || be32(number.sequence) > SEQUENCE_MASK)
-        return count(MALFORMED, TC_ACT_SHOT);
-    if (!is_first(&number))
-        return count(COPIES_DISCARDED, TC_ACT_STOLEN);
-#pragma unroll
-    for (__u32 word = 0; word < sizeof number / 4; word++)
-        if (remove_label(skb, ETH_P_MPLS_UC))
-            return count(MALFORMED, TC_ACT_SHOT);
-    return 0;
 }
 
 /* TCP segments cross the pair, where GRO joins them, as it could not while they had labels. */

@@ -148,3 +148,11 @@ struct {
     __u32 *key;
     __u64 *value;
 } COUNTERS SECTION(".maps");
+
+INLINE int count(__u32 counter, int verdict)
+{
+    __u64 *value = map_lookup_elem(&COUNTERS, &counter);
+    if (value)
+        *value += 1;
+    return verdict;
+}

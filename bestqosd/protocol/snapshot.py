@@ -15,7 +15,7 @@ from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.choices import Choice, direct
 from bestqosd.protocol.edge.layout import TableKey
 from bestqosd.protocol.edge.tables import Edge
-from bestqosd.protocol.fib import LABEL_BYTES, Push, shares
+from bestqosd.protocol.fib import Push, shares
 from bestqosd.protocol.labels.handover import Handover
 from bestqosd.protocol.labels.offers import Offer, Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
@@ -26,10 +26,10 @@ from bestqosd.protocol.linkstate.monitor import Monitor
 from bestqosd.protocol.linkstate.own_links import OwnLinks
 from bestqosd.protocol.linkstate.vectors import Vectors
 from bestqosd.protocol.protection import Protection
-from bestqosd.protocol.protection.copies import Once, Second
-from bestqosd.protocol.protection.paths import Granted
+from bestqosd.protocol.protection.views import Explicit as Explicit
+from bestqosd.protocol.protection.views import Repair, copy_view, explicit_view, repair_view
 from bestqosd.protocol.settings import Interface, Settings
-from bestqosd.protocol.wire.messages import DRAIN_PENALTY, Hello, Hop, Link, Node, undrained
+from bestqosd.protocol.wire.messages import Hello, Hop, Link, Node, undrained
 from bestqosd.routing.traffic import Level
 from bestqosd.routing.weights import Weight
 
@@ -55,33 +55,6 @@ class Neighbor(NamedTuple):
     """What makes the link a last resort: "silent" or "lossy"."""
     watched: bool = False
     """Whether its echoes are answered."""
-
-
-class Explicit(NamedTuple):
-    """A path that follows given links."""
-
-    path: tuple[str, ...]
-    """From the neighbour on."""
-    interface: str
-    label: int
-    mtu: int
-    """The largest IP packet that fits it, with one label of its own."""
-    traffic: int
-    delay_us: int = 0
-    shared_links: int = 0
-    """With the first path, for a copy's."""
-
-
-class Repair(NamedTuple):
-    interface: str
-    neighbor: str
-    state: str
-    """As `show repairs` has it: "ready", "partial", "pending" or "none"."""
-    ways: tuple[Explicit, ...]
-    reason: str | None
-    cause: str | None
-    """Why traffic is diverted from the link now."""
-    packets: int
 
 
 class Branch(NamedTuple):
@@ -282,12 +255,12 @@ class Snapshot:
 
     def explicit_labels(self) -> dict[int, Explicit]:
         """Ours, on other routers' ways round and second paths."""
-        return {number: _explicit(one) for number, one in self._protection.paths.labels.items()}
+        return {number: explicit_view(one) for number, one in self._protection.paths.labels.items()}
 
     def repairs(self) -> list[Repair]:
         """For each adjacency that is up, or is lost and still repaired."""
         lost = filter(self._protection.repairs.covers, self._handover.stale)
-        return [self._repair(one) for one in (*self._neighbors.up, *lost)]
+        return [repair_view(one, self._protection, self._monitor) for one in (*self._neighbors.up, *lost)]
 
     def slots(self) -> int:
         return len(self._edge.slots.slots)
@@ -329,32 +302,6 @@ class Snapshot:
         )
         return Neighbor(*session, weight, self._offers.count(adjacency), *carriage, *health)
 
-    def _repair(self, adjacency: Adjacency) -> Repair:
-        protection, ways = self._protection, self._protection.repairs.ways(adjacency)
-        # The packet keeps the label that it had for the link.
-        paths = {
-            one.granted._replace(mtu=one.granted.mtu - LABEL_BYTES): one for one in ways or () if one.granted
-        }
-        ready = tuple(_explicit(granted, one.delay_us or 0) for granted, one in paths.items())
-        state, reason = "partial" if ready else "none", None
-        if not protection.abilities.repairs:
-            reason = "this router's data plane has no eBPF"
-        elif not adjacency.session.hello.explicit:
-            reason = "the neighbour's release has no repairs"
-        elif ways is None or any(one.delay_us is not None and not one.granted for one in ways):
-            state, reason = "pending", "the way round is being set up"
-        elif not ways:
-            reason = "no traffic may cross the link"
-        elif all(one.granted for one in ways):
-            state = "ready"
-        elif protection.repairs.is_bridge(adjacency):
-            reason = "no other path leads to the neighbour"
-        else:
-            reason = "link policies forbid every other path"
-        where = adjacency.session.interface.name, adjacency.neighbor
-        diverted = self._monitor.cause(adjacency), self._monitor.health(adjacency).reading.repaired
-        return Repair(*where, state, ready, reason, *diverted)
-
     def _selected(self, offer: Offer) -> Route:
         ties = self._offers.ties.get(offer.destination, {}).get(offer, ())
         return self._route(direct(offer.with_ties(ties, offer.policy)))
@@ -378,15 +325,4 @@ class Snapshot:
             )
         )
         own = (label.number if label else None, next(iter(choice.onward), None), selected)
-        return Route(*path, *hop, *own, group, _copy(choice.second))
-
-
-def _explicit(granted: Granted, delay_us: int = 0, shared_links: int = 0) -> Explicit:
-    hop = granted.adjacency.session.interface.name, granted.member.labels[0], granted.mtu - LABEL_BYTES
-    return Explicit(granted.path.routers, *hop, granted.path.policy, delay_us % DRAIN_PENALTY, shared_links)
-
-
-def _copy(second: Second | Once | None) -> Explicit | str | None:
-    if isinstance(second, Second):
-        return _explicit(second.granted, second.delay_us, second.shared_links)
-    return second.value if second else None
+        return Route(*path, *hop, *own, group, copy_view(choice.second))
