@@ -353,7 +353,6 @@ class Router:
         for fact in self._domain.update(now):
             if isinstance(fact, Outline):
                 self._offers.reconsider(self._protection.learn(fact))
-                self._edge.set_spare_policies(self._protection.outlines.policies)
             else:
                 self._edge.prefixes.learn(fact)
         busy = self._domain.needs_search or self._offers.has_work
@@ -365,6 +364,7 @@ class Router:
         chosen = self._offers.choose(None if self._urgent else _STEP_DESTINATIONS, now)
         for destination, offers in chosen.items():
             self._labels.bind(destination, offers, not self._settings.relay_tables, now)
+        self._edge.set_spare_policies(self._protection.outlines.policies)
         self._edge.follow(self._offers.take_examined() | dict.fromkeys(chosen), _STEP_PREFIXES, now)
         self._urgent = False
         if busy:

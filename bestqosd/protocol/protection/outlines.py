@@ -7,7 +7,6 @@ changes, or its delay by much, and so costs far less than flooding every link's 
 
 import heapq
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -53,13 +52,16 @@ class Outlines:
         self._vectors = vectors
         self._domain = domain
         self._known: dict[str, Outline] = {}
-        self._policy_arcs = Counter[bytes]()
+        self._policies: dict[str, set[int]] = {}
         vectors.originate(own, now)
 
     @property
     def policies(self) -> frozenset[int]:
-        """Those of all the links that have one."""
-        return frozenset(map(unpack_policy, self._policy_arcs))
+        """Those of all the links within reach that have one."""
+        reachable = self._domain.reachable
+        return frozenset(
+            one for router, some in self._policies.items() if router in reachable for one in some
+        )
 
     def get(self, router: str) -> Outline | None:
         """None for a router of a release without them, also if an earlier process of it had one."""
@@ -95,8 +97,9 @@ class Outlines:
             del self._known[outline.router]
         if outline == old:
             return None
-        self._policy_arcs += Counter(arc.policy for arc in outline.arcs if arc.policy)
-        self._policy_arcs -= Counter(arc.policy for arc in old.arcs) if old else Counter()
+        self._policies[outline.router] = {unpack_policy(arc.policy) for arc in outline.arcs if arc.policy}
+        if not self._policies[outline.router]:
+            del self._policies[outline.router]
         same = old and (old.life, old.drained, old.merges) == (outline.life, outline.drained, outline.merges)
         return Change(outline.router, not (old and same and set(outline.arcs).issubset(old.arcs)))
 
