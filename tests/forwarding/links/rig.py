@@ -13,7 +13,7 @@ ROUND = 30
 """At a and at b, the label of the other's way round to c."""
 
 
-def watch(network, router, hops, detect_s=0.05):
+def watch(network, router, hops, detect_s=0.1):
     links = {hop.link: Watch(hop, SESSION, detect_s) for hop in hops}
     network.nodes[router].apply(links=links)
 

@@ -1,6 +1,7 @@
 """The data plane alone notices a failed link and goes round it: no test here writes anything meanwhile."""
 
 from contextlib import ExitStack
+from statistics import mode
 
 import pytest
 
@@ -94,14 +95,22 @@ def test_swaps_and_groups_go_round_a_lost_carrier_but_a_repaired_packet_goes_no_
 def test_losses_are_counted_exactly_in_their_own_direction_and_across_a_neighbours_restart(network, backend):
     there, back = network.hop("a", "c"), network.hop("c", "a")
 
-    def counted_since(router, hop, before):
-        """Up to an echo that was sent after this was called."""
-        now = reading(network, router, hop).sent
-        eventually(lambda: reading(network, router, hop).sent != now)
-        after = eventually(lambda: (one := reading(network, router, hop)).sent - now > 4 and one)
-        return (after.lost - before.lost) % 2**32, after.silences - before.silences
+    def totals(router, hop):
+        """Over several echoes, since one may overtake a frame that the other processor is sending."""
+        seen = {}
 
-    before = reading(network, "a", there), reading(network, "c", back)
+        def enough():
+            one = reading(network, router, hop)
+            seen[one.sent] = one.lost, one.silences
+            return len(seen) > 9
+
+        eventually(enough)
+        return mode(list(seen.values())[2:])
+
+    def counted_since(router, hop, before):
+        return tuple((new - old) % 2**32 for old, new in zip(before, totals(router, hop), strict=True))
+
+    before = totals("a", there), totals("c", back)
     with ExitStack() as stack:
         flow = stack.enter_context(Flow(network, "left", "right", V4))
         with dropping(network.c, "to-a", longer_than=1000):
