@@ -20,6 +20,7 @@ _SO_RCVBUFFORCE = 33
 _IP_OPTIONS = {V4: (socket.IPPROTO_IP, 10, 11, 14), V6: (socket.IPPROTO_IPV6, 23, 25, 24)}
 """The level, and the options for path MTU discovery, for ICMP errors and for the path MTU."""
 _NEVER_FRAGMENT = 2
+_OPENING_BYTES = 10_000
 
 
 class Flow:
@@ -157,9 +158,19 @@ def _on_one_processor():
         os.sched_setaffinity(0, allowed)
 
 
+def _lost_segments(connection):
+    info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 220)
+    # On a busy machine segments are also sent again for being late, which the receiver reports.
+    retransmitted, needless = struct.unpack_from("=100xI112xI", info)
+    return retransmitted - needless
+
+
 def transfer(network, source, destination, family, size=2_000_000, dscp=0):
-    """Send random bytes over TCP and check them. Returns the share of segments that were lost."""
-    data = os.urandom(size)
+    """Send random bytes over TCP and check them. Returns the share of segments that were lost.
+
+    An opening finds the path's MTU first and does not count. It may be lost whole, and how many segments
+    then replace it depends on timing.
+    """
     with (
         _on_one_processor(),
         network.nodes[destination].socket(family, socket.SOCK_STREAM) as listener,
@@ -175,10 +186,8 @@ def transfer(network, source, destination, family, size=2_000_000, dscp=0):
         client.connect(listener.getsockname())
         with listener.accept()[0] as server, server.makefile("rb") as stream:
             server.settimeout(30)
-            reading = pool.submit(stream.read, size)
-            client.sendall(data)
-            assert hashlib.sha256(reading.result()).digest() == hashlib.sha256(data).digest()
-        info = client.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 220)
-        # On a busy machine segments are also sent again for being late, which the receiver reports.
-        retransmitted, needless = struct.unpack_from("=100xI112xI", info)
-        return (retransmitted - needless) / (size / 1400)
+            for data in (os.urandom(_OPENING_BYTES), os.urandom(size)):
+                before, reading = _lost_segments(client), pool.submit(stream.read, len(data))
+                client.sendall(data)
+                assert hashlib.sha256(reading.result()).digest() == hashlib.sha256(data).digest()
+        return (_lost_segments(client) - before) / (size / 1400)
