@@ -84,6 +84,10 @@ class LinkSettings:
     def asks_for_udp(self) -> bool:
         return self.encapsulation == "udp" or (self.encapsulation == "auto" and bool(self.neighbors))
 
+    @property
+    def wants_echoes(self) -> bool:
+        return bool(self.detect_s or self.lossy or self.delay_us is None)
+
     def speed_kbps(self, interface: "Interface") -> int:
         return min(LINK_LIMIT, self.bandwidth_kbps or interface.speed_kbps or UNKNOWN_SPEED_KBPS)
 

@@ -3,8 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
-from bestqosd.protocol.adjacency.states import Adjacency, LinkKey
+from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.fib import LinkId, NextHop, Reading, Watch
 from bestqosd.protocol.linkstate.health import Condition, Health
@@ -16,30 +17,41 @@ _LIGHT_KBPS = 1000
 _CAUSES = {Condition.SILENT: "silence", Condition.LOSSY: "loss"}
 
 
+@dataclass
+class _Watched:
+    """One for each session, since a neighbour may have two interfaces on a segment, or a new address."""
+
+    watch: Watch
+    settings: LinkSettings
+    up: bool = True
+    health: Health = field(default_factory=Health)
+    told: str | None = None
+
+    @property
+    def cause(self) -> str | None:
+        condition = self.health.condition
+        return "carrier" if self.watch.no_carrier else _CAUSES[condition] if condition else None
+
+
 class Monitor:
     def __init__(self, has_echoes: bool, diagnostics: Diagnostics):
         self.deadline = math.inf
         self._has_echoes = has_echoes
         self._diagnostics = diagnostics
-        self._health: dict[LinkKey, Health] = {}
-        self._told: dict[LinkKey, str | None] = {}
-        self._settings: dict[Adjacency, LinkSettings] = {}
-        """Of the adjacencies that are up."""
-        self._watches: dict[Adjacency, Watch] = {}
+        self._watched: dict[Adjacency, _Watched] = {}
         self._latest: dict[LinkId, Adjacency] = {}
         self._changes: dict[LinkId, Watch | None] = {}
 
     @property
     def settled(self) -> bool:
-        return not any(self._health[one.key].returning for one in self._settings)
+        return not any(one.up and one.health.returning for one in self._watched.values())
 
     def health(self, adjacency: Adjacency) -> Health:
-        return self._health[adjacency.key]
+        return self._watched[adjacency].health
 
     def cause(self, adjacency: Adjacency) -> str | None:
         """Why traffic is diverted from its link."""
-        condition = self.health(adjacency).condition
-        return "carrier" if self._watches[adjacency].no_carrier else _CAUSES[condition] if condition else None
+        return self._watched[adjacency].cause
 
     def take_changes(self) -> dict[LinkId, Watch | None]:
         changes, self._changes = self._changes, {}
@@ -49,33 +61,33 @@ class Monitor:
         self, adjacency: Adjacency, via: NextHop, settings: LinkSettings, now: float
     ) -> Condition | None:
         """Watch an adjacency that is up. Returns what makes its link a last resort."""
-        health = self._health.setdefault(adjacency.key, Health())
-        if adjacency not in self._settings or self._watches[adjacency].via.link != via.link:
-            health.start_afresh(now)
-        self._settings[adjacency] = settings
-        wanted = settings.detect_s or settings.lossy or settings.delay_us is None
-        echoes = bool(wanted and self._has_echoes and adjacency.session.hello.echoes)
-        health.tick(echoes and bool(settings.detect_s), echoes and bool(settings.lossy), now)
-        self._watch(
-            adjacency, Watch(via, adjacency.session.cookie, settings.detect_s) if echoes else Watch(via)
-        )
+        echoes = settings.wants_echoes and self._has_echoes and adjacency.session.hello.echoes
+        watch = Watch(via, adjacency.session.cookie, settings.detect_s) if echoes else Watch(via)
+        if (one := self._watched.get(adjacency)) is None:
+            one = self._watched[adjacency] = self._succeed(adjacency, _Watched(watch, settings))
+            one.health.start_afresh(now)
+            self._watch(adjacency, watch)
+        elif watch != one.watch:
+            if via.link != one.watch.via.link:
+                one.health.start_afresh(now)
+                self._unwatch(adjacency, one.watch.via.link)
+            self._watch(adjacency, watch)
+        one.settings = settings
+        one.health.tick(echoes and bool(settings.detect_s), echoes and bool(settings.lossy), now)
         self._tell(adjacency)
-        self.deadline = min(self.deadline, health.deadline)
-        return health.condition
+        self.deadline = min(self.deadline, one.health.deadline)
+        return one.health.condition
 
     def close(self, adjacency: Adjacency, no_carrier: bool) -> None:
         """The link stays as diverted as it is, and answers the neighbour's echoes, until `forget`."""
-        self._settings.pop(adjacency, None)
-        watch = self._watches[adjacency]
-        if self._latest.get(watch.via.link) is adjacency:
-            self._watch(adjacency, watch._replace(session=0, no_carrier=no_carrier))
+        one = self._watched[adjacency]
+        one.up, closed = False, one.watch._replace(session=0, no_carrier=no_carrier)
+        if self._latest.get(closed.via.link) is adjacency and closed != one.watch:
+            self._watch(adjacency, closed)
             self._tell(adjacency)
 
     def forget(self, stale: Adjacency) -> None:
-        self._unwatch(stale, self._watches.pop(stale).via.link)
-        if all(other.key != stale.key for other in self._watches):
-            del self._health[stale.key]
-            self._told.pop(stale.key, None)
+        self._unwatch(stale, self._watched.pop(stale).watch.via.link)
 
     def read(
         self, readings: Mapping[LinkId, Reading], occupancy: Mapping[int, Occupancy], now: float
@@ -86,14 +98,15 @@ class Monitor:
         counts = {
             one: self.health(one).read(reading, now)
             for one, reading in known
-            if one and one in self._settings
+            if one and self._watched[one].up
         }
         offered_kbps = Counter[int]()
         for adjacency in counts:
             offered_kbps[adjacency.key.ifindex] += round(self.health(adjacency).kbps)
         changed = []
         for adjacency, count in counts.items():
-            health, settings, session = self.health(adjacency), self._settings[adjacency], adjacency.session
+            one, session = self._watched[adjacency], adjacency.session
+            health, settings = one.health, one.settings
             speed_kbps, sampled = settings.speed_kbps(session.interface), occupancy.get(adjacency.key.ifindex)
             # The interface's own counter also has the traffic without labels, but is read less often.
             kbps = max(offered_kbps[adjacency.key.ifindex], sampled.load * speed_kbps if sampled else 0)
@@ -103,7 +116,7 @@ class Monitor:
                     health.judge(count, settings.lossy, now)
                 certain = health.confirm(count)
                 measured = bool(certain and session.meter and session.meter.count(*certain))
-            if measured or self.cause(adjacency) != self._told.get(adjacency.key):
+            if measured or one.cause != one.told:
                 changed.append(adjacency)
             self.deadline = min(self.deadline, health.deadline)
         return changed
@@ -112,43 +125,47 @@ class Monitor:
         """The adjacencies to `follow` again, since their time as a last resort is over."""
         if now < self.deadline:
             return []
-        deadlines = {one: self.health(one).deadline for one in self._settings}
+        deadlines = {adjacency: one.health.deadline for adjacency, one in self._watched.items() if one.up}
         self.deadline = min((at for at in deadlines.values() if at > now), default=math.inf)
         return [one for one, at in deadlines.items() if at <= now]
 
+    def _succeed(self, adjacency: Adjacency, new: _Watched) -> _Watched:
+        """A session takes over what is known of the link from the last one that it replaces."""
+        for other, old in reversed(self._watched.items()):
+            if other.key == adjacency.key and (not old.up or old.watch.via.link == new.watch.via.link):
+                new.health, new.told, old.health, old.told = old.health, old.told, new.health, None
+                break
+        return new
+
     def _watch(self, adjacency: Adjacency, watch: Watch) -> None:
-        old, link = self._watches.get(adjacency), watch.via.link
-        if watch != old:
-            if old and old.via.link != link:
-                self._unwatch(adjacency, old.via.link)
-            self._watches[adjacency] = self._changes[link] = watch
-            self._latest[link] = adjacency
+        self._watched[adjacency].watch = self._changes[watch.via.link] = watch
+        self._latest[watch.via.link] = adjacency
 
     def _unwatch(self, adjacency: Adjacency, link: LinkId) -> None:
         if self._latest.get(link) is adjacency:
             del self._latest[link]
             self._changes[link] = None
-            for other, watch in self._watches.items():
-                if other is not adjacency and watch.via.link == link:
-                    self._latest[link], self._changes[link] = other, watch
+            for other, one in self._watched.items():
+                if other is not adjacency and one.watch.via.link == link:
+                    self._watch(other, one.watch)
 
     def _tell(self, adjacency: Adjacency) -> None:
-        cause, health = self.cause(adjacency), self.health(adjacency)
-        before, self._told[adjacency.key] = self._told.get(adjacency.key), cause
-        if cause == before:
+        one = self._watched[adjacency]
+        before, one.told = one.told, one.cause
+        if one.cause == before:
             return
         details: dict[str, object] = {
             "neighbor": adjacency.neighbor,
             "interface": adjacency.session.interface.name,
         }
-        if cause is None:
+        if one.cause is None:
             self._diagnostics.event("restored", **details)
             return
         self._diagnostics.count("links_diverted")
-        if cause != "carrier":
-            self._diagnostics.count(f"links_{health.condition}")
-        loss = {"loss_ppm": round(health.loss * 1e6)} if cause == "loss" else {}
-        self._diagnostics.event("diverted", **details, cause=cause, **loss)
+        if one.cause != "carrier":
+            self._diagnostics.count(f"links_{one.health.condition}")
+        loss = {"loss_ppm": round(one.health.loss * 1e6)} if one.cause == "loss" else {}
+        self._diagnostics.event("diverted", **details, cause=one.cause, **loss)
 
 
 def _is_our_doing(kbps: float, speed_kbps: int, queued: bool) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from bestqosd.protocol.adjacency.states import Adjacency
+from bestqosd.protocol.adjacency.states import Adjacency, LinkKey
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.fib import NextHop
 from bestqosd.protocol.linkstate.domain import Domain
@@ -98,13 +98,12 @@ class OwnLinks:
             identity = (self._settings.id, 0, self._life, interface.index, adjacency.neighbor, interface.name)
             fact = Link(*identity, True, *link.advertised_weight, pack_policy(link.policy), link.level)
             self.originated[adjacency] = fact
-            self._domain.set_own_link(fact, link.weight, now)
+            self._state_best(adjacency.key, now)
         return link
 
     def fail(self, adjacency: Adjacency, now: float) -> OwnLink:
         fact = self.originated.pop(adjacency, None)
-        # A neighbour that has changed its address has two sessions on one link for a moment.
-        if fact is not None and all(other.key != fact.key for other in self.originated.values()):
+        if fact is not None and not self._state_best(adjacency.key, now):
             self._domain.fail_own_link(fact, now)
         # Advertise it as drained, so that pinned flows move away while its labels still forward.
         old = self.links[adjacency]
@@ -113,6 +112,17 @@ class OwnLinks:
 
     def forget(self, stale: Adjacency) -> None:
         del self.links[stale]
+
+    def _state_best(self, key: LinkKey, now: float) -> bool:
+        """Advertise the best session with one neighbour on one interface. False if there is none.
+
+        There are two if the neighbour has two interfaces on the segment, or has just changed its address.
+        Of two that share a next hop, only the later is watched.
+        """
+        sessions = {self.links[one].next_hop.link: one for one in self.originated if one.key == key}
+        if best := min(sessions.values(), key=lambda one: self.links[one].weight.delay_us, default=None):
+            self._domain.set_own_link(self.originated[best], self.links[best].weight, now)
+        return best is not None
 
     def _work_out(
         self, adjacency: Adjacency, settings: LinkSettings, old: OwnLink | None, now: float

@@ -4,12 +4,12 @@ from random import Random
 
 import pytest
 
-from bestqosd.protocol.fib import Reading
+from bestqosd.protocol.fib import LinkId, Reading
 from bestqosd.protocol.linkstate.health import Condition, Health
-from bestqosd.protocol.settings import ClassSettings
+from bestqosd.protocol.settings import ClassSettings, LinkSettings
 from bestqosd.routing.choice import Requirement
 from bestqosd.routing.weights import Metric
-from tests.support.simulated import assert_exact, change_link, crossed, end, started
+from tests.support.simulated import assert_exact, build, change_link, crossed, end, entry, started
 
 DIAMOND = "a-b:1:20 b-d a-c:5 c-d:5"
 GAP_S = 0.09
@@ -160,3 +160,27 @@ def test_measured_loss_comes_from_the_counts_and_moves_a_bounded_class_in_second
     feed(network, line, 5, 200, 0.03)
     assert crossed(network, "a", "d") == "acd"
     assert not network.machines["a"].router.snapshot().counters()["links_lossy"]
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+@pytest.mark.parametrize("condition", Condition)
+def test_two_sessions_with_one_neighbour_on_one_interface_are_judged_apart(condition, failing):
+    """b has two interfaces on a's segment, as it seems to for a moment after a change of address."""
+    network = build("b-d a-c:5 c-d:5")
+    near, *far = network.connect([(name, LinkSettings(1000, 100_000, 1)) for name in "abb"]).ends
+    network.start_all()
+    network.run(5)
+    links = [LinkId(near.interface.index, one.interface.mac) for one in (far[failing], far[not failing])]
+    bad, good, router = Line(), Line(), near.machine.router
+    bad.reading = bad.reading._replace(silent=condition is Condition.SILENT)
+    for _ in range(12):
+        router.set_readings(
+            dict(zip(links, (bad.carry(200, 0.2), good.carry(11, 0)), strict=True)), network.now
+        )
+        network.wake(near.machine)
+        network.run(GAP_S)
+    sessions = {
+        one.hello.mac: one.condition for one in router.snapshot().adjacencies() if one.hello.router == "b"
+    }
+    assert sessions == {links[0].peer: condition, links[1].peer: None}
+    assert {member.via.link for member in entry(network, "a", "d").group} == {links[1]}
