@@ -93,11 +93,10 @@ class Driver:
     @property
     def mismatches(self) -> list[str]:
         """Where this router and its host or the other routers do not suit each other."""
-        unwatched = (
-            [links.detector.trouble] if (links := self.dataplane.links) and links.detector.trouble else []
-        )
-        troubles = host_troubles(self.watch, self.config, self.router.snapshot())
-        return [*disagreements(self.router), *troubles, *unwatched]
+        troubles = list(host_troubles(self.watch, self.config, self.router.snapshot()))
+        if self.dataplane.unwatched and any(one.wants_echoes for one in self.config.settings.links.values()):
+            troubles.append(self.dataplane.unwatched)
+        return [*disagreements(self.router), *troubles]
 
     def wake(self) -> None:
         self._awake.set()

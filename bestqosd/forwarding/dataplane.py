@@ -57,6 +57,7 @@ class Dataplane:
         namespace: Namespace,
         backend: Backend,
         links: Links | None,
+        unwatched: str | None,
         earlier: Sequence[Switch],
         reason: str,
         resources: ExitStack,
@@ -66,6 +67,8 @@ class Dataplane:
         self.sends_udp = backend.sends_udp
         self.takes_whole = backend.takes_whole
         self.links = links
+        self.unwatched = unwatched
+        """Why failures of links would go unnoticed."""
         self.abilities = Abilities(repairs=links is not None, copies=backend.copies)
         self.reason = reason
         self.refusals_revision = 0

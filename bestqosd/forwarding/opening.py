@@ -2,7 +2,7 @@
 
 import errno
 import socket
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from typing import Literal
 
 from bestqosd.errors import BestqosError
@@ -41,15 +41,19 @@ async def open_dataplane(choice: Choice, settings: Settings | None = None) -> Da
             if lack := common_lack(netlink):
                 raise BestqosError(str(lack))
             namespace = Namespace(netlink)
-            links = None
-            # Where eBPF is lacking, `ebpf` says why it cannot be used, and `kernel` what it does without.
-            with suppress(OSError):
+            try:
                 links = resources.enter_context(closing(Links(namespace)))
+                unwatched = links.detector.trouble
+            except OSError as error:
+                links = None
+                unwatched = (
+                    f"links are neither watched nor repaired, since eBPF failed: {error.strerror or error}"
+                )
             borrowed = links.program.maps if links else []
             backend, reason, earlier = _choose(
                 choice, settings or Settings(""), namespace, borrowed, resources
             )
-            dataplane = Dataplane(namespace, backend, links, earlier, reason, resources)
+            dataplane = Dataplane(namespace, backend, links, unwatched, earlier, reason, resources)
         try:
             await dataplane.start()
         except BaseException:

@@ -7,6 +7,8 @@ import sys
 import pytest
 
 from bestqosd.errors import BestqosError
+from bestqosd.forwarding.kernel import notes
+from bestqosd.forwarding.links import program
 from bestqosd.protocol.fib import Action, Inherited, NextHop, Push, Swap
 from tests.forwarding.snapshot import gateways, our_routes, snapshot
 from tests.forwarding.stepping import never_interrupted
@@ -133,3 +135,19 @@ def test_a_failure_to_open_names_its_cause_and_changes_nothing(node, backend):
     assert snapshot(node) == before
     node.ip("link delete bestqos0")
     assert node.open(backend).name == backend
+
+
+def test_without_the_programs_for_links_it_says_so_and_forwards(network, backend, monkeypatch, tmp_path):
+    assert network.b.dataplane.unwatched is None
+    for module in (program, notes):
+        monkeypatch.setattr(module, "OBJECT_FILE", tmp_path / "missing.o")
+    for router in "ab":
+        network.nodes[router].stop(remove=True)
+        network.start(router, backend)
+    dataplane = network.b.dataplane
+    assert dataplane.unwatched.startswith("links are neither watched nor repaired")
+    assert "missing.o" in dataplane.unwatched and not dataplane.abilities.repairs
+    for family, table in ((V4, DETOUR), (V6, RELAY)):
+        network.a.apply(steering=steering(table))
+        with Flow(network, "left", "right", family) as flow:
+            assert flow.deliver()

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bestqosd.forwarding.shared import libbpf
-from bestqosd.forwarding.shared.filters import Attachable, FilterStore
+from bestqosd.forwarding.shared.filters import ETH_P_ALL, ETH_P_MPLS, Attachable, FilterStore
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +28,11 @@ COUNTERS = (
     "copies_discarded",
 )
 
-_ETH_P_ALL, _ETH_P_MPLS = 0x0003, 0x8847
 _PROGRAMS = {
-    "bestqos_push": _ETH_P_ALL,
-    "bestqos_resume": _ETH_P_ALL,
-    "bestqos_switch": _ETH_P_MPLS,
-    "bestqos_unwrap": _ETH_P_ALL,
+    "bestqos_push": ETH_P_ALL,
+    "bestqos_resume": ETH_P_ALL,
+    "bestqos_switch": ETH_P_MPLS,
+    "bestqos_unwrap": ETH_P_ALL,
 }
 
 Generations = Mapping[int, Mapping[str, libbpf.Map]]

@@ -5,9 +5,9 @@ import struct
 import sys
 from typing import NamedTuple
 
+from bestqosd.forwarding.shared.filters import ETH_P_MPLS
 from bestqosd.netlink.messages import NESTED, attribute, number
 
-ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS = 0x0800, 0x86DD, 0x8847
 NETWORK, LINK = 0, 1
 """The headers from which an edit's offset may count."""
 

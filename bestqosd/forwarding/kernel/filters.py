@@ -16,11 +16,11 @@ from typing import NamedTuple
 from pyroute2.netlink import rtnl
 
 from bestqosd.forwarding.kernel import actions
-from bestqosd.forwarding.kernel.actions import ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS, EVERY_PACKET, Action, Match
+from bestqosd.forwarding.kernel.actions import EVERY_PACKET, Action, Match
 from bestqosd.forwarding.kernel.labels import DIVERTED_PREFIX
 from bestqosd.forwarding.names import FILTER_NAME, FILTER_PRIORITY
 from bestqosd.forwarding.shared.backend import Namespace
-from bestqosd.forwarding.shared.filters import EGRESS, INGRESS
+from bestqosd.forwarding.shared.filters import EGRESS, ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS, INGRESS
 from bestqosd.forwarding.shared.gateways import MAC_PREFIX
 from bestqosd.forwarding.shared.reconciler import K, NetlinkStore, V
 from bestqosd.netlink.dumps import dump

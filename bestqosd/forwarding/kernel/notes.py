@@ -5,11 +5,18 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from bestqosd.forwarding.kernel.actions import ETH_P_MPLS
 from bestqosd.forwarding.names import FILTER_PRIORITY
 from bestqosd.forwarding.shared import libbpf
 from bestqosd.forwarding.shared.backend import Namespace
-from bestqosd.forwarding.shared.filters import EGRESS, INGRESS, Attachable, FilterStore, Hook
+from bestqosd.forwarding.shared.filters import (
+    EGRESS,
+    ETH_P_ALL,
+    ETH_P_MPLS,
+    INGRESS,
+    Attachable,
+    FilterStore,
+    Hook,
+)
 from bestqosd.forwarding.shared.originals import Setting
 from bestqosd.forwarding.shared.reconciler import Reconciler
 
@@ -17,8 +24,7 @@ log = logging.getLogger(__name__)
 
 OBJECT_FILE = Path(__file__).parents[1] / "notes.o"
 
-_ETH_P_ALL = 0x0003
-_PROGRAMS = {"bestqos_enter": _ETH_P_ALL, "bestqos_arrive": ETH_P_MPLS, "bestqos_leave": ETH_P_MPLS}
+_PROGRAMS = {"bestqos_enter": ETH_P_ALL, "bestqos_arrive": ETH_P_MPLS, "bestqos_leave": ETH_P_MPLS}
 _BEFORE_PUSHING = FILTER_PRIORITY - 2
 _AFTER_UNSTAMPING = FILTER_PRIORITY + 5
 _PLACES = ((EGRESS, _BEFORE_PUSHING), (INGRESS, _AFTER_UNSTAMPING), (EGRESS, _AFTER_UNSTAMPING))
@@ -64,8 +70,7 @@ def _load(borrowed: Sequence[libbpf.Map]) -> list[Attachable]:
         loaded = libbpf.load(str(OBJECT_FILE), list(_PROGRAMS), {}, borrowed)
     except OSError as error:
         log.warning(
-            "without eBPF (%s), links are neither watched nor repaired, transit traffic loses its queue, "
-            "and flows may not be told apart",
+            "without eBPF (%s), transit traffic loses its queue, and flows may not be told apart",
             error.strerror,
         )
         return []

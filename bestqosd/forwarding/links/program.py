@@ -8,12 +8,11 @@ from pathlib import Path
 
 from bestqosd.forwarding.names import LINK_FILTER_PRIORITY
 from bestqosd.forwarding.shared import libbpf
-from bestqosd.forwarding.shared.filters import EGRESS, INGRESS, Attachable, FilterStore
+from bestqosd.forwarding.shared.filters import EGRESS, ETH_P_MPLS, INGRESS, Attachable, FilterStore
 
 OBJECT_FILE = Path(__file__).parents[1] / "links.o"
 PLACES = ((EGRESS, LINK_FILTER_PRIORITY), (INGRESS, LINK_FILTER_PRIORITY))
 
-_ETH_P_MPLS = 0x8847
 _TOUCHED, _SECOND_SHIFT = struct.Struct("=4xI"), 30
 _ENDED_S = 60
 
@@ -21,17 +20,17 @@ _ENDED_S = 60
 class LinkProgram:
     """Loaded but not attached, on the maps of the one that is, so making one changes nothing."""
 
-    def __init__(self, attached: FilterStore | None) -> None:
+    def __init__(self, attached: FilterStore) -> None:
         with ExitStack() as found:
             existing = {}
-            for _, program in [one for portion in attached.read() for one in portion][:1] if attached else ():
+            for _, program in [one for portion in attached.read() for one in portion][:1]:
                 assert isinstance(program, int)
                 with suppress(OSError):
                     existing = {
                         one.name: found.enter_context(closing(one)) for one in libbpf.maps_of(program)
                     }
             (descriptor,), self.maps, _ = libbpf.load(str(OBJECT_FILE), ["bestqos_depart"], existing)
-        self.depart = Attachable(descriptor, libbpf.program_id(descriptor), _ETH_P_MPLS)
+        self.depart = Attachable(descriptor, libbpf.program_id(descriptor), ETH_P_MPLS)
         by_name = {one.name.rpartition("_")[0]: one for one in self.maps}
         self.senders, self.exits, self.states = (
             by_name[f"bq_{name}"] for name in ("senders", "exits", "states")

@@ -12,12 +12,12 @@ from bestqosd.forwarding.names import FILTER_NAME, FILTER_PRIORITY
 from bestqosd.forwarding.shaping.tc import Node
 from bestqosd.forwarding.shaping.trees import Discipline, sorted_at
 from bestqosd.forwarding.shared import libbpf
+from bestqosd.forwarding.shared.filters import ETH_P_ALL
 from bestqosd.netlink.messages import Request, attributes, encode, nested, number_in, text_in
 from bestqosd.netlink.sockets import REPLACE
 
 OBJECT_FILE = Path(__file__).parents[1] / "queues.o"
 
-_ETH_P_ALL = 0x0003
 _TCA_BPF_NAME, _TCA_BPF_ID = 7, 11
 
 
@@ -46,7 +46,7 @@ class Sorter:
             index=ifindex,
             handle=1,
             parent=sorted_at(discipline),
-            info=FILTER_PRIORITY << 16 | socket.htons(_ETH_P_ALL),
+            info=FILTER_PRIORITY << 16 | socket.htons(ETH_P_ALL),
             TCA_KIND="bpf",
             TCA_OPTIONS=nested(TCA_BPF_FD=self._program(discipline), TCA_BPF_NAME=FILTER_NAME),
         )

@@ -16,6 +16,9 @@ from bestqosd.netlink.dumps import dump_each
 from bestqosd.netlink.messages import attributes, decode, encode, nested, number_in, text_in
 from bestqosd.netlink.sockets import CREATE, REPLACE, Netlink
 
+ETH_P_ALL, ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS = 0x0003, 0x0800, 0x86DD, 0x8847
+"""The protocols that a filter can be for."""
+
 _CLSACT_HANDLE = 0xFFFF0000
 _HOOKS = INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _PLACES = ((INGRESS, FILTER_PRIORITY), (INGRESS, UDP_FILTER_PRIORITY), (EGRESS, FILTER_PRIORITY))

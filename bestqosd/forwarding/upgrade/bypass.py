@@ -16,7 +16,7 @@ from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
 from bestqosd.forwarding.kernel import actions
 from bestqosd.forwarding.shared.backend import Namespace
-from bestqosd.forwarding.shared.filters import INGRESS
+from bestqosd.forwarding.shared.filters import ETH_P_ALL, INGRESS
 from bestqosd.forwarding.shared.pair import LARGEST_MTU
 from bestqosd.netlink.ethtool import CHECKSUM, set_offload
 from bestqosd.netlink.messages import NESTED, attribute, encode, nested
@@ -28,7 +28,6 @@ log = logging.getLogger(__name__)
 _ENTRANCE, _EXIT = "bestqos2", "bestqos3"
 _TABLE = "netdev bestqosd"
 _DRAIN_S = 0.1
-_ETH_P_ALL = 3
 _TCA_OPTIONS = 2
 _EVERY_FRAME = actions.Match("u32", attribute(5, struct.pack("=BxB13x16x", 1, 1)), 7)
 """A terminal selector with one key that compares nothing. More kernels have u32 than any other classifier."""
@@ -59,7 +58,7 @@ async def _bypass(namespace: Namespace, end: int, peer: int) -> None:
     entrance, exit_ = map(socket.if_nametoindex, (_ENTRANCE, _EXIT))
     namespace.filter_store.add_qdisc(exit_)
     options = actions.options(_EVERY_FRAME, (actions.redirect(peer, arriving=True),), b"")
-    body = encode(tcmsg, index=exit_, parent=INGRESS, info=1 << 16 | socket.htons(_ETH_P_ALL), TCA_KIND="u32")
+    body = encode(tcmsg, index=exit_, parent=INGRESS, info=1 << 16 | socket.htons(ETH_P_ALL), TCA_KIND="u32")
     netlink.call(rtnl.RTM_NEWTFILTER, CREATE, body + attribute(_TCA_OPTIONS | NESTED, options))
     # The exit comes up first, so that the entrance has its carrier, and can send, as soon as it is up.
     for index in (exit_, entrance):
