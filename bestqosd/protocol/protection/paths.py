@@ -103,7 +103,9 @@ class ExplicitPaths:
 
     def set_links(self, links: Mapping[Adjacency, OwnLink]) -> None:
         """Those over which labels may be asked for and granted."""
-        old, self._links = self._links, {one.key: (one, link) for one, link in links.items()}
+        # Where two sessions have one key, the better serves.
+        worst_first = sorted(links.items(), key=lambda pair: -pair[1].weight.delay_us)
+        old, self._links = self._links, {one.key: (one, link) for one, link in worst_first}
         keys = {
             key
             for key in old.keys() | self._links.keys()

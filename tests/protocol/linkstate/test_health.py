@@ -184,3 +184,4 @@ def test_two_sessions_with_one_neighbour_on_one_interface_are_judged_apart(condi
     }
     assert sessions == {links[0].peer: condition, links[1].peer: None}
     assert {member.via.link for member in entry(network, "a", "d").group} == {links[1]}
+    assert {one.via.link for one in near.machine.kernel.repairs.values()} & set(links) == {links[1]}
