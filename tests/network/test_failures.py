@@ -107,3 +107,17 @@ def test_a_lost_carrier_costs_one_gap_and_a_restart_of_either_end_is_no_failure(
     missing = plain.result.missing
     assert not missing or missing == list(range(missing[0], missing[-1] + 1))
     assert lab.path("s", "d") == list("sacd")
+
+
+def test_a_link_whose_end_takes_a_new_mac_address_is_watched_and_used_again(lab):
+    lab.run("b", "ip", "link", "set", lab.interface("b", "d"), "address", "02:00:00:00:99:99")
+
+    def well_after_several_times_detect():
+        with lab.stream("s", "d") as stream:
+            stream.wait(1000)
+        for near, far in ("bd", "db"):
+            (row,) = (one for one in rows(lab, near, "neighbors") if one["id"] == far)
+            assert row["watched"] and not row["condition"]
+        assert (lab.path("s", "d"), lab.path("d", "s")) == (list("sabd"), list("dbas"))
+
+    eventually(well_after_several_times_detect)
