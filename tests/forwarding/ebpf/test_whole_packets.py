@@ -27,6 +27,8 @@ def stays_whole(network, family):
     """On each of the two links. The data is checked too."""
     with Tap(network.b, "to-a") as first, Tap(network.c, "to-b") as second:
         assert transfer(network, "left", "right", family, size=500_000) < 0.2
+        # A whole packet of just over one segment, which a long transfer has only by chance.
+        transfer(network, "left", "right", family, size=1600)
         return [max(map(len, tap.frames())) > 1514 for tap in (first, second)]
 
 
@@ -44,7 +46,8 @@ def test_tcp_stays_whole_as_far_as_next_hops_take_it(cables, table, count):
     [
         "ethtool -K {} tx off",
         "ethtool -K {} tso off",
-        "tc qdisc add dev {} root tbf rate 10gbit burst 2k limit 9m",
+        # TBF cuts up only what exceeds its burst.
+        "tc qdisc add dev {} root tbf rate 10gbit burst 1514 limit 9m",
     ],
 )
 def test_a_link_may_come_to_need_segments_with_no_word_to_the_daemon(cables, link, command):
