@@ -34,10 +34,14 @@ _MACHINES = {
 }
 # Linux patches its own code, through a breakpoint, as tc and nftables hooks come and go. With a thread for
 # each processor, QEMU before 8.1 may keep a translation of that breakpoint, and the guest then spins on it.
-_ACCELERATOR = "tcg,thread=single"
+# Two processors on one thread are safe, but slower than one, since each waits for the other's turn to end.
+_PROCESSORS = "1"
 # Without no_timer_check, a guest that the host holds up early in its boot finds no timer and panics.
 # Level 5 puts the kernel's stack traces on the console.
-_KERNEL_OPTIONS = "loglevel=5 panic=-1 no_timer_check mitigations=off init_on_alloc=0 cryptomgr.notests"
+# With norandmaps, a program lies at the same addresses in each process, so QEMU can reuse its translation.
+_KERNEL_OPTIONS = (
+    "loglevel=5 panic=-1 no_timer_check mitigations=off init_on_alloc=0 cryptomgr.notests norandmaps"
+)
 _INIT = """#!/busybox sh
 /busybox mkdir -p /bin /host /scratch /new
 /busybox --install -s /bin
@@ -83,7 +87,7 @@ def run_in_guest(command, share, timeout_s, environment=None):
     arguments = [
         # It takes longest, and cannot use a second processor to catch up. Linux may share time by session.
         *("sh", "-c", 'echo -10 2>/dev/null >/proc/self/autogroup; exec nice -n -10 "$@"', "sh"),
-        *(qemu, *options, "-accel", _ACCELERATOR, "-smp", "2", "-m", "1536"),
+        *(qemu, *options, "-accel", "tcg", "-smp", _PROCESSORS, "-m", "1536"),
         *(
             "-nodefaults",
             "-nic",
