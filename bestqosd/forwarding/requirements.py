@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -71,20 +72,19 @@ def kernel_lack(netlink: Netlink) -> Lack | None:
         return Lack("the kernel has no MPLS routing (mpls_router)", _LOAD_MODULES)
     if _delete_nothing(netlink, MPLS_ENCAPSULATION) == errno.EOPNOTSUPP:
         return Lack("the kernel cannot push labels (mpls_iptunnel)", _LOAD_MODULES)
-    if not _has_mpls_gso():
+    if not (Path("/sys/module/mpls_gso").exists() or _is_built_in(b" mpls_gso_segment")):
         return Lack("the kernel cannot segment labelled packets (mpls_gso)", _LOAD_MODULES)
     if not os.access("/proc/sys/net/mpls/platform_labels", os.W_OK, effective_ids=True):
         return Lack("/proc/sys/net/mpls is read-only", "use a privileged container")
     return None
 
 
-def _has_mpls_gso() -> bool:
-    """A built-in module shows only among the kernel's symbols. Where they are hidden, hope."""
-    if Path("/sys/module/mpls_gso").exists():
-        return True
+@cache
+def _is_built_in(symbol: bytes) -> bool:
+    """A built-in module shows only among the kernel's many symbols. Where they are hidden, hope."""
     try:
         with open("/proc/kallsyms", "rb") as symbols:
-            return not symbols.readline() or any(b" mpls_gso_segment" in line for line in symbols)
+            return not symbols.readline() or any(symbol in line for line in symbols)
     except OSError:
         return True
 

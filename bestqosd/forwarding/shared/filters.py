@@ -4,6 +4,7 @@ import errno
 import socket
 import struct
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from pyroute2.netlink import rtnl
@@ -41,8 +42,14 @@ class Attachable(NamedTuple):
     protocol: int
 
 
+@lru_cache(maxsize=1024)
+def _dump_request(**fields: int) -> bytes:
+    """Each round of repair asks the same, and pyroute2 takes longer to encode it than Linux to answer."""
+    return encode(tcmsg, **fields)
+
+
 def _dump(kind: int, **fields: int) -> list[bytes]:
-    return list(dump_each(kind, encode(tcmsg, **fields), rtnl.RTNLGRP_TC))
+    return list(dump_each(kind, _dump_request(**fields), rtnl.RTNLGRP_TC))
 
 
 def _qdiscs() -> list[bytes]:
