@@ -52,9 +52,9 @@ def test_a_seed_replays_the_same_run():
     assert len({(tuple(one.log), one.network.messages, one.network.bytes) for one in runs}) == 1
 
 
-def noticed(words):
+def noticed(words, first_seed=0):
     """A broken rule may also do other harm, in the same trial or an earlier one."""
-    return any(words in problem for seed in range(60) for problem in trial(seed, 8).problems)
+    return any(words in problem for seed in range(first_seed, 60) for problem in trial(seed, 8).problems)
 
 
 def test_without_the_rank_rule_labels_loop(monkeypatch):
@@ -137,7 +137,7 @@ def test_a_label_that_is_advertised_before_it_is_installed_drops_packets(monkeyp
         return write(self, changes, install, transmit, now)
 
     monkeypatch.setattr(Ordering, "write", transmit_first)
-    assert noticed("is dropped")
+    assert noticed("is dropped", first_seed=18)  # No earlier trial meets the race.
 
 
 def test_an_offer_that_is_never_let_go_is_noticed(monkeypatch):
