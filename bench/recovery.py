@@ -33,6 +33,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
+from bench.domain.peers import make_way, start_bird, start_frr
 from bench.failures.protection import configure_core, wait_until_protected
 from tests.support import frr
 from tests.support.labs import Lab
@@ -40,39 +41,12 @@ from tests.support.waiting import eventually
 
 RING = [f"r{number}" for number in range(6)]
 BFD_INTERVAL_MS, BFD_MULTIPLIER = 10, 3
-# The scheduler may share time out by session, and each bestqosd has one of its own.
-APART = {"start_new_session": True}
 
-FRR_ROUTER = """router ospf
- ospf router-id {id}
- timers throttle spf 0 0 0
- timers throttle lsa all 0
- timers lsa min-arrival 0
-"""
-FRR_EDGE = "interface {name}\n ip ospf area 0\n ip ospf passive\n"
-FRR_CORE = """interface {name}
- ip ospf area 0
- ip ospf network point-to-point
- ip ospf hello-interval 1
- ip ospf dead-interval 4
-"""
-FRR_CORE_BFD = " ip ospf bfd\n ip ospf bfd profile fast\n"
 FRR_BFD = f"""bfd
  profile fast
   receive-interval {BFD_INTERVAL_MS}
   transmit-interval {BFD_INTERVAL_MS}
   detect-multiplier {BFD_MULTIPLIER}
-"""
-BIRD = """router id {id};
-protocol device {{}}
-protocol kernel {{ ipv4 {{ export all; }}; }}
-protocol ospf v2 {{
-  tick 1;
-  area 0 {{
-    interface "{core[0]}", "{core[1]}" {{ type ptp; hello 1; dead 4; }};
-    interface "{edge}" {{ stub; }};
-  }};
-}}
 """
 
 
@@ -105,26 +79,9 @@ def around(number):
 
 
 def replace_daemons(lab, start_peer):
-    """Stop bestqosd, number the links as OSPF needs, and start another daemon on each router."""
-    for number, router in enumerate(RING):
-        lab.stop(router)
-        core = [lab.interface(router, around(number + step)) for step in (1, -1)]
-        lab.run(router, "ip", "address", "add", f"192.168.{number}.1/30", "dev", core[0])
-        lab.run(router, "ip", "address", "add", f"192.168.{(number - 1) % 6}.2/30", "dev", core[1])
-        start_peer(lab, router, core, lab.interface(router, lab.host(router)))
-
-
-def start_frr(lab, router, core, edge, zebra="", bfd=False):
-    text = FRR_ROUTER.format(id=lab.address(router)) + FRR_EDGE.format(name=edge)
-    text += "".join(FRR_CORE.format(name=name) + (FRR_CORE_BFD if bfd else "") for name in core)
-    daemons = {"zebra": zebra, **({"bfdd": FRR_BFD} if bfd else {}), "ospfd": text}
-    frr.start_frr(lab, router, daemons, **APART)
-
-
-def start_bird(lab, router, core, edge):
-    home = lab.running.places.home(lab.running.node(router))
-    (home / "bird.conf").write_text(BIRD.format(id=lab.address(router), core=core, edge=edge))
-    lab.spawn(router, "bird", "-f", "-c", "bird.conf", "-s", "bird.ctl", cwd=home, **APART)
+    make_way(lab)
+    for router in RING:
+        start_peer(lab, router)
 
 
 PEERS = {"frr": start_frr, "frr-wq0": partial(start_frr, zebra="zebra work-queue 0\n"), "bird": start_bird}
@@ -179,7 +136,7 @@ def contenders(part, peers):
     ours["bestqosd 30ms"] = Contender(partial(configure_core, detect="30ms"), wait_until_protected)
     return {
         f"{name} bfd": Contender(
-            partial(replace_daemons, start_peer=partial(PEERS[name], bfd=True)), wait_for_bfd
+            partial(replace_daemons, start_peer=partial(PEERS[name], bfd=FRR_BFD)), wait_for_bfd
         )
         for name in peers
         if part == "cut" and name.startswith("frr")

@@ -36,6 +36,7 @@ from bestqosd.routing.choice import Requirement
 from bestqosd.routing.notation import parse_metrics
 from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight, extend
 from tests.forwarding import netns
+from tests.support.updates import spelled_out
 
 KEYS = {1: b"k" * 32}
 BATCH = 100
@@ -109,7 +110,7 @@ class StandIn:
                 case Down(ending=ending):
                     raise SystemExit(f"the adjacency ended: {ending.value}")
                 case Heard(updates=updates):
-                    heard = (one for update in updates for one in (*update.labels, *update.revised))
+                    heard = (one for update in map(spelled_out, updates) for one in (*update.labels, *update.revised))
                     if retired := [one.label for one in heard if one.retired]:
                         self.session.sender.write(Update(released=retired))
 

@@ -38,7 +38,7 @@ class Driver:
         self.classifier = classifier
         self.events, self.alarms, self.history = Events(), Alarms(), History()
         self.routes_changed = asyncio.Event()
-        self._revision = 0
+        self._revisions = 0, 0
         self.started_at = time.monotonic()
         self.damaged = asyncio.Event()
         self.outgrown = asyncio.Event()
@@ -164,9 +164,7 @@ class Driver:
             self._narrow_inputs(changes)
             await self._ordering.write(changes, self._install, self._transmit, time.monotonic())
             now = time.monotonic()
-            before, self._revision = self._revision, router.revision
-            if self._steering and (changes or before != self._revision):
-                self.routes_changed.set()
+            self._call_for_review(changes)
             if self.watch.floating and self._floating.review(self.watch.floating, router.snapshot(), now):
                 self._follow_prefixes()
             self._heartbeat.note(min(now, router.next_hello_at - self.config.settings.hello_s))
@@ -176,6 +174,14 @@ class Driver:
                     self.events.publish(event)
                     if event["event"] == "neighbor_down":
                         self.watch.far_ends.note_change()
+
+    def _call_for_review(self, changes: Changes) -> None:
+        """Without bounds or a page, a new path is no news: only traffic that loses or gains one is."""
+        before, self._revisions = self._revisions, (self.router.revision, self.router.admitted_revision)
+        if self._steering and (changes or before != self._revisions):
+            watched = self.config.http or self.config.settings.bounded or changes.steering
+            if watched or before[1] != self._revisions[1]:
+                self.routes_changed.set()
 
     async def configure(self, config: Config) -> None:
         """Returns once the first step under the new configuration is in the kernel."""
@@ -300,9 +306,8 @@ class Driver:
         if changed:
             await self.dataplane.place(self.watch.placement)
             await self.dataplane.follow_host(self.watch.loose)
-        snapshot = self.router.snapshot()
-        if changed or snapshot.prefix_revision() != self._sources_for:
-            self._sources_for = snapshot.prefix_revision()
+        if changed or self.router.prefix_revision != self._sources_for:
+            self._sources_for, snapshot = self.router.prefix_revision, self.router.snapshot()
             self.watch.far_ends.set_at_risk(snapshot.might_take(self.watch.far_ends.prefixes))
             sources = rank_sources(self.config.source, self.watch.sources, snapshot)
             if sources != self._sources:
@@ -314,7 +319,8 @@ class Driver:
         saved, stored, drained = self.router.saved, self.state.saved, self.router.drained
         if changes:
             # Whenever we crash, the file must list every label in the kernel, and no policy not yet there.
-            self.state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""), drained)
+            if saved is not stored:
+                self.state.store(replace(saved, fingerprint=stored.fingerprint if stored else ""), drained)
             refusals = self.dataplane.refusals_revision
             await self.dataplane.apply(changes)
             if refusals != self.dataplane.refusals_revision:

@@ -37,6 +37,7 @@ class StateFile:
     def store(self, saved: Saved, drained: bool) -> None:
         """Atomic but not synced: after a power cut the kernel state that it describes is gone too."""
         if (saved, drained) == (self.saved, self.drained) and not self.trouble:
+            self.saved = saved  # The same object is quicker to compare next time.
             return
         self.saved, self.drained = saved, drained
         document = _Document(VERSION, *_fields(saved, drained), _checksum(saved, drained))

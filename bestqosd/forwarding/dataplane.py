@@ -157,10 +157,11 @@ class Dataplane:
             if self.links and (changes.links or changes.repairs):
                 await self.links.add(changes.links, changes.repairs)
             added = {label: entry for label, entry in changes.labels.items() if entry is not None}
-            await backend.labels.put(added)
-            await backend.pushes.put(
-                {key: one for key, one in changes.pushes.items() if isinstance(one, Push)}
-            )
+            pushes = {key: one for key, one in changes.pushes.items() if isinstance(one, Push)}
+            if added:
+                await backend.labels.put(added)
+            if pushes:
+                await backend.pushes.put(pushes)
             if changes.steering:
                 await self._name_tables(changes.steering)
             if changes.gateways or changes.routes or changes.steering:
@@ -168,11 +169,12 @@ class Dataplane:
             if changes.steering:
                 self._old_rules.remove_for_unmarked()
 
-            if changes.pushes or changes.steering:
+            if len(pushes) < len(changes.pushes) or (pushes and self._refused) or changes.steering:
                 await self._remove_pushes(changes)
-            if changes.labels:
-                for labels in filter(None, (one.labels for one in self._earlier)):
-                    await labels.remove(changes.labels)
+            for earlier in self._earlier if changes.labels else ():
+                if earlier.labels:
+                    await earlier.labels.remove(changes.labels)
+            if len(added) < len(changes.labels):
                 await backend.labels.remove(changes.labels.keys() - added.keys())
             if self.links and changes.links:
                 await self.links.remove(changes.links)

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Mapping
 from random import Random
 
 from bestqosd.protocol.adjacency.addressing import Endpoint
+from bestqosd.protocol.adjacency.haste import Haste
 from bestqosd.protocol.adjacency.neighbors import Heard, Neighbors, News, Up
 from bestqosd.protocol.adjacency.restart import Restart
 from bestqosd.protocol.adjacency.session import Ending, stall_limit_s
@@ -49,7 +50,7 @@ from bestqosd.protocol.protection.paths import ExplicitPaths
 from bestqosd.protocol.settings import MAX_PREFIXES, RELAY_LEASE_S, Interface, Settings
 from bestqosd.protocol.snapshot import Snapshot
 from bestqosd.protocol.wire import Datagram
-from bestqosd.protocol.wire.messages import Fact, Node, Outline, Prefixes, Report, Update
+from bestqosd.protocol.wire.messages import Incoming, Node, Outline, Prefixes
 
 _STEP_DESTINATIONS = 400
 _STEP_PREFIXES = 1000
@@ -105,6 +106,10 @@ class Router:
         self._revision = 0
         self._changed_at = now
         self._next_round_at = self._next_step_at = -math.inf
+        self._saved: Saved | None = None
+        self._tidy_at = math.inf
+        self._steady = False
+        """Nothing is starting, ending or restarting, so a step that only follows news can pass most parts by."""
         self._urgent = True
         """The next round must come at once and be complete, or traffic could cross a forbidden link."""
         self._search_put_off = self._reconfigured = False
@@ -127,10 +132,23 @@ class Router:
         return self._revision
 
     @property
+    def prefix_revision(self) -> int:
+        """As in the snapshot, for a driver that asks after every step."""
+        return self._edge.prefixes.revision
+
+    @property
+    def admitted_revision(self) -> int:
+        """It changes with the answer of the snapshot's `admitted`."""
+        return self._offers.admitted_revision
+
+    @property
     def saved(self) -> Saved:
         """To be stored whenever it changes, before the step's changes are applied."""
-        neighbors = self._restart.neighbors.union(self._handover.trusted)
-        return Saved(self._pool.blocks, self._restart.fingerprint, neighbors)
+        blocks = self._pool.blocks
+        if not (self._saved and self._steady and self._saved.blocks == blocks):
+            neighbors = self._restart.neighbors.union(self._handover.trusted)
+            self._saved = Saved(blocks, self._restart.fingerprint, neighbors)
+        return self._saved
 
     @property
     def converged(self) -> bool:
@@ -141,7 +159,7 @@ class Router:
         return not (busy or waiting or self._restart.in_progress) and all(
             Marker.SYNCED in one.heard
             and one in self._links.originated
-            and one.outbox.empty
+            and one.outbox.haste <= Haste.TIDYING
             and one.session.sender.idle
             for one in self._neighbors.up
         )
@@ -238,20 +256,26 @@ class Router:
         self._traces.end(serial)
 
     def think(self, now: float) -> Changes:
-        strict = self._reconfigured or any(Marker.CLEAN not in one.sent for one in self._neighbors.up)
+        if ended := self._neighbors.expire(now):
+            self._follow(ended, now)
+        strict = self._reconfigured or not (
+            self._steady or all(Marker.CLEAN in one.sent for one in self._neighbors.up)
+        )
         self._reconfigured = False
-        self._follow(self._neighbors.expire(now), now)
         if now < self._routing_deadline() or self._passes_news_on_first(now):
             return Changes(strict=strict)
-        self._next_step_at = math.inf
-        self._tick(now)
+        whole = not self._steady or now >= self._next_step_at
+        if now >= self._tidy_at:
+            self._tidy_at = math.inf
+            self._tidy(now)
+        if whole:
+            self._next_step_at = math.inf
+            self._tick(now)
         if self._urgent or now >= self._next_round_at or self._domain.deadline <= now:
             self._round(now)
         self._offers.release_unused()
-        changes = self._collect(strict, now)
-        parts = (self._restart, self._vectors, self._domain, self._offers, self._labels, self._handover,
-                 self._edge, self._monitor, self._protection)  # fmt: skip
-        self._next_step_at = min(self._next_step_at, *(one.deadline for one in parts))
+        changes = self._collect(strict, whole, now)
+        self._schedule(whole, now)
         return changes
 
     def transmit(self, now: float) -> list[Datagram]:
@@ -270,24 +294,35 @@ class Router:
 
     @property
     def _has_work(self) -> bool:
-        return self._vectors.has_changes or self._offers.has_work or bool(self._edge.prefixes.dirty)
+        return self._vectors.pressing or self._offers.has_work or bool(self._edge.prefixes.dirty)
 
     def _routing_deadline(self) -> float:
-        return min(self._next_step_at, self._next_round_at) if self._has_work else self._next_step_at
+        at = self._next_step_at if self._next_step_at < self._tidy_at else self._tidy_at
+        return min(at, self._next_round_at) if self._has_work else at
 
     def _step_soon(self) -> None:
-        self._next_step_at = -math.inf
+        self._next_step_at, self._steady = -math.inf, False
+
+    def _schedule(self, whole: bool, now: float) -> None:
+        """Tidying waits for a beat, when the router is awake anyway."""
+        at = min(self._offers.deadline, self._edge.deadline, self._protection.deadline)
+        if whole:
+            at = min(at, self._restart.deadline, self._handover.deadline, self._monitor.deadline)
+        self._next_step_at = min(self._next_step_at, at)
+        self._tidy_by(min(self._vectors.deadline, self._domain.deadline, self._labels.deadline))
+        if self._vectors.has_changes:
+            self._tidy_by(now)
 
     def _follow(self, news: Iterable[News], now: float) -> None:
         for item in news:
             adjacency = item.adjacency
-            self._step_soon()
             if isinstance(item, Heard):
                 if item.link_changed:
                     self._refresh_links([adjacency], now)
                 for update in item.updates:
                     self._read(adjacency, update, now)
                 continue
+            self._step_soon()
             where = {"neighbor": adjacency.neighbor, "interface": adjacency.session.interface.name}
             if isinstance(item, Up):
                 self._handover.open(adjacency)
@@ -304,21 +339,42 @@ class Router:
                 self._next_round_at = min(self._next_round_at, now)
                 self._diagnostics.event("neighbor_down", **where, reason=item.ending.value)
 
-    def _read(self, adjacency: Adjacency, update: Update, now: float) -> None:
-        reports: list[Report[Fact]] = [*update.nodes, *update.links, *update.prefixes, *update.outlines]
-        self._diagnostics.count("reports_received", len(reports))
-        self._diagnostics.count("labels_received", len(update.labels) + len(update.revised))
-        for report in reports:
-            self._vectors.receive(adjacency, report, now)
-        self._offers.receive(adjacency, update, now)
-        self._labels.release(adjacency, update.released, now)
-        for probe in update.probes:
-            self._offers.reconsider(self._relays.receive(probe, now))
-        for trace in update.traces:
-            self._traces.receive(trace)
-        if update.explicit:
-            self._protection.paths.receive(adjacency, update.explicit)
-        self._handover.receive(adjacency, update, now)
+    def _read(self, adjacency: Adjacency, update: Incoming, now: float) -> None:
+        """Most news is of links and labels that this router does not use, and that calls for no step."""
+        counters = self._diagnostics.counters
+        for reports in (update.nodes, update.links, update.prefixes, update.outlines):
+            if reports:
+                counters["reports_received"] += len(reports)
+                for report in reports:
+                    self._vectors.receive(adjacency, report, now)
+                self._tidy_by(now if self._vectors.has_changes else math.inf)
+        if update.labels or update.revised or update.gone:
+            counters["labels_received"] += self._offers.receive(adjacency, update, now)
+            self._next_step_at = min(self._next_step_at, self._offers.deadline)
+        if update.released:
+            self._labels.release(adjacency, update.released, now)
+            self._tidy_by(self._labels.deadline)
+        marked = update.forgotten or update.synced or update.clean
+        if (
+            marked
+            or update.probes
+            or update.traces
+            or update.explicit
+            or self._vectors.conflicted
+            or not self._steady
+        ):
+            self._step_soon()
+            for probe in update.probes:
+                self._offers.reconsider(self._relays.receive(probe, now))
+            for trace in update.traces:
+                self._traces.receive(trace)
+            if update.explicit:
+                self._protection.paths.receive(adjacency, update.explicit)
+            self._handover.receive(adjacency, update, now)
+
+    def _tidy_by(self, when: float) -> None:
+        if when < self._tidy_at:
+            self._tidy_at = min(self._tidy_at, self._neighbors.beat_after(when))
 
     def _refresh_links(self, adjacencies: Iterable[Adjacency], now: float) -> None:
         for adjacency in adjacencies:
@@ -350,10 +406,14 @@ class Router:
         self._follow([self._neighbors.end(one, Ending.RESET, now) for one in unclean], now)
         refused = self._vectors.worth_asking_again()
         self._follow([self._neighbors.end(one, Ending.RESET, now) for one in refused], now)
+        self._tidy(now)
+        self._offers.reconsider(self._edge.tick(now))
+        self._offers.tick(self._restart.in_progress, now)
+
+    def _tidy(self, now: float) -> None:
         self._vectors.tick(now)
         rest_s = self._settings.grace_s + stall_limit_s(self._longest_dead_s)
-        self._offers.reconsider(self._labels.tick(rest_s, now) + self._edge.tick(now))
-        self._offers.tick(self._restart.in_progress, now)
+        self._offers.reconsider(self._labels.tick(rest_s, now))
 
     def _round(self, now: float) -> None:
         """Link state to best sets to labels to edge tables. Rounds come at once at first, then paced."""
@@ -372,7 +432,7 @@ class Router:
         for destination, offers in chosen.items():
             self._labels.bind(destination, offers, not self._settings.relay_tables, now)
         self._edge.set_spare_policies(self._protection.outlines.policies)
-        self._edge.follow(self._offers.take_examined() | dict.fromkeys(chosen), _STEP_PREFIXES, now)
+        self._edge.follow(self._offers.take_examined() | chosen, _STEP_PREFIXES, now)
         self._urgent = False
         if busy:
             self._revision += 1
@@ -380,15 +440,26 @@ class Router:
         if busy and len(chosen) < _STEP_DESTINATIONS:
             self._next_round_at = max(self._next_round_at, now - _BURST_ROUNDS * _ROUND_S) + _ROUND_S
 
-    def _collect(self, strict: bool, now: float) -> Changes:
+    def _collect(self, strict: bool, whole: bool, now: float) -> Changes:
         changes = Changes(self._labels.take_changes(), self._edge.take_changes(), strict=strict)
+        if whole or self._edge.steering is not self._steering:
+            self._collect_rest(changes, now)
+        else:
+            changes.gateways, changes.routes = self._edge.gateways.take_changes()
+        self._protection.collect(changes, self._edge.kinds.union(self._labels.kinds), whole, now)
+        return changes
+
+    def _collect_rest(self, changes: Changes, now: float) -> None:
+        """What changes only while the router is not steady, or when a part's time has come."""
         up, steered = self._neighbors.up, self._steering is not None
         unsettled = self._has_work or self._offers.waiting or len(self._links.originated) < len(up)
         # A restart waits for its ties, or flows would leave their paths and return.
         unsettled |= self._offers.deadline < math.inf
         caught_up = self._restart.catch_up(up, self._present, 0 if unsettled else now - self._changed_at, now)
-        if self._edge.steering != self._steering and (caught_up or steered):
-            changes.steering = self._steering = self._edge.steering
+        if caught_up or steered:
+            if self._edge.steering != self._steering:
+                changes.steering = self._edge.steering
+            self._steering = self._edge.steering
         if self._steering is not None:
             # Until now the last process's tables were in use, and they may lack a new route's gateway.
             changes.gateways, changes.routes = self._edge.gateways.take_changes()
@@ -398,10 +469,11 @@ class Router:
         if not self._offers.has_work:
             self._handover.advance()
         changes.links = self._monitor.take_changes()
-        self._protection.collect(changes, self._edge.kinds.union(self._labels.kinds), now)
         inputs = self._restart.inputs.union(key.ifindex for key in self._handover.trusted)
         if inputs != self._inputs:
             changes.inputs = self._inputs = inputs
         if (peers := self._handover.udp_peers) != self._udp_peers:
             changes.udp_peers = self._udp_peers = peers
-        return changes
+        self._saved = None
+        begun = self._steering is not None and not (self._restart.in_progress or self._vectors.exceeded)
+        self._steady = begun and self._handover.steady and self._next_step_at > -math.inf

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
 from typing import Literal, NamedTuple
 
@@ -143,9 +144,13 @@ class Settings:
     def link(self, interface: str) -> LinkSettings | None:
         return self.links.get(self.sections.find(interface))
 
-    @property
+    @cached_property
     def spreads(self) -> bool:
         return any(one.spread for one in self.classes)
+
+    @cached_property
+    def bounded(self) -> bool:
+        return any(one.requirement.bounds for one in self.classes)
 
     @property
     def duplicates(self) -> bool:

@@ -18,7 +18,7 @@ from bestqosd.protocol.edge.layout import TableKey
 from bestqosd.protocol.edge.misses import Course as Course
 from bestqosd.protocol.edge.misses import Miss as Miss
 from bestqosd.protocol.edge.misses import Shortfall as Shortfall
-from bestqosd.protocol.edge.misses import admitted, courses, find_misses
+from bestqosd.protocol.edge.misses import courses, find_misses
 from bestqosd.protocol.edge.tables import Edge
 from bestqosd.protocol.fib import Push, shares
 from bestqosd.protocol.labels.handover import Handover
@@ -299,7 +299,7 @@ class Snapshot:
 
     def admitted(self) -> dict[str, int]:
         """For each destination, the traffic that has a route to it."""
-        return admitted(self._offers)
+        return dict(self._offers.admitted)
 
     def misses(self, lost: Mapping[str, int]) -> list[Miss]:
         """`lost` has, by destination, the traffic that should have a route and has none."""

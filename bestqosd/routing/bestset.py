@@ -6,7 +6,7 @@ so Python pays only for the destinations that it asks about.
 
 import struct
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -37,6 +37,9 @@ _new = tuple.__new__
 
 Point = tuple[int, ...]
 """A weight on the metrics in use alone, in rising order of `Metric`."""
+PackedPoints = tuple["FFI.CData | bytes", int, int]
+"""For other C to read, sorted as `routes` are: 64-bit words, the number of points, and words for each."""
+NO_POINTS: PackedPoints = (b"", 0, 0)
 
 
 class MemoryLimitError(BestqosError):
@@ -107,22 +110,21 @@ class BestSets:
 
     def points(self, destination: int) -> list[tuple[Point, int]]:
         """The same as `routes`, several times faster, without the metrics that are not in use."""
-        count = self._count(destination)
+        packed, count, _ = self.packed_points(destination)
         if not count:
             return []
-        kinds, row = self._kinds, self._point_row
-        out = ffi.new(_WORDS, count * row.size // 8)
-        lib.bq_points(self._sets, destination, out)
-        rows = row.iter_unpack(ffi.buffer(out))
+        kinds, rows = self._kinds, self._point_row.iter_unpack(ffi.buffer(cast("FFI.CData", packed)))
         if words := kinds.words:
             return [(one[:-words], kinds.policy(one[-words:])) for one in rows]
         return list(zip(rows, repeat(kinds.atoms[0])))
 
-    def first_link(self, destination: int, position: int) -> int:
-        """The same as `paths(destination)[position][0]`."""
-        if not 0 <= position < self._count(destination):
-            raise IndexError(f"node {destination} has no route {position}")
-        return lib.bq_first_link(self._sets, destination, position)
+    def packed_points(self, destination: int) -> PackedPoints:
+        if not 0 <= destination < self._node_count:
+            return NO_POINTS
+        count, stride = self._first[destination + 1] - self._first[destination], self._point_row.size // 8
+        out = ffi.new(_WORDS, count * stride)
+        lib.bq_points(self._sets, destination, out)
+        return out, count, stride
 
     def paths(self, destination: int) -> list[list[int]]:
         """The link ids of each of `routes(destination)`, from the source onwards."""
@@ -210,6 +212,12 @@ def search(
     if outcome != lib.BQ_OK:
         raise _too_large(outcome, memory_limit, max_routes)
     return BestSets(cast("Sets", ffi.gc(found[0], lib.bq_free)), links, kinds)
+
+
+def pack_points(points: Iterable[Point], metrics: Collection[Metric]) -> PackedPoints:
+    first_additive = int(len(metrics) > 1 and min(metrics) is Metric.BANDWIDTH)
+    words = [value for point in sorted(set(points), key=lambda one: one[first_additive]) for value in point]
+    return struct.pack(f"={len(words)}Q", *words), len(words) // len(metrics), len(metrics)
 
 
 def _unpack(numbers: "FFI.CData", count: int) -> list[int]:

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from bestqosd.routing.weights import Metric, Weight, badness, undrained, weight_json
 
+_BANDWIDTH = int(Metric.BANDWIDTH)
+
 
 class Breach(NamedTuple):
     """In the units of JSON."""
@@ -59,17 +61,21 @@ def choose(routes: Sequence[_Route], requirement: Requirement) -> _Route | None:
     """The preferred route within the bounds; failing that the nearest, unless the class refuses."""
     if routes and not requirement.bounds:
         # The preferred metric alone settles most choices, at a fraction of the cost of a full order.
-        prefer = requirement.prefer
-        position = int(prefer)
+        position = int(requirement.prefer)
         values = [route.weight[position] for route in routes]
-        value = max(values) if prefer is Metric.BANDWIDTH else min(values)
+        value = max(values) if position == _BANDWIDTH else min(values)
         if values.count(value) == 1:
             return routes[values.index(value)]
-        routes = [route for route in routes if route.weight[position] == value]
+        return min([route for route in routes if route.weight[position] == value], key=_every_metric)
     best = min(routes, key=lambda route: requirement.order(route.weight), default=None)
     if best is not None and requirement.refuse and requirement.misses(best.weight):
         return None
     return best
+
+
+def _every_metric(route: Weighted) -> tuple[int, ...]:
+    delay_us, bandwidth_kbps, cost, jitter_us, loss = route.weight
+    return delay_us, -bandwidth_kbps, cost, jitter_us, loss
 
 
 def _excess(weight: Weight, metric: Metric, limit: int) -> float:

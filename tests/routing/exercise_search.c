@@ -39,7 +39,7 @@ static uint64_t read_all(const bq_sets *sets, const bq_link *links) {
             digest = digest * 31 + paths[i];
         bq_points(sets, node, routes);
         for (uint32_t i = 0; i < sets->first[node + 1] - sets->first[node]; i++)
-            digest = digest * 31 + routes[i * (sets->metric_count + sets->words)] + bq_first_link(sets, node, i);
+            digest = digest * 31 + routes[i * (sets->metric_count + sets->words)];
         digest += sets->thinned[node];
         free(routes);
         free(paths);

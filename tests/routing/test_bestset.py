@@ -46,9 +46,6 @@ def assert_sound(found, links, metrics, traffic=ALL_PLANES):
             assert route.weight == oracle.path_weight(links, path)
             assert route.policy and not route.policy & ~oracle.path_policy(links, path, traffic)
         assert found.points(node) == [(tuple(w[m] for m in sorted(metrics)), policy) for w, policy in routes]
-        assert [found.first_link(node, n) for n in range(len(routes))] == [
-            one[0] for one in found.paths(node)
-        ]
         scored = [(oracle.score(route.weight, metrics), route.policy) for route in routes]
         for index, (one, policy) in enumerate(scored):
             for other, other_policy in scored[index + 1 :]:

@@ -4,6 +4,7 @@ import errno
 import struct
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 
 from bestqosd.forwarding.ebpf.program import LABEL_MAP, PUSH_MAP, TABLE_MAP
 from bestqosd.forwarding.shared import libbpf
@@ -19,13 +20,14 @@ from bestqosd.forwarding.shared.entries import (
     unpack_pair,
 )
 from bestqosd.forwarding.shared.reconciler import K, Reconciler, V
-from bestqosd.netlink.interfaces import ETHERNET
+from bestqosd.netlink.interfaces import ETHERNET, Link
 from bestqosd.protocol.fib import (
     MAX_MEMBERS,
     Action,
     Group,
     LabelEntry,
     Member,
+    NextHop,
     Push,
     PushKey,
     Queue,
@@ -35,6 +37,7 @@ from bestqosd.protocol.fib import (
 
 _ONE_NUMBER = struct.pack("=I", 32)
 """Each key starts with its length in bits."""
+_LABELS, _LABELS_AT = struct.Struct("=II"), 4
 _SHARED_AT = 35
 _BUCKETS = 256
 _MEMBERS_BYTES = MAX_MEMBERS * ENTRY.size
@@ -102,10 +105,9 @@ class _SendingStore(MapStore[K, V]):
         self, group: Group, traffic: int, queue: Queue = Queue.NORMAL, copy: Member | None = None
     ) -> bytes:
         """The entry, and then the group if there is one."""
-        shared = len(group) > 1 or copy is not None
-        members = [self._member(one, traffic, queue, shared, copy is not None) for one in group]
-        if not shared:
-            return members[0]
+        if len(group) == 1 and copy is None:
+            return self._member(group[0], traffic, queue, False, False)
+        members = [self._member(one, traffic, queue, True, copy is not None) for one in group]
         second = self._member(copy, 0, queue, False, False) if copy else bytes(ENTRY.size)
         return members[0] + buckets(group, _BUCKETS) + b"".join(members).ljust(_MEMBERS_BYTES, b"\0") + second
 
@@ -115,15 +117,28 @@ class _SendingStore(MapStore[K, V]):
         if not via.source and interface.hardware != ETHERNET:
             cause = f"interface {via.ifindex} is not Ethernet, so the ebpf data plane needs UDP there"
             raise OSError(errno.EINVAL, cause)
-        entry = Entry.to(via, member.labels, interface, numbers.link(via))._replace(
-            near=self._pair.near,
-            whole=via.whole,
-            copied=copied,
-            queue=queue,
-            shared=shared,
-            traffic=numbers.traffic(traffic),
-        )
-        return ENTRY.pack(*entry)
+        numbered = self._pair.near, numbers.link(via), numbers.traffic(traffic)
+        before, after = _around_labels(via, interface, *numbered, queue, shared, copied)
+        return before + _LABELS.pack(*(*member.labels, 0)[:2]) + after
+
+
+@lru_cache(maxsize=1024)
+def _around_labels(
+    via: NextHop,
+    interface: Link,
+    near: int,
+    link: int,
+    traffic: int,
+    queue: Queue,
+    shared: bool,
+    copied: bool,
+) -> tuple[bytes, bytes]:
+    """Most of an entry is the same for every label of a neighbour."""
+    entry = Entry.to(via, (), interface, link)._replace(
+        near=near, whole=via.whole, copied=copied, queue=queue, shared=shared, traffic=traffic
+    )
+    packed = ENTRY.pack(*entry)
+    return packed[:_LABELS_AT], packed[_LABELS_AT + _LABELS.size :]
 
 
 class LabelStore(_SendingStore[int, LabelEntry], _NumberedStore[LabelEntry]):

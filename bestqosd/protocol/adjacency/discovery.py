@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from bestqosd.protocol.adjacency import addressing
 from bestqosd.protocol.adjacency.addressing import Endpoint
-from bestqosd.protocol.adjacency.session import next_hello_at
+from bestqosd.protocol.adjacency.haste import next_hello_at
 from bestqosd.protocol.settings import Interface, NamedNeighbors
 from bestqosd.protocol.wire import GROUPS
 

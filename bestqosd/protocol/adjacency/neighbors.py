@@ -19,13 +19,15 @@ from bestqosd.protocol.adjacency import addressing
 from bestqosd.protocol.adjacency.addressing import Endpoint
 from bestqosd.protocol.adjacency.damping import Damping
 from bestqosd.protocol.adjacency.discovery import QUIET_S, Discovery
+from bestqosd.protocol.adjacency.haste import next_beat_at
 from bestqosd.protocol.adjacency.session import Ending, Session, encapsulation
 from bestqosd.protocol.adjacency.states import Adjacency, Event, LinkKey, State, transition
+from bestqosd.protocol.adverts import MAX_SOURCES
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.fib import SMALLEST_IPV6_MTU
 from bestqosd.protocol.settings import MAX_NEIGHBORS, Interface, NamedNeighbors, Settings, is_link_local
 from bestqosd.protocol.wire import Datagram, Dropped
-from bestqosd.protocol.wire.messages import Hello, Packet, Probe, Trace, Update
+from bestqosd.protocol.wire.messages import Hello, Incoming, Packet, Probe, Trace
 
 _KEY_TROUBLE = {
     "unsigned": "are not signed",
@@ -46,7 +48,7 @@ class Down(Struct):
 
 class Heard(Struct):
     adjacency: Adjacency
-    updates: list[Update]
+    updates: list[Incoming]
     link_changed: bool
 
 
@@ -92,18 +94,27 @@ class Neighbors:
         self._discovery = Discovery()
         self._closes: dict[Endpoint, Packet] = {}
         self._replies: dict[Endpoint, Packet] = {}
+        self._beat_at = math.inf
+        """Infinite while nothing can be waiting for it."""
 
     @property
     def deadline(self) -> float:
         if self._replies:
             return -math.inf
-        return min([self._discovery.deadline, *(one.session.deadline for one in self.up)])
+        return min(self._beat_at, self._discovery.deadline, *[one.session.deadline for one in self.up])
 
     def deadline_for(self, peer: Endpoint) -> float:
         """The part of `deadline` that a datagram from this peer can bring forward."""
         if self._replies:
             return -math.inf
-        return adjacency.session.deadline if (adjacency := self._adjacencies.get(peer)) else math.inf
+        if (adjacency := self._adjacencies.get(peer)) is None:
+            return math.inf
+        if adjacency.outbox.haste and adjacency.outbox.due and adjacency.session.sender.has_room:
+            return -math.inf
+        return min(self._beat_at, adjacency.session.deadline)
+
+    def beat_after(self, when: float) -> float:
+        return next_beat_at(self._life, self._settings.hello_s, when) if when < math.inf else when
 
     def configure(self, settings: Settings, present: Mapping[int, Interface], now: float) -> list[Down]:
         """Follow the settings and the machine's usable interfaces."""
@@ -145,6 +156,8 @@ class Neighbors:
                 news.append(self.end(adjacency, ending, now))
             elif adjacency and packet.counter:
                 updates, link_changed = adjacency.session.receive(packet, arrived)
+                if packet.seq and self._beat_at == math.inf:
+                    self._beat_at = self.beat_after(now)
                 if link_changed and not encapsulation(adjacency.session.interface, adjacency.session.hello):
                     news.append(self.end(adjacency, Ending.RESET, now))
                 elif updates or link_changed:
@@ -214,20 +227,19 @@ class Neighbors:
         return [address for address in called if Endpoint(ifindex, address) not in self._adjacencies]
 
     def transmit(self, now: float) -> list[Datagram]:
-        replies, self._replies = self._replies, {}
-        targets = self._discovery.take_due(self._adjacencies, self._life, now)
-        hellos = ((target, Packet(hello=self._hellos[target.ifindex])) for target in targets)
-        datagrams = [
-            self._seal(peer.ifindex, source, peer.address, packet)
-            for peer, packet in (*replies.items(), *hellos)
-            if (interface := self.interfaces.get(peer.ifindex))
-            if (source := addressing.source_for(interface, peer.address))
-        ]
+        datagrams = self._greet(now) if self._replies or now >= self._discovery.deadline else []
+        beat, waiting = now >= self._beat_at, False
         for peer, adjacency in self._adjacencies.items():
-            adjacency.flush(now)
-            if now >= (session := adjacency.session).deadline:
-                packets = session.packets(self._hellos[peer.ifindex], self._settings.hello_s, now)
-                datagrams += (self._seal_for(session, packet) for packet in packets)
+            session = adjacency.session
+            adjacency.flush(beat or now >= session.keepalive_at, now)
+            if now >= session.deadline or (beat and session.may_ack):
+                for packet in session.packets(self._hellos[peer.ifindex], self._settings.hello_s, beat, now):
+                    datagrams.append(self._seal_for(session, packet))
+            waiting = waiting or session.may_ack or bool(adjacency.outbox.haste)
+        if not waiting:
+            self._beat_at = math.inf
+        elif beat or self._beat_at == math.inf:
+            self._beat_at = self.beat_after(now)
         self._diagnostics.count("datagrams_sent", len(datagrams))
         return datagrams
 
@@ -240,6 +252,18 @@ class Neighbors:
         return [
             self._seal_for(one, Packet(one.cookie, one.echo, close="goodbye"))
             for one in (adjacency.session for adjacency in self.up)
+        ]
+
+    def _greet(self, now: float) -> list[Datagram]:
+        """What goes to those without a session."""
+        replies, self._replies = self._replies, {}
+        targets = self._discovery.take_due(self._adjacencies, self._life, now)
+        hellos = ((target, Packet(hello=self._hellos[target.ifindex])) for target in targets)
+        return [
+            self._seal(peer.ifindex, source, peer.address, packet)
+            for peer, packet in (*replies.items(), *hellos)
+            if (interface := self.interfaces.get(peer.ifindex))
+            if (source := addressing.source_for(interface, peer.address))
         ]
 
     def _hello(self, interface: Interface) -> Hello:
@@ -286,7 +310,8 @@ class Neighbors:
         if self._has_better_way(source, hello, twin, now):
             return []
         candidate = self._candidate(source, hello, now)
-        if candidate.state is State.DAMPED:
+        # Stale adjacencies keep their numbers too, so a storm of restarts could take them all.
+        if candidate.state is State.DAMPED or self._taken_bits.bit_count() >= MAX_SOURCES:
             raise Dropped("damped")
         if packet.echo != candidate.cookie or not packet.cookie:
             self._replies[source] = Packet(

@@ -4,12 +4,17 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
+from msgspec.structs import replace
+
+from bestqosd.protocol.adjacency.haste import NONE, SOON, TIDYING, URGENT, Haste
+from bestqosd.protocol.fib import SMALLEST_IPV6_MTU
 from bestqosd.protocol.wire.messages import (
     Advert,
     Ask,
     Explicit,
     Grant,
     Link,
+    Narrow,
     Node,
     Outline,
     Probe,
@@ -17,10 +22,10 @@ from bestqosd.protocol.wire.messages import (
     Revision,
     Trace,
     Update,
-    set_narrow_apart,
 )
 
 _BATCH = 100
+_RELEASE_BATCH = 1000
 _MAX_QUERIES = 2000
 _PREFIX_BATCH = 4000
 _ARC_PREFIXES = 3
@@ -37,63 +42,92 @@ class Reportable(Protocol):
 
 class Outbox:
     def __init__(self) -> None:
+        self.haste = NONE
+        """That of its most pressing news, which takes the rest along."""
+        self._hurried = False
         self._records: dict[Reportable, None] = {}
         self._labels: dict[int, Advert | Revision | None] = {}
-        self._releases: dict[int, None] = {}
+        self._releases: list[int] = []
         self._asks: dict[int, Ask | None] = {}
         self._grants: dict[int, Grant] = {}
         self._queries: list[Probe | Trace] = []
 
     @property
-    def empty(self) -> bool:
-        return not (
-            self._records or self._labels or self._releases or self._queries or self._asks or self._grants
-        )
+    def due(self) -> bool:
+        return self.haste >= SOON or self._hurried
 
-    def report(self, record: Reportable) -> None:
+    def hurry(self) -> None:
+        """The beat has come, so it is due until it is empty."""
+        self._hurried = bool(self.haste)
+
+    def report(self, record: Reportable, haste: Haste) -> None:
         self._records[record] = None
+        if haste > self.haste:
+            self.haste = haste
 
     def advertise(self, advert: Advert, brief: Advert | Revision) -> None:
         """`brief` is the change alone, for a neighbour that has the label's previous advert."""
         unsent = isinstance(self._labels.get(advert.label), Advert)
-        self._labels[advert.label] = advert if unsent else brief
+        self._labels[advert.label], self.haste = advert if unsent else brief, URGENT
 
     def withdraw(self, own_label: int) -> None:
-        self._labels[own_label] = None
+        self._labels[own_label], self.haste = None, URGENT
 
     def release(self, their_labels: list[int]) -> None:
-        self._releases.update(dict.fromkeys(their_labels))
+        self._releases += their_labels
+        self.haste = self.haste or TIDYING
 
     def ask(self, serial: int, ask: Ask | None) -> None:
         """None takes it back."""
-        self._asks[serial] = ask
+        self._asks[serial], self.haste = ask, URGENT if ask else self.haste or TIDYING
 
     def grant(self, grant: Grant) -> None:
-        self._grants[grant.serial] = grant
+        self._grants[grant.serial], self.haste = grant, URGENT
 
     def query(self, query: Probe | Trace) -> None:
         """Whoever asks will ask again, so a full queue just drops it."""
         if len(self._queries) < _MAX_QUERIES:
             self._queries.append(query)
+            self.haste = URGENT
 
     def take(self, now: float) -> Update:
         """Remove a batch of each kind of news, as one update."""
-        queries, self._queries = self._queries[:_BATCH], self._queries[_BATCH:]
-        update = Update(
-            probes=[query for query in queries if isinstance(query, Probe)],
-            traces=[query for query in queries if isinstance(query, Trace)],
-            released=[number for number, _ in _take(self._releases)],
-            explicit=self._take_explicit() if self._asks or self._grants else None,
-        )
-        for number, advert in _take(self._labels):
+        update = Update()
+        if self._queries:
+            queries, self._queries = self._queries[:_BATCH], self._queries[_BATCH:]
+            update.probes = [query for query in queries if isinstance(query, Probe)]
+            update.traces = [query for query in queries if isinstance(query, Trace)]
+        if self._releases:
+            update.released, self._releases = self._releases[:_RELEASE_BATCH], self._releases[_RELEASE_BATCH:]
+        if self._asks or self._grants:
+            update.explicit = self._take_explicit()
+        if self._labels:
+            self._take_labels(update)
+        if self._records:
+            self._take_reports(update, now)
+        if not (
+            self._records or self._labels or self._releases or self._queries or self._asks or self._grants
+        ):
+            self.haste, self._hurried = NONE, False
+        return update
+
+    def _take_labels(self, update: Update) -> None:
+        for number in list(islice(self._labels, _BATCH)):
+            advert = self._labels.pop(number)
             if advert is None:
                 update.gone.append(number)
             elif isinstance(advert, Revision):
                 update.revised.append(advert)
+            elif advert.mtu < SMALLEST_IPV6_MTU:
+                update.narrow.append(Narrow(number, advert.mtu))
+                update.labels.append(replace(advert, mtu=SMALLEST_IPV6_MTU))
             else:
                 update.labels.append(advert)
+
+    def _take_reports(self, update: Update, now: float) -> None:
         items = 0
-        for record, _ in _take(self._records):
+        for record in list(islice(self._records, _BATCH)):
+            del self._records[record]
             report = record.as_report(now)
             if isinstance(report.fact, Link):
                 update.links.append(report)
@@ -107,7 +141,6 @@ class Outbox:
                 items += len(report.fact.prefixes)
             if items > _PREFIX_BATCH:
                 break
-        return set_narrow_apart(update)
 
     def _take_explicit(self) -> Explicit:
         explicit, steps = Explicit(grants=[grant for _, grant in _take(self._grants)]), 0

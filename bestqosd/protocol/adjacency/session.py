@@ -6,19 +6,19 @@ from collections.abc import Iterator
 from enum import Enum
 
 from bestqosd.protocol.adjacency.addressing import source_for
+from bestqosd.protocol.adjacency.haste import next_hello_at
 from bestqosd.protocol.adjacency.measure import Meter
 from bestqosd.protocol.adjacency.sizing import Sizer
 from bestqosd.protocol.adjacency.stream import Receiver, Sender
 from bestqosd.protocol.fib import SMALLEST_IPV6_MTU, UDP_HEADER_BYTES
 from bestqosd.protocol.settings import Interface, ip_version
-from bestqosd.protocol.wire import Dropped
+from bestqosd.protocol.wire import SEGMENT, Dropped
 from bestqosd.protocol.wire.messages import (
     Hello,
+    Incoming,
     Packet,
     Sizing,
     Timing,
-    Update,
-    put_narrow_back,
     under_ceiling,
 )
 
@@ -47,10 +47,8 @@ def stall_limit_s(dead_s: float) -> float:
     return max(10.0, 4 * dead_s)
 
 
-def next_hello_at(life: int, interval_s: float, now: float) -> float:
-    """All of a router's hellos leave together, to save wake-ups, at a phase that differs between routers."""
-    phase_s = life % 1000 / 1000 * interval_s
-    return (math.floor((now - phase_s) / interval_s + 0.001) + 1) * interval_s + phase_s
+_HELLO_BYTES = 256
+"""No Hello takes more of a packet."""
 
 
 class Session:
@@ -75,6 +73,8 @@ class Session:
         self._counter = itertools.count(1)
         self._highest = 0
         self._owes_ack = False
+        self.may_ack = False
+        """Whether an acknowledgement waits for the beat."""
         self._requests_seen = 0
         self._request: tuple[int, float] | None = None
 
@@ -120,7 +120,7 @@ class Session:
     def set_load(self, loaded: bool, busy: bool) -> None:
         self._loaded, self._busy = loaded, busy
 
-    def receive(self, packet: Packet, arrived: float) -> tuple[list[Update], bool]:
+    def receive(self, packet: Packet, arrived: float) -> tuple[list[Incoming], bool]:
         """Returns the completed updates, and whether the neighbour's hello or a measurement changed.
 
         Only the newest packet so far shows life; an older one can at most fill a hole in the stream.
@@ -141,11 +141,17 @@ class Session:
                 changed |= self._size(packet.sizing, bool(packet.padding), arrived)
         elif not wanted:
             raise Dropped("replayed")
-        self._owes_ack |= packet.seq > 0
+        if not packet.seq:
+            return [], changed
         updates = self._receiver.read(packet.seq, packet.data) if wanted else ()
-        return [under_ceiling(put_narrow_back(update)) for update in updates], changed
+        if packet.lazy and wanted and packet.seq == self._receiver.ack:
+            self.may_ack = True
+        else:
+            self._owes_ack = True
+        return list(map(under_ceiling, updates)), changed
 
-    def packets(self, hello: Hello, hello_s: float, now: float) -> Iterator[Packet]:
+    def packets(self, hello: Hello, hello_s: float, beat: bool, now: float) -> Iterator[Packet]:
+        segments = list(self.sender.segments(now))
         if self._request is not None:
             stamp_us, arrived = self._request
             self._request = None
@@ -153,7 +159,8 @@ class Session:
             yield self._packet(timing=Timing(stamp_us, held_us, self._requests_seen, self._busy))
         if now >= self.keepalive_at:
             self.keepalive_at = next_hello_at(hello.life, hello_s, now)
-            yield self._packet(hello=hello)
+            fits = segments and len(segments[0][1]) <= SEGMENT - _HELLO_BYTES
+            yield self._packet(*(segments.pop(0) if fits else ()), hello=hello)
         if self.meter and now >= self.meter.next_request_at:
             yield self._packet(timing=Timing(self.meter.request(now)))
         if self._sizing_asked:
@@ -164,9 +171,9 @@ class Session:
             padding = bytes(size - UDP_HEADER_BYTES[ip_version(self.address)])
             yield Packet(self.cookie, self.echo, next(self._counter), sizing=Sizing(serial), padding=padding)
             yield self._packet(sizing=Sizing(serial))
-        for seq, data in self.sender.segments(now):
-            yield self._packet(seq=seq, data=data)
-        if self._owes_ack:
+        for segment in segments:
+            yield self._packet(*segment)
+        if self._owes_ack or (beat and self.may_ack):
             yield self._packet()
 
     def sign_of_life(self) -> Packet:
@@ -175,14 +182,17 @@ class Session:
 
     def _packet(
         self,
-        hello: Hello | None = None,
-        timing: Timing | None = None,
         seq: int = 0,
         data: bytes = b"",
+        lazy: bool = False,
+        *,
+        hello: Hello | None = None,
+        timing: Timing | None = None,
         sizing: Sizing | None = None,
     ) -> Packet:
-        ack, self._owes_ack = self._receiver.ack, False
-        return Packet(self.cookie, self.echo, next(self._counter), hello, timing, ack, seq, data, "", sizing)
+        ack, counter = self._receiver.ack, next(self._counter)
+        self._owes_ack = self.may_ack = False
+        return Packet(self.cookie, self.echo, counter, hello, timing, ack, seq, data, "", sizing, lazy)
 
     def _follow_mtu(self, now: float) -> None:
         self.sizer.set_limit(self._nominal_mtu, now if self.hello.sizing else math.inf)

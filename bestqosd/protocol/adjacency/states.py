@@ -36,6 +36,7 @@ class Event(StrEnum):
 
 
 _ADMITTED = (State.EXCHANGE, State.LOADING, State.FULL)
+_LOADING = State.LOADING
 _TRANSITIONS: dict[Event, tuple[tuple[State, ...], State]] = {
     Event.HELLO: ((State.DOWN, State.DAMPED), State.ONE_WAY),
     Event.HELLO_WHILE_DAMPED: ((State.DOWN, State.ONE_WAY), State.DAMPED),
@@ -72,9 +73,12 @@ class Adjacency:
 
     def __init__(self, session: Session, bit: int, state: State):
         self.session = session
+        self.number = bit.bit_length() - 1
         self.bit = bit
         """Every fact and label has a set of adjacencies, kept as an integer to save memory."""
         self.neighbor = intern(session.hello.router)
+        self.between_tabs = f"\t{self.neighbor}\t"
+        """As its name stands in a path."""
         self.key = LinkKey(session.interface.index, self.neighbor)
         self.state = state
         self.heard: set[Marker] = set()
@@ -106,11 +110,15 @@ class Adjacency:
         forgotten, synced, clean = (marker in markers for marker in Marker)
         self.session.sender.write(Update(forgotten=forgotten, synced=synced, clean=clean))
 
-    def flush(self, now: float) -> None:
-        """Move as much of the outbox into the stream as it has room for."""
-        while not self.outbox.empty:
-            if not self.session.sender.has_room:
+    def flush(self, beat: bool, now: float) -> None:
+        """Move as much of the outbox into the stream as is due, and as that has room for."""
+        outbox, sender, loading = self.outbox, self.session.sender, self.state is _LOADING
+        if outbox.haste and (beat or loading):
+            outbox.hurry()
+        while outbox.due:
+            if not sender.has_room:
                 return
-            self.session.sender.write(self.outbox.take(now))
-        if self.handle(Event.OUTBOX_EMPTY):
+            haste = outbox.haste
+            sender.write(outbox.take(now), haste)
+        if loading and self.handle(Event.OUTBOX_EMPTY):
             self.send(Marker.SYNCED)

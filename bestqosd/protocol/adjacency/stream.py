@@ -8,22 +8,27 @@ from typing import NamedTuple
 import msgpack
 import msgspec
 
+from bestqosd.protocol.adjacency.haste import BEAT_S, NONE, TIDYING, URGENT, Haste
+from bestqosd.protocol.adverts import well_formed
 from bestqosd.protocol.wire import SEGMENT, Dropped
-from bestqosd.protocol.wire.messages import Update
+from bestqosd.protocol.wire.messages import Incoming, Update
 
 WINDOW = 32
 MAX_MESSAGE = 1 << 20
 _MIN_TIMEOUT_S = 0.05
 _MAX_TIMEOUT_S = 2.0
 _BURST = 8
+_MOST_LAZY = 8
 
-_decode = msgspec.msgpack.Decoder(Update).decode
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(Incoming).decode
 
 
 class _Segment(NamedTuple):
     seq: int
     data: bytes
     sent_at: float
+    haste: Haste
 
 
 class Sender:
@@ -33,6 +38,8 @@ class Sender:
         """Since when segments have been in flight with no new acknowledgement. It detects a stalled link."""
         self.retransmissions = 0
         self._unsent = bytearray()
+        self._haste = NONE
+        """That of the unsent bytes."""
         self._flight: deque[_Segment] = deque()
         self._next_seq = 1
         self._recovering_to = 0
@@ -48,7 +55,8 @@ class Sender:
 
     @property
     def idle(self) -> bool:
-        return not self._unsent and not self._flight
+        """Whether all that anyone waits for has been acknowledged."""
+        return self._haste <= TIDYING and all(one.haste <= TIDYING for one in self._flight)
 
     @property
     def deadline(self) -> float:
@@ -59,24 +67,27 @@ class Sender:
     def pace(self, bytes_per_s: float) -> None:
         self._bytes_per_s = bytes_per_s
 
-    def write(self, update: Update) -> None:
-        data = msgspec.msgpack.encode(update)
+    def write(self, update: Update, haste: Haste = URGENT) -> None:
+        data = _encode(update)
+        if haste > self._haste:
+            self._haste = haste
         if len(data) <= MAX_MESSAGE:
             self._unsent += data
             return
         # Fields and their items apply in order, so one at a time they mean the same.
         for name, value in msgspec.structs.asdict(update).items():
             for piece in ([item] for item in value) if isinstance(value, list) else filter(None, [value]):
-                self._unsent += msgspec.msgpack.encode({name: piece})
+                self._unsent += _encode({name: piece})
 
     def acknowledge(self, ack: int, now: float) -> None:
         if not self._flight or not self._flight[0].seq <= ack < self._next_seq:
             return
         recovering = self._flight[0].seq <= self._recovering_to
         while self._flight and self._flight[0].seq <= ack:
-            seq, _, sent_at = self._flight.popleft()
+            seq, _, sent_at, haste = self._flight.popleft()
         if not recovering:
-            self._round_trip_s += (now - sent_at - self._round_trip_s) / 4
+            if haste is URGENT:
+                self._round_trip_s += (now - sent_at - self._round_trip_s) / 4
         elif seq >= self._recovering_to:
             # The timeout may have been too short for this link, so let the estimate grow, though not fast.
             self._round_trip_s = min(2 * self._round_trip_s, now - sent_at)
@@ -86,28 +97,36 @@ class Sender:
             return
         self.waiting_since = now
         # If this acknowledges only part of what was in flight at the timeout, the next segment is lost too.
-        self._resend_at = now if ack < self._recovering_to else now + self._timeout_s
+        urgent = any(one.haste is URGENT for one in self._flight)
+        self._resend_at = now if ack < self._recovering_to else now + self._patience_s(not urgent)
 
-    def segments(self, now: float) -> Iterator[tuple[int, bytes]]:
-        """What may go out now, as sequence numbers and data."""
+    def segments(self, now: float) -> Iterator[tuple[int, bytes, bool]]:
+        """What may go out now: sequence numbers, data, and whether the acknowledgement may wait for a beat."""
         if now >= self._resend_at:
             if self._flight[0].seq > self._recovering_to:
                 self._recovering_to = self._next_seq - 1
             self.retransmissions += 1
             self._resend_at = now + self._timeout_s
             self._timeout_s = min(_MAX_TIMEOUT_S, 2 * self._timeout_s)
-            yield self._flight[0].seq, self._flight[0].data
+            yield self._flight[0].seq, self._flight[0].data, False
         while self._unsent and len(self._flight) < WINDOW and now >= self._paced_until:
             data = bytes(self._unsent[:SEGMENT])
             del self._unsent[:SEGMENT]
             if not self._flight:
-                self._resend_at = now + self._timeout_s
                 self.waiting_since = now
-            self._flight.append(_Segment(self._next_seq, data, now))
+            # A long stream needs acknowledgements to keep its window open.
+            lazy = self._haste < URGENT and len(self._flight) < _MOST_LAZY
+            self._resend_at = min(self._resend_at, now + self._patience_s(lazy))
+            self._flight.append(_Segment(self._next_seq, data, now, self._haste if lazy else URGENT))
+            if not self._unsent:
+                self._haste = NONE
             self._next_seq += 1
             earliest = now - _BURST * SEGMENT / self._bytes_per_s
             self._paced_until = max(self._paced_until, earliest) + len(data) / self._bytes_per_s
-            yield self._next_seq - 1, data
+            yield self._next_seq - 1, data, lazy
+
+    def _patience_s(self, lazy: bool) -> float:
+        return self._timeout_s + BEAT_S if lazy else self._timeout_s
 
 
 class Receiver:
@@ -121,16 +140,25 @@ class Receiver:
     def wants(self, seq: int) -> bool:
         return self.ack < seq <= self.ack + WINDOW and seq not in self._early
 
-    def read(self, seq: int, data: bytes) -> list[Update]:
+    def read(self, seq: int, data: bytes) -> list[Incoming]:
         """Take a wanted segment and return the updates that it completes."""
         self._early[seq] = data
         updates = []
         while self.ack + 1 in self._early:
             self.ack += 1
             updates += self._unpack(self._early.pop(self.ack))
+        for update in updates:
+            if (update.labels or update.revised or update.narrow) and not well_formed(update):
+                raise Dropped("malformed_update")
         return updates
 
-    def _unpack(self, data: bytes) -> list[Update]:
+    def _unpack(self, data: bytes) -> list[Incoming]:
+        if not self._partial and len(data) < SEGMENT:
+            # Most such segments are one whole update.
+            try:
+                return [_decode(data)]
+            except (ValueError, RecursionError, msgspec.DecodeError):
+                pass
         # The unpacker only finds where messages end; decoding, it would allocate any length that it read.
         # It is tens of kilobytes, so one is kept only while a message is incomplete.
         if self._unpacker is None:

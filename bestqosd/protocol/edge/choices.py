@@ -1,6 +1,6 @@
 """What an edge table holds for a destination: the offers that its flows take, and the push that does so."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -11,16 +11,16 @@ from bestqosd.protocol.protection.copies import Once, Second
 from bestqosd.protocol.wire.messages import Advert
 from bestqosd.routing.weights import Weight, extend
 
+_new = tuple.__new__
+"""A named tuple's own constructor is a Python function, and takes three times as long."""
+
 
 class Choice(Struct, frozen=True):
     members: tuple[Offer, ...]
     """In the order of the push's group."""
-    version: int
-    """A lone offer's, when this was chosen; otherwise 0, and it is always chosen again."""
-    weight: Weight
     push: Push
-    onward: tuple[str, ...] = ()
-    """For a relay path, the routers from the relay on."""
+    inner: Advert | None = None
+    """For a relay path, the relay's label."""
     second: Second | Once | None = None
     """For a class that is duplicated."""
 
@@ -29,33 +29,40 @@ class Choice(Struct, frozen=True):
         return self.members[0]
 
     @property
+    def weight(self) -> Weight:
+        return extend(self.offer.weight, self.inner.weight) if self.inner else self.offer.weight
+
+    @property
+    def onward(self) -> tuple[str, ...]:
+        """For a relay path, the routers from the relay on."""
+        return self.inner.path if self.inner else ()
+
+    @property
     def path(self) -> tuple[str, ...]:
         """The first member's, from the neighbour on."""
         return self.offer.path + self.onward[1:]
 
 
-def direct(members: Sequence[Offer], queue: Queue = Queue.NORMAL) -> Choice:
+def direct(members: tuple[Offer, ...], queue: Queue = Queue.NORMAL, traffic: int = 0) -> Choice:
     """They share equally."""
-    first = members[0]
     if len(members) == 1:
-        return Choice(
-            (first,), first.version, first.weight, Push(first.group, first.mtu - LABEL_BYTES, queue)
-        )
-    push = Push(tuple(one.group[0] for one in members), min(one.mtu for one in members) - LABEL_BYTES, queue)
-    return Choice(tuple(members), 0, first.weight, push)
+        group, mtu = members[0].group, members[0].mtu
+    else:
+        group, mtu = tuple([one.group[0] for one in members]), min([one.mtu for one in members])
+    return Choice(members, _new(Push, (group, mtu - LABEL_BYTES, queue, traffic, None)))
 
 
-def weighted(parts: Mapping[Offer, int], queue: Queue) -> Choice:
+def weighted(parts: Mapping[Offer, int], queue: Queue, traffic: int) -> Choice:
     """Several may lead through one neighbour, so their paths tell them apart."""
-    equal = direct(list(parts), queue)
+    equal = direct(tuple(parts), queue, traffic)
     group = tuple(one.group[0]._replace(weight=part, branch=one.advert.via) for one, part in parts.items())
-    return Choice(equal.members, 0, equal.weight, equal.push._replace(group=group))
+    return Choice(equal.members, equal.push._replace(group=group))
 
 
-def relayed(outer: Offer, inner: Advert, queue: Queue) -> Choice:
+def relayed(outer: Offer, inner: Advert, queue: Queue, traffic: int) -> Choice:
     mtu = min(outer.mtu - 2 * LABEL_BYTES, inner.mtu - LABEL_BYTES)
-    push = Push.to(outer.link.next_hop, (outer.label, inner.label), mtu)._replace(queue=queue)
-    return Choice((outer,), 0, extend(outer.weight, inner.weight), push, inner.path)
+    push = Push.to(outer.link.next_hop, (outer.label, inner.label), mtu)
+    return Choice((outer,), push._replace(queue=queue, traffic=traffic), inner)
 
 
 def duplicated(first: Choice, second: Second | Once) -> Choice:

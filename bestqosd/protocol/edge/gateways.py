@@ -45,7 +45,9 @@ class Gateways:
 
     @property
     def deadline(self) -> float:
-        return min([self._lingering.deadline, *(gateway.lost_at for gateway in self._losing)])
+        if not self._losing:
+            return self._lingering.deadline
+        return min(self._lingering.deadline, *(gateway.lost_at for gateway in self._losing))
 
     @property
     def waiting(self) -> bool:

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from enum import StrEnum
-from functools import reduce
-from operator import or_
 from typing import NamedTuple
 
 from bestqosd.protocol.edge.choices import Choice
@@ -56,11 +54,6 @@ class Course(NamedTuple):
     path: tuple[str, ...]
     paths: int
     """How many share the flows. The other fields are the first one's."""
-
-
-def admitted(offers: Offers) -> dict[str, int]:
-    """For each router, the traffic that has a route to it."""
-    return {name: reduce(or_, (one.policy for one in many), 0) for name, many in offers.selected.items()}
 
 
 def courses(edge: Edge, offers: Offers, class_name: str) -> dict[str, Course]:

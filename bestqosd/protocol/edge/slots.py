@@ -70,11 +70,16 @@ class Slots:
         self._offers = offers
         self._merged_until: dict[int, float] = {}
         self._held: dict[str, float] = {}
-        self._unsettled = False
+        self.unsettled = False
 
     @property
     def deadline(self) -> float:
         return min([math.inf, *self._merged_until.values(), *self._held.values()])
+
+    @property
+    def quiet(self) -> bool:
+        """Whether every flow, old or new, takes its standard route."""
+        return len(self.slots) == 1 and not (self.detours or self.slots[self.current].pins)
 
     def note_activity(self, numbers: set[int], now: float) -> list[str]:
         """Close the slots that have been idle. Returns the destinations whose pins went with them."""
@@ -85,18 +90,18 @@ class Slots:
             elif now - slot.active_at > SLOT_IDLE_S:
                 unpinned += [fec.destination for fec in slot.pins]
                 self.slots.pop(number).pins.empty()
-                self._unsettled = True
+                self.unsettled = True
         return unpinned
 
     def tick(self, now: float) -> list[str]:
         """Returns the destinations whose flows may move again."""
         for number in [number for number, until in self._merged_until.items() if until <= now]:
             del self._merged_until[number], self.merged[number]
-            self._unsettled = True
+            self.unsettled = True
         free = [destination for destination, until in self._held.items() if until <= now]
         for destination in free:
             del self._held[destination]
-            self._unsettled = True
+            self.unsettled = True
         return free
 
     def update(self, fec: Fec, members: Sequence[Offer], detour: Offer | None, now: float) -> None:
@@ -109,7 +114,7 @@ class Slots:
         old = self.detours.pop(fec, None)
         if detour is not None:
             self.detours[fec] = detour
-        self._unsettled |= old != detour
+        self.unsettled |= old != detour
         fresh = detour or calmest
         for slot in self.slots.values():
             pin = slot.pins.get(fec)
@@ -134,9 +139,9 @@ class Slots:
 
     def settle(self, now: float) -> list[str]:
         """Make a slot with today's detours current. Returns destinations whose pins it had to change."""
-        if not self._unsettled:
+        if not self.unsettled:
             return []
-        self._unsettled = False
+        self.unsettled = False
         self.slots[self.current].active_at = now
         matching = [number for number, slot in self.slots.items() if _same(slot.pins, self.detours)]
         if matching and self.current not in matching:
@@ -184,7 +189,7 @@ class Slots:
         self.merged[number], self._merged_until[number] = into, now + _MERGE_S
 
     def _pin(self, slot: Slot, fec: Fec, offer: Offer | None) -> None:
-        self._unsettled |= slot.pins.get(fec) != offer
+        self.unsettled |= slot.pins.get(fec) != offer
         slot.pins.put(fec, offer)
 
 

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import reduce
-from operator import and_, attrgetter
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -28,7 +27,8 @@ from bestqosd.routing.weights import undrained
 _CLEAR_S = 0.5
 _COARSEN_S = 5.0
 _NO_POLICIES = frozenset[int]()
-_policy = attrgetter("policy")
+_OPEN = frozenset([EVERYTHING])
+_policy, _unrestricted = attrgetter("policy"), attrgetter("unrestricted")
 
 
 class Table:
@@ -68,7 +68,8 @@ class Edge:
         self._coarsen_at = math.inf
         self._leaving = Timers[Table]()
         self._leaving_numbers: set[int] = set()
-        self._aggregates: dict[Aggregate, dict[int, Table]] = {}
+        self._aggregates: list[tuple[Aggregate, dict[int, Table], Table | None]] = []
+        """Each with its tables by slot, and its plain table."""
         self._laid_out_for: object = None
         self.layout = Layout(settings, (), self.slots)
         self.steering: Steering | None = None
@@ -77,11 +78,13 @@ class Edge:
 
     @property
     def deadline(self) -> float:
-        parts = (self._leaving, self.slots, self._relays, self.gateways)
-        return min(self._coarsen_at, *(part.deadline for part in parts))
+        others = self._leaving.deadline, self.slots.deadline, self._relays.deadline, self.gateways.deadline
+        return min(self._coarsen_at, *others)
 
     def configure(self, settings: Settings) -> None:
         self._settings, self._spreads = settings, settings.spreads
+        self._outdated = True
+        """Whether the layout's inputs may have changed."""
 
     def free_inherited_numbers(self) -> None:
         self._inherited_numbers = frozenset()
@@ -104,21 +107,23 @@ class Edge:
             held = {one.offer.policy for each in self.tables.values() for one in each.choices.values()}
             for policy in unused - held:
                 del self._policy_users[policy]
+                self._outdated = True
             self._coarsen_at = now + _COARSEN_S if unused & held else math.inf
         return self.slots.tick(now) + self._relays.tick(now)
 
     def set_spare_policies(self, policies: frozenset[int]) -> None:
         """Those of all the domain's links, also of the ones that no route takes."""
+        self._outdated |= policies != self._spare_policies
         self._spare_policies = policies
 
     def follow(self, destinations: Iterable[str], most_prefixes: int, now: float) -> None:
         """Choose again for these destinations, add and drop tables, and route prefixes."""
         for destination in self._relays.with_dependants(destinations):
             self._refresh(destination, now)
-        if self._settle(now):
+        if (self._outdated or self.slots.unsettled) and self._settle(now):
             # A new aggregate finds its detours only as its tables are filled, and they may need a slot.
             self._settle(now)
-        for prefix in self.prefixes.take_dirty(most_prefixes):
+        for prefix in self.prefixes.take_dirty(most_prefixes) if self.prefixes.dirty else ():
             if gateway := self.gateways.assign(prefix, now):
                 self._point(gateway, now)
             self.gateways.route(prefix)
@@ -134,29 +139,45 @@ class Edge:
         )  # fmt: skip
 
     def _refresh(self, destination: str, now: float) -> None:
-        selected: Sequence[Offer] = self._offers.selected.get(destination, ())
-        policies = frozenset(map(_policy, selected))
-        common = reduce(and_, policies, EVERYTHING)
+        offers = self._offers
+        selected: Sequence[Offer] = offers.selected.get(destination, ())
+        tied = offers.ties.get(destination)
+        restricted = not (selected and all(map(_unrestricted, selected)))
+        policies = frozenset(map(_policy, selected)) if restricted else _OPEN
         # A path that only some traffic may share needs tables that tell that traffic from the rest.
         if self._spreads:
-            policies = policies.union(map(_policy, self._offers.usable(destination)))
-        elif tied := self._offers.ties.get(destination):
+            policies = policies.union(map(_policy, offers.usable(destination)))
+        elif tied:
             policies = policies.union(tie.policy for ties in tied.values() for tie in ties)
-        if policies != self._policies_of.get(destination, _NO_POLICIES):
+        if policies is not (known := self._policies_of.get(destination, _NO_POLICIES)) and policies != known:
             self._note_policies(destination, policies, now)
-        changed = False
-        for aggregate, tables in self._aggregates.items():
-            traffic, permitted = aggregate.traffic, selected
-            if traffic & ~common:
-                permitted = [offer for offer in selected if offer.policy & traffic == traffic]
+        changed, ordinary = False, not restricted and self.slots.quiet
+        for aggregate, tables, plain in self._aggregates:
+            if (
+                ordinary
+                and plain
+                and (
+                    offer := selected[0]
+                    if len(selected) == 1 and not aggregate.requirement.refuse
+                    else choose(selected, aggregate.requirement)
+                )
+            ):
+                # No policy, detour or relay is in play, as is usual, so all that is left is the class's choice.
+                members = (
+                    offer.with_ties(tied[offer], aggregate.traffic) if tied and offer in tied else (offer,)
+                )
+                if len(members) == 1 or all(map(_unrestricted, members)):
+                    changed |= _put(plain, destination, direct(members, aggregate.queue, aggregate.traffic))
+                    continue
+            permitted = [one for one in selected if one.policy & aggregate.traffic == aggregate.traffic]
             changed |= self._choose(aggregate, tables, destination, permitted, now)
-        if changed:
-            for gateway in self.gateways.by_router.get(destination, ()):
+        for gateway in self.gateways.by_router.get(destination, ()):
+            if changed or len(gateway.origins) > 1:
                 self._point(gateway, now)
 
     def _settle(self, now: float) -> bool:
         """Bring the slots and the layout up to date. Returns whether it laid the tables out again."""
-        slots = self.slots
+        slots, self._outdated = self.slots, False
         moved = slots.settle(now)
         policies = set(self._policy_users), self._spare_policies
         inputs = (self._settings, policies, set(slots.slots), slots.current, {**slots.merged})
@@ -172,6 +193,7 @@ class Edge:
         """A policy keeps its tables until it has been unused for a while, so that they do not come and go."""
         old = self._policies_of.get(destination, _NO_POLICIES)
         for policy in policies - old:
+            self._outdated |= policy not in self._policy_users
             self._policy_users.setdefault(policy, set()).add(destination)
         for policy in old - policies:
             self._policy_users[policy].remove(destination)
@@ -192,21 +214,24 @@ class Edge:
         taken = {*self._inherited_numbers, *self._leaving_numbers, *(table.number for table in old.values())}
         numbers = (number for number in range(1, MAX_TABLES + 1) if number not in taken)
         if MAX_TABLES - len(taken) < sum(key not in old for key in keys):
-            self._laid_out_for = None
+            self._laid_out_for, self._outdated = None, True
             return
         self.tables = {key: old.get(key) or self._new_table(key, next(numbers), old) for key in keys}
-        self._aggregates = {}
+        aggregates: dict[Aggregate, dict[int, Table]] = {}
         for key, table in self.tables.items():
-            self._aggregates.setdefault(key.aggregate, {})[key.slot] = table
+            aggregates.setdefault(key.aggregate, {})[key.slot] = table
+        self._aggregates = [
+            (one, tables, self._plain_table(one, tables)) for one, tables in aggregates.items()
+        ]
         for key, table in old.items():
             if key not in self.tables:
                 self._leaving.add(now + _CLEAR_S, table)
                 self._leaving_numbers.add(table.number)
                 table.choices.empty()
-        self.kinds = frozenset((*self._policy_users, *(one.traffic for one in self._aggregates)))
-        self._copies.keep(self._aggregates)
+        self.kinds = frozenset((*self._policy_users, *(one.traffic for one in aggregates)))
+        self._copies.keep(aggregates)
         self.slots.forget({key.aggregate for key in keys if key.slot})
-        self._relays.forget({one for one in self._aggregates if self._settings.uses_relays(one.requirement)})
+        self._relays.forget({one for one in aggregates if self._settings.uses_relays(one.requirement)})
         if self.tables.keys() - old.keys():
             held = (destination for table in self.tables.values() for destination in table.choices)
             for destination in dict.fromkeys([*self._offers.selected, *held]):
@@ -216,6 +241,11 @@ class Edge:
                 self._point(gateway, now)
         self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})
 
+    def _plain_table(self, aggregate: Aggregate, tables: dict[int, Table]) -> Table | None:
+        """Its only table, if that just takes one route and its ties."""
+        special = aggregate.spread or aggregate.duplicate or self._settings.uses_relays(aggregate.requirement)
+        return None if special or len(tables) > 1 else next(iter(tables.values()))
+
     def _new_table(self, key: TableKey, number: int, old: dict[TableKey, Table]) -> Table:
         """Start a table as a copy of the most similar old one, so that no last resort is lost."""
         table, (requirement, traffic, *_) = Table(number, self._offers), key.aggregate
@@ -223,7 +253,7 @@ class Edge:
         if related:
             nearest = max(related, key=lambda other: other.aggregate.requirement == requirement)
             for destination, choice in old[nearest].choices.items():
-                table.choices.put(destination, replace(choice, version=0))
+                table.choices.put(destination, replace(choice, push=choice.push._replace(traffic=traffic)))
         return table
 
     def _choose(
@@ -236,40 +266,36 @@ class Edge:
     ) -> bool:
         """Returns whether the destination's gateways may need other entries."""
         requirement, traffic, queue, *_ = aggregate
-        slotted = len(tables) > 1 or 0 not in tables
-        before = (next(reversed(tables.values())) if slotted else tables[0]).choices.get(destination)
         settled = not requirement.refuse
         if not routes and (traffic in self.layout.classified or destination not in self._offers.selected):
+            before = next(reversed(tables.values())).choices.get(destination)
             held = before.offer if before and before.offer.destination == destination else None
             routes = self._last_resort(destination, traffic, held)
             # A last resort is advertised as drained, so it seems to miss every bound. Keep it all the same.
             settled = settled or routes == [held]
         standard = routes[0] if settled and len(routes) == 1 else _standard(routes, requirement)
-        relaying = self._settings.relay_tables and self._settings.uses_relays(requirement)
         ties = tied.get(standard, ()) if standard and (tied := self._offers.ties.get(destination)) else ()
-        same = before and before.offer == standard and standard.alive and before.version == standard.version
-        if same and not (relaying or slotted or ties or aggregate.spread or aggregate.duplicate):
-            return False
         # The second path is planned around the first, so that must be one path.
         members = standard.with_ties(() if aggregate.duplicate else ties, traffic) if standard else ()
-        choice = direct(members, queue) if members else None
+        choice = direct(members, queue, traffic) if members else None
         if standard and aggregate.spread and not (standard.drained or requirement.misses(standard.weight)):
             choice = self._spread(aggregate, members)
-        if relaying:
+        if self._settings.uses_relays(requirement):
             found = self._relays.lookup(aggregate, destination, routes, now)
-            if found and not requirement.misses((through := relayed(*found, queue)).weight):
+            if found and not requirement.misses((through := relayed(*found, queue, traffic)).weight):
                 # A route that is held for other tags may admit these too, and be cheaper still.
                 choice = choose([choice, through] if choice else [through], requirement)
         if aggregate.duplicate:
             choice = self._duplicate(Duplicated(aggregate, traffic, destination), choice)
-        if slotted:
+        if len(tables) > 1 or 0 not in tables:
             fec = Fec(aggregate, destination)
             self.slots.update(fec, members, _detour(routes, members, aggregate), now)
+        changed = choice is None  # Whether its packets are refused or dropped depends on the graph.
         for slot, table in tables.items():
             pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
             pin = pins.get(fec) if pins else None
-            table.choices.put(destination, choice if pin is None else direct((pin,), queue))
-        return True
+            changed |= _put(table, destination, choice if pin is None else direct((pin,), queue, traffic))
+        return changed
 
     def _duplicate(self, user: Duplicated, choice: Choice | None) -> Choice | None:
         first = First(choice.offer.adjacency.key, choice.path) if choice else None
@@ -285,7 +311,7 @@ class Edge:
             if standard[0].may_share_with(offer)
         ]
         others.sort(key=lambda offer: (requirement.order(offer.weight), offer.adjacency.key, offer.path))
-        return weighted(spread(standard, others, self._domain.bundle), aggregate.queue)
+        return weighted(spread(standard, others, self._domain.bundle), aggregate.queue, aggregate.traffic)
 
     def _last_resort(self, destination: str, traffic: int, held: Offer | None) -> list[Offer]:
         """The best set is empty, often only while updates travel. Use any label that policy allows."""
@@ -295,23 +321,29 @@ class Edge:
         return [offer for offer in self._offers.usable(destination) if offer.carries(traffic)] or kept
 
     def _point(self, gateway: Gateway, now: float) -> None:
-        origins, pushes = gateway.origins, {}
+        origins, mtu, lacking = gateway.origins, 0, []
         for key, table in self.tables.items():
             origin = origins[0] if len(origins) == 1 else self.origin(key, origins)
             if origin and (choice := table.choices.get(origin)):
-                pushes[table] = choice.push._replace(traffic=key.aggregate.traffic)
-        reachable = pushes or not self._domain.reachable.isdisjoint(origins)
-        for table in self.tables.values():
-            self._enter(table, gateway, pushes.get(table, Action.REFUSE if reachable else None))
+                push = choice.push
+                if push is not table.entries.get(gateway.number):
+                    self._enter(table, gateway, push)
+                fitting = self._route_mtu(push) if self._settings.relay_tables else push.mtu
+                mtu = mtu if 0 < mtu < fitting else fitting
+            else:
+                lacking.append(table)
+        reachable = len(lacking) < len(self.tables) or not self._domain.reachable.isdisjoint(origins)
+        for table in lacking:
+            self._enter(table, gateway, Action.REFUSE if reachable else None)
         if reachable:
-            self.gateways.reach(gateway, min(map(self._route_mtu, pushes.values()), default=0))
+            self.gateways.reach(gateway, mtu)
         else:
             self.gateways.lose(gateway, now)
 
-    def _route_mtu(self, push: Push) -> int:
+    @staticmethod
+    def _route_mtu(push: Push) -> int:
         """With relays there is always room for a second label, so that finding one rewrites no route."""
-        alone = self._settings.relay_tables and all(len(member.labels) == 1 for member in push.group)
-        return push.mtu - LABEL_BYTES if alone else push.mtu
+        return push.mtu - LABEL_BYTES if all(len(member.labels) == 1 for member in push.group) else push.mtu
 
     def _enter(self, table: Table, gateway: Gateway, entry: PushEntry | None) -> None:
         if entry != table.entries.get(gateway.number):
@@ -320,6 +352,14 @@ class Edge:
                 del table.entries[gateway.number]
             else:
                 table.entries[gateway.number] = entry
+
+
+def _put(table: Table, destination: str, choice: Choice | None) -> bool:
+    """Returns whether that changed anything."""
+    if choice == table.choices.get(destination):
+        return False
+    table.choices.put(destination, choice)
+    return True
 
 
 def _standard(routes: Sequence[Offer], requirement: Requirement) -> Offer | None:

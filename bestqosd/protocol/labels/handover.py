@@ -15,7 +15,7 @@ from bestqosd.protocol.adjacency.states import Adjacency, Event, LinkKey, Marker
 from bestqosd.protocol.fib import UdpPeer
 from bestqosd.protocol.labels.offers import Offers
 from bestqosd.protocol.labels.own_labels import OwnLabels
-from bestqosd.protocol.wire.messages import Update
+from bestqosd.protocol.wire.messages import Incoming
 
 _UNCONFIGURED_S = 2.0
 REPAIRED_S = 3.0
@@ -38,6 +38,12 @@ class Handover:
     def deadline(self) -> float:
         usable = (until for adjacency, until in self.stale.items() if self._offers.count(adjacency))
         return min([math.inf, *self._vouched_until.values(), *self._carrierless.values(), *usable])
+
+    @property
+    def steady(self) -> bool:
+        """Whether `expire` and `advance` have nothing to do before `deadline`, whatever becomes of routes."""
+        in_use = any(map(self._offers.count, self.stale))
+        return not in_use and all(one.state is State.FULL and one.clean for one in self._up)
 
     @property
     def trusted(self) -> list[LinkKey]:
@@ -72,7 +78,7 @@ class Handover:
             self._carrierless[adjacency] = now + REPAIRED_S
             self.stale[adjacency] = min(self.stale[adjacency], now + REPAIRED_S)
 
-    def receive(self, adjacency: Adjacency, update: Update, now: float) -> None:
+    def receive(self, adjacency: Adjacency, update: Incoming, now: float) -> None:
         if update.forgotten:
             adjacency.hear(Marker.FORGOTTEN)
             self.stale.update(dict.fromkeys(self._earlier(adjacency), now))

@@ -11,6 +11,7 @@ Those rules hold for every member of a group. A label that cannot take in a new 
 import math
 from collections import Counter
 from collections.abc import Iterable
+from operator import attrgetter
 
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.diagnostics import Diagnostics
@@ -20,10 +21,16 @@ from bestqosd.protocol.labels.pool import LabelPool
 from bestqosd.protocol.labels.roles import PLAIN, Role, route_roles, standby_roles
 from bestqosd.protocol.timers import Timers
 from bestqosd.protocol.wire.messages import Advert, Revision, briefest, pack_policy
+from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import LINK_LIMIT, Weight
 
 LINGER_S = 1.0
 """A label outlasts its last user by this much, for the packets that are still on their way."""
+_RANK_STEP = 64
+"""A route's first label has the next multiple of this as its rank. One that replaces another takes little of
+the gap, so that the labels upstream can point at it though its path is longer, and the change ends there."""
+_new = tuple.__new__
+_only_for = attrgetter("role.only_for")
 
 
 class Label:
@@ -32,13 +39,15 @@ class Label:
         "role", "version",
     )  # fmt: skip
 
-    def __init__(self, number: int, offer: Offer, role: Role):
+    def __init__(self, number: int, offer: Offer, role: Role, replaces: bool):
         self.number = number
         self.offer = offer
         self.role = role
-        self.rank, self.mtu = offer.rank + 1, offer.mtu
+        rank, self.mtu = offer.rank, offer.mtu
         for tie in role.ties:
-            self.rank, self.mtu = max(self.rank, tie.rank + 1), min(self.mtu, tie.mtu)
+            rank, self.mtu = max(rank, tie.rank), min(self.mtu, tie.mtu)
+        room = _RANK_STEP - rank % _RANK_STEP
+        self.rank = rank + (room // 8 + 1 if replaces else room)
         self.policy = offer.policy
         self.retired = False
         self.holders = 0
@@ -70,7 +79,7 @@ class OwnLabels:
         self.rest_s = 0.0
         """How long a removed label's number stays unused."""
         self._changes: dict[int, LabelEntry | None] = {}
-        self._me = me
+        self._me, self._via = me, f"{me}\t"
         self._offers = offers
         self._pool = pool
         self._diagnostics = diagnostics
@@ -155,14 +164,16 @@ class OwnLabels:
     def bind(self, destination: str, selected: tuple[Offer, ...], with_standbys: bool, now: float) -> None:
         """Give each selected offer a label, and find the others somewhere safe to point."""
         labels = self.by_destination.setdefault(destination, [])
-        tied = self._offers.ties.get(destination, {})
-        with_standbys = bool(tied) and with_standbys and self._pool.half_free
-        routes = route_roles(selected, tied, with_standbys)
-        standbys = standby_roles(routes) if with_standbys else {}
-        serving = [label for label in labels if label.role.only_for]
-        outdated = self._assign([label for label in labels if not label.role.only_for], routes, now)
-        if serving or standbys:
-            outdated += self._assign(serving, standbys, now)
+        tied = self._offers.ties.get(destination)
+        routes = dict.fromkeys(selected, PLAIN)
+        if not (tied or any(map(_only_for, labels))):
+            outdated = self._assign(labels, routes, now)
+        else:
+            with_standbys = bool(tied) and with_standbys and self._pool.half_free
+            routes = route_roles(selected, tied or {}, with_standbys)
+            serving = list(filter(_only_for, labels))
+            outdated = self._assign([label for label in labels if not label.role.only_for], routes, now)
+            outdated += self._assign(serving, standby_roles(routes) if with_standbys else {}, now)
         for label in outdated:
             if label.retired and not (label.offer.working and label.offer.carries(label.policy)):
                 self._repair(label, (*selected, *self._offers.usable(destination)))
@@ -177,19 +188,17 @@ class OwnLabels:
         """Advertise what `bind` has changed. The kernel need not wait for this."""
         changed, self._unannounced = self._unannounced, {}
         for label in changed:
-            offer, weight = label.offer, label.offer.advertised_weight
-            path, policy = (offer.destination, f"{self._me}\t{offer.advert.via}"), pack_policy(label.policy)
-            advert = Advert(
-                label.number, *path, *weight, policy, offer.level, label.rank, label.mtu, label.retired
+            offer, old = label.offer, label.advert
+            via, policy = (
+                self._via + offer.advert.via,
+                b"" if label.policy is EVERYTHING else pack_policy(label.policy),
             )
-            if advert != label.advert:
-                brief, label.advert = briefest(label.advert, advert), advert
-                self._tell(self._adjacencies, label, advert, brief)
-            else:
-                # A member that has left no longer keeps the label from the routers on its path.
-                self._tell(
-                    [one for one in self._adjacencies if not label.holders & one.bit], label, advert, advert
-                )
+            rest = (policy, offer.level, label.rank, label.mtu, label.retired)
+            advert = label.advert = Advert(
+                label.number, offer.destination, via, *offer.advertised_weight, *rest
+            )
+            # Even with the same advert, a member that has left no longer keeps it from the routers on its path.
+            self._tell(self._adjacencies, label, advert, None if advert == old else briefest(old, advert))
 
     def _assign(self, labels: list[Label], roles: dict[Offer, Role], now: float) -> list[Label]:
         """Fill the roles from these labels or new ones, and retire the rest. Returns those to follow."""
@@ -206,6 +215,8 @@ class OwnLabels:
                 outdated.append(label)
             else:
                 spare.append(label)
+        if not (spare or unlabelled):
+            return outdated
         outdated += spare
         if spare and any(offer.level for offer in roles):
             # Flows may be pinned to a working detour. Reusing its label for another path would move them.
@@ -232,7 +243,7 @@ class OwnLabels:
             spare.remove(label)
             label.offer, label.role = offer, role
         elif (number := self._pool.allocate(now)) is not None:
-            label = self.by_number[number] = Label(number, offer, role)
+            label = self.by_number[number] = Label(number, offer, role, bool(spare))
             self.by_destination[offer.destination].append(label)
             outdated.append(label)
         else:
@@ -267,29 +278,37 @@ class OwnLabels:
         if members != self._targets.get(label.number):
             self._targets.put(label.number, members)
         if label.entry is None or label.entry != (group, label.policy):
-            self._enter(label, Swap(group, label.policy))
+            self._enter(label, _new(Swap, (group, label.policy)))
         self._unannounced[label] = None
 
     def _enter(self, label: Label, entry: Swap | None) -> None:
+        old = label.entry
+        self._changes[label.number] = label.entry = entry
+        if entry and old and entry.traffic == old.traffic:
+            return
         if entry:
             self.kinds[entry.traffic] += 1
-        if label.entry:
-            self.kinds[label.entry.traffic] -= 1
-            if not self.kinds[label.entry.traffic]:
-                del self.kinds[label.entry.traffic]
-        self._changes[label.number] = label.entry = entry
+        if old:
+            self.kinds[old.traffic] -= 1
+            if not self.kinds[old.traffic]:
+                del self.kinds[old.traffic]
 
     def _tell(
-        self, adjacencies: list[Adjacency], label: Label, advert: Advert, brief: Advert | Revision
+        self, adjacencies: list[Adjacency], label: Label, advert: Advert, brief: Advert | Revision | None
     ) -> None:
+        """`brief` is for those that hold the label already."""
+        holders, path = label.holders, ""
         for adjacency in adjacencies:
-            if label.holders & adjacency.bit:
-                adjacency.outbox.advertise(advert, brief)
-            elif not (label.retired or advert.visits(adjacency.neighbor)) and (
-                label.role is PLAIN or label.role.serves(adjacency.neighbor)
-            ):
-                label.holders |= adjacency.bit
-                adjacency.outbox.advertise(advert, advert)
+            if holders & adjacency.bit:
+                if brief:
+                    adjacency.outbox.advertise(advert, brief)
+            elif not label.retired:
+                path = path or f"\t{advert.via}{advert.destination}\t"
+                if adjacency.between_tabs not in path and (
+                    label.role is PLAIN or label.role.serves(adjacency.neighbor)
+                ):
+                    label.holders |= adjacency.bit
+                    adjacency.outbox.advertise(advert, advert)
 
     def _linger(self, label: Label, now: float) -> None:
         if not label.holders and label.number not in self._leaving:

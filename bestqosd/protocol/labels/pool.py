@@ -38,7 +38,7 @@ class LabelPool:
 
     def allocate(self, now: float) -> int | None:
         self.reclaim(now)
-        while self._next // LABEL_BLOCK in self._earlier:
+        while self._earlier and self._next // LABEL_BLOCK in self._earlier:
             self._next = (self._next // LABEL_BLOCK + 1) * LABEL_BLOCK
         if self._free and (self._free[0] < self._next or self._next > self._last):
             number = heapq.heappop(self._free)
@@ -53,7 +53,7 @@ class LabelPool:
         self._resting.add(rested_at, number)
 
     def reclaim(self, now: float) -> None:
-        for number in self._resting.take_due(now):
+        for number in self._resting.take_due(now) if self._resting.deadline <= now else ():
             heapq.heappush(self._free, number)
             self._busy[number // LABEL_BLOCK] -= 1
             if not self._busy[number // LABEL_BLOCK]:

@@ -31,6 +31,7 @@ class Domain:
 
     def configure(self, settings: Settings, now: float) -> None:
         old, self._settings = self._settings, settings
+        self._vectors.configure(settings)
         if old.full_topology != settings.full_topology:
             for record in self._vectors.records.values():
                 self._review(record, now)

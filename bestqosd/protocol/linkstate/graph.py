@@ -9,7 +9,7 @@ from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.linkstate.vectors import Record
 from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.wire.messages import Link
-from bestqosd.routing.bestset import BestSets, Graph, Point, search
+from bestqosd.routing.bestset import NO_POINTS, BestSets, Graph, PackedPoints, Point, search
 from bestqosd.routing.traffic import EVERYTHING, Level, widen
 from bestqosd.routing.weights import Weight
 
@@ -101,12 +101,8 @@ class DomainGraph:
         """The best set: each route's weight on the metrics in use, and the traffic that it is best for."""
         return self.best.points(self._routers.numbers.get(destination, -1)) if self.best else []
 
-    def first_hop(self, destination: str, position: int) -> str:
-        """The neighbour through which the search found one of `points`."""
-        assert self.best is not None
-        link = self.best.first_link(self._routers.numbers[destination], position)
-        _, tail = _ends(self._records.things[link])
-        return tail
+    def packed_points(self, destination: str) -> PackedPoints:
+        return self.best.packed_points(self._routers.numbers.get(destination, -1)) if self.best else NO_POINTS
 
     def bundle(self, router: str, tail: str) -> Bundle | None:
         if self._bundles is None:

@@ -16,9 +16,10 @@ from collections.abc import Iterable
 import msgspec
 from msgspec.structs import replace
 
+from bestqosd.protocol.adjacency.haste import BEAT, SOON, TIDYING, URGENT
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.diagnostics import Diagnostics
-from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_LINKS, MAX_PREFIXES, MAX_ROUTERS
+from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_LINKS, MAX_PREFIXES, MAX_ROUTERS, Settings
 from bestqosd.protocol.wire.messages import Fact, Link, Node, Outline, Prefixes, Report, unpack_policy
 from bestqosd.routing.weights import Metric, covers
 
@@ -68,6 +69,19 @@ def worse(new: Fact, old: Fact) -> bool:
     return not new.up or new.level > old.level or bool(lost_traffic) or slower
 
 
+def only_takes_away(new: Fact, old: Fact) -> bool:
+    """Whether a router that does not use the old version would have no use for the new one either."""
+    if isinstance(new, Outline) and isinstance(old, Outline):
+        same = (new.life, new.drained, new.merges) == (old.life, old.drained, old.merges)
+        return same and set(new.arcs).issubset(old.arcs)
+    if not isinstance(new, Link) or not isinstance(old, Link):
+        return False
+    if not (new.up and old.up):
+        return not new.up
+    more_traffic = new.policy != old.policy and unpack_policy(new.policy) & ~unpack_policy(old.policy)
+    return not more_traffic and new.level >= old.level and covers(old.weight, new.weight, _METRICS)
+
+
 def _state(link: Fact) -> str:
     assert isinstance(link, Link)
     return "down" if not link.up else "drained" if link.weight.is_drained else "up"
@@ -78,6 +92,9 @@ class Vectors:
         self.records: dict[Key, Record] = {}
         self.by_router: dict[str, dict[Record, None]] = {}
         self._changed: dict[Record, None] = {}
+        self.pressing = False
+        """Whether some change may alter a route. The others can wait for the next round."""
+        self._relaying = False
         self._degraded: set[str] = set()
         self._me = me
         self._diagnostics = diagnostics
@@ -96,12 +113,16 @@ class Vectors:
         return min(purge_at, self._answer_at) if self._conflicts else purge_at
 
     @property
+    def conflicted(self) -> bool:
+        return bool(self._conflicts or self._refused)
+
+    @property
     def has_changes(self) -> bool:
         return bool(self._changed)
 
     def take_changes(self) -> Iterable[Record]:
         """The records whose fact, users or existence has changed since the last call."""
-        changed, self._changed = self._changed, {}
+        changed, self._changed, self.pressing = self._changed, {}, False
         return changed
 
     def take_degraded(self) -> set[str]:
@@ -111,6 +132,11 @@ class Vectors:
 
     def mark_changed(self, records: Iterable[Record]) -> None:
         self._changed.update(dict.fromkeys(records))
+        self.pressing = bool(self._changed)
+
+    def configure(self, settings: Settings) -> None:
+        """Relay paths cross links that their ingress does not report, so then all bad news is pressing."""
+        self._relaying = settings.relay_tables
 
     @property
     def exceeded(self) -> list[str]:
@@ -127,7 +153,7 @@ class Vectors:
         self._adjacencies.append(adjacency)
         for record in self.records.values():
             if record.reported or record.flood_until > now:
-                adjacency.outbox.report(record)
+                adjacency.outbox.report(record, URGENT)
 
     def detach(self, adjacency: Adjacency, now: float) -> None:
         self._adjacencies.remove(adjacency)
@@ -145,11 +171,11 @@ class Vectors:
     def receive(self, adjacency: Adjacency, report: Report[Fact], now: float) -> None:
         fact = report.fact
         record = self.records.get(fact.key)
-        if record is not None and newer(record.fact, fact):
-            if report.used:
-                adjacency.outbox.report(record)
-        elif record is not None and fact == record.fact:
+        if record is not None and fact == record.fact:
             pass
+        elif record is not None and newer(record.fact, fact):
+            if report.used:
+                adjacency.outbox.report(record, URGENT)
         elif fact.router == self._me:
             # A link of an earlier life is ignored everywhere, as its life differs from our Node's.
             if not isinstance(fact, Link):
@@ -167,9 +193,9 @@ class Vectors:
 
     def report(self, record: Record, used: bool, now: float) -> None:
         if record.reported != used:
-            record.reported = used
+            record.reported, haste = used, SOON if used else TIDYING
             for adjacency in self._adjacencies:
-                adjacency.outbox.report(record)
+                adjacency.outbox.report(record, haste)
             if not record.reporters:
                 self._users_changed(record, now)
 
@@ -194,9 +220,10 @@ class Vectors:
             record = self.records[fact.key] = Record(fact)
             self.by_router.setdefault(fact.router, {})[record] = None
             degraded = flood_until > now
+            minor = isinstance(fact, Link) and not fact.up
         else:
             self._sizes[type(fact)] -= _size(record.fact)
-            degraded = worse(fact, record.fact)
+            degraded, minor = worse(fact, record.fact), only_takes_away(fact, record.fact)
             if source and isinstance(fact, Link) and (state := _state(fact)) != _state(record.fact):
                 ends = {"from": fact.router, "to": fact.tail, "interface": fact.interface}
                 self._diagnostics.event("link_changed", **ends, state=state)
@@ -206,11 +233,16 @@ class Vectors:
         record.fact = fact
         record.flood_until = max(record.flood_until, flood_until)
         everyone = record.reported or record.flood_until > now
+        # All use an outline, but those whose paths it breaks hear of that by their grants.
+        users = record.reporters if isinstance(fact, Link) else 0
+        hurried = users if minor and not self._relaying else -1
         if everyone or record.reporters:
             for adjacency in self._adjacencies:
                 if adjacency is not source and (everyone or record.reporters & adjacency.bit):
-                    adjacency.outbox.report(record)
+                    adjacency.outbox.report(record, SOON if hurried & adjacency.bit else BEAT)
         self._users_changed(record, now)
+        others = hurried & ~source.bit if source else -1
+        self.pressing |= bool(others) or (record.reported and isinstance(fact, Link))
         return record
 
     def _set_reporter(self, record: Record, adjacency: Adjacency, used: bool, now: float) -> None:
@@ -218,6 +250,7 @@ class Vectors:
         record.reporters = before | adjacency.bit if used else before & ~adjacency.bit
         if bool(before) != bool(record.reporters) and not record.reported:
             self._users_changed(record, now)
+            self.pressing |= used
 
     def _users_changed(self, record: Record, now: float) -> None:
         self._changed[record] = None

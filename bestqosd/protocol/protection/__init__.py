@@ -43,8 +43,9 @@ class Protection:
 
     @property
     def deadline(self) -> float:
-        parts = (self.outlines, self.paths, self.repairs)
-        return -math.inf if self._links_changed else min(self._plan_at, *(one.deadline for one in parts))
+        if self._links_changed:
+            return -math.inf
+        return min(self._plan_at, self.outlines.deadline, self.paths.deadline, self.repairs.deadline)
 
     @property
     def settled(self) -> bool:
@@ -59,7 +60,7 @@ class Protection:
         if not (change := self.outlines.learn(outline)):
             return ()
         self.repairs.note(change)
-        return self.copies.note(*change)
+        return self.copies.note(change.router, change.better)
 
     def tick(self, now: float) -> list[str]:
         """Returns the destinations to choose for again."""
@@ -78,12 +79,13 @@ class Protection:
         self.repairs.install(one for one in users if isinstance(one, Protected))
         return destinations + [one.destination for one in users if isinstance(one, Duplicated)]
 
-    def collect(self, changes: Changes, kinds: frozenset[int], now: float) -> None:
-        """End a step. `kinds` has the `traffic` of every entry in the data plane."""
-        changes.labels |= self.paths.take_changes()
-        changes.repairs = self.repairs.take_changes()
+    def collect(self, changes: Changes, kinds: frozenset[int], whole: bool, now: float) -> None:
+        """End a step. `kinds` has the `traffic` of every entry in the data plane. A `whole` step has had a tick."""
+        if whole:
+            changes.labels |= self.paths.take_changes()
+            changes.repairs = self.repairs.take_changes()
+            self._links_changed |= self._ready != self._ready_now()
         self.repairs.set_kinds(kinds)
-        self._links_changed |= self._ready != self._ready_now()
         unplanned = self.repairs.unplanned or self.copies.unplanned
         self._plan_at = min(self._plan_at, now + _GATHER_S) if unplanned else math.inf
 

@@ -14,7 +14,7 @@ from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.linkstate.domain import Domain
 from bestqosd.protocol.linkstate.health import Condition
 from bestqosd.protocol.linkstate.own_links import OwnLink
-from bestqosd.protocol.linkstate.vectors import Vectors
+from bestqosd.protocol.linkstate.vectors import Vectors, only_takes_away
 from bestqosd.protocol.wire.messages import MAX_STEPS, Arc, Outline, Step, pack_policy, unpack_policy
 
 _GATHER_S = 0.1
@@ -22,6 +22,7 @@ _PAIR_S = 1e-4
 """Each arc goes to each neighbour, so a hub waits this much longer for each such pair."""
 _DELAY_RATIO, _DELAY_US = 1.5, 1000
 """A delay is restated once it has moved by both of these."""
+_NO_POLICIES = frozenset[int]()
 
 Surcharge = Callable[[str, Arc], float]
 """What a search adds to the delay of an arc from some router. Infinity forbids the arc."""
@@ -38,17 +39,26 @@ class Path(NamedTuple):
     def routers(self) -> tuple[str, ...]:
         return tuple(step.tail for step in self.steps)
 
+    def crosses(self, start: str, change: "Change") -> bool:
+        heads = (start, *self.routers)
+        return any(
+            step in change.lost and head == change.router
+            for head, step in zip(heads, self.steps, strict=False)
+        )
+
 
 class Change(NamedTuple):
     router: str
     better: bool
-    """If not, only the paths through that router need planning again."""
+    lost: set[Step]
+    """If it is not better, only the paths over these links of that router need planning again."""
 
 
 class Outlines:
     def __init__(self, own: Outline, vectors: Vectors, domain: Domain, now: float):
         self.deadline = math.inf
         self._own = self._stated = own
+        self._quiet_at = -math.inf
         self._vectors = vectors
         self._domain = domain
         self._known: dict[str, Outline] = {}
@@ -58,6 +68,8 @@ class Outlines:
     @property
     def policies(self) -> frozenset[int]:
         """Those of all the links within reach that have one."""
+        if not self._policies:
+            return _NO_POLICIES
         reachable = self._domain.reachable
         return frozenset(
             one for router, some in self._policies.items() if router in reachable for one in some
@@ -84,11 +96,18 @@ class Outlines:
             own.router, 0, own.life, tuple(arcs[key] for key in sorted(arcs)), drained, own.merges
         )
         if self._own != self._stated:
-            self.deadline = min(self.deadline, now + _GATHER_S + _PAIR_S * len(arcs) ** 2)
+            # The first loss after a quiet time is stated at once, and so travels with the news of the link.
+            at = self._quiet_at if only_takes_away(self._own, self._stated) else math.inf
+            self.deadline = min(self.deadline, max(at, now), now + self._gather_s)
+
+    @property
+    def _gather_s(self) -> float:
+        return _GATHER_S + _PAIR_S * len(self._own.arcs) ** 2
 
     def tick(self, now: float) -> None:
         if now >= self.deadline:
             self.deadline, self._stated = math.inf, self._own
+            self._quiet_at = now + self._gather_s
             self._vectors.originate(self._own, now)
 
     def learn(self, outline: Outline) -> Change | None:
@@ -100,8 +119,13 @@ class Outlines:
         self._policies[outline.router] = {unpack_policy(arc.policy) for arc in outline.arcs if arc.policy}
         if not self._policies[outline.router]:
             del self._policies[outline.router]
-        same = old and (old.life, old.drained, old.merges) == (outline.life, outline.drained, outline.merges)
-        return Change(outline.router, not (old and same and set(outline.arcs).issubset(old.arcs)))
+        if old and only_takes_away(outline, old):
+            return Change(
+                outline.router,
+                False,
+                {Step(one.number, one.tail) for one in set(old.arcs) - set(outline.arcs)},
+            )
+        return Change(outline.router, True, set())
 
     def search(self, target: str, policy: int, surcharge: Surcharge) -> tuple[Path, int] | None:
         """The cheapest path from this router that admits `policy`, and its delay."""

@@ -97,7 +97,7 @@ class Repairs:
     def note(self, change: Change) -> None:
         for adjacency, kinds in self._delays_us.items():
             paths = (self._paths.wanted(Protected(adjacency, kind)) for kind in kinds)
-            crossed = (one and change.router in (self._me, *one.routers) for one in paths)
+            crossed = (one and one.crosses(self._me, change) for one in paths)
             if change.better or any(crossed):
                 self.unplanned[adjacency] = None
 

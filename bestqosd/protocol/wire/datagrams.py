@@ -21,7 +21,7 @@ MAX_PADDED = 10_000
 """A datagram that tests a link's MTU may go on beyond MAX_DATAGRAM, with zeros."""
 
 _SIGNATURE = 1 + 32
-SEGMENT = MAX_DATAGRAM - 2 - MAX_KEYS * _SIGNATURE - 84
+SEGMENT = MAX_DATAGRAM - 2 - MAX_KEYS * _SIGNATURE - 90
 """Room for stream data. It allows for every key, as one may be added before a retransmission."""
 
 _decode = msgspec.msgpack.Decoder(Packet).decode

@@ -6,7 +6,7 @@ Maps ignore unknown keys and arrays ignore extra items, so a later release may a
 from operator import attrgetter
 from typing import Annotated, Any, Generic, TypeVar
 
-from msgspec import UNSET, Meta, Struct, UnsetType, structs
+from msgspec import UNSET, Meta, Raw, Struct, UnsetType
 
 from bestqosd.protocol.fib import FIRST_LABEL, LAST_LABEL, MAX_MEMBERS, SMALLEST_IPV6_MTU
 from bestqosd.protocol.settings import MAX_DEAD_S, MAX_GRACE_S, MAX_ID_BYTES, MAX_NEIGHBORS
@@ -93,6 +93,7 @@ class Packet(Struct, frozen=True, omit_defaults=True):
     data: bytes = b""
     close: str = ""
     sizing: Sizing | None = None
+    lazy: bool = False
     padding: bytes = b""
 
 
@@ -337,30 +338,21 @@ class Update(Struct, omit_defaults=True):
     clean: bool = False
 
 
-def set_narrow_apart(update: Update) -> Update:
-    for position, advert in enumerate(update.labels):
-        if advert.mtu < SMALLEST_IPV6_MTU:
-            update.narrow.append(Narrow(advert.label, advert.mtu))
-            update.labels[position] = structs.replace(advert, mtu=SMALLEST_IPV6_MTU)
-    return update
+class Incoming(Update):
+    """An Update as it is received. Its labels stay msgpack, which `adverts` reads."""
+
+    labels: Raw = Raw()  # type: ignore[assignment]
+    narrow: Raw = Raw()  # type: ignore[assignment]
+    revised: Raw = Raw()  # type: ignore[assignment]
 
 
-def put_narrow_back(update: Update) -> Update:
-    if mtus := {one.label: one.mtu for one in update.narrow}:
-        for advert in update.labels:
-            advert.mtu = mtus.get(advert.label, advert.mtu)
-    return update
-
-
-def under_ceiling(update: Update) -> Update:
+def under_ceiling(update: Incoming) -> Incoming:
     """Leave out values so large that adding to them would make our own updates malformed."""
     facts: tuple[list[Any], ...] = (update.nodes, update.links, update.prefixes, update.outlines)
     for reports in filter(None, facts):
         reports[:] = [one for one in reports if one.fact.seq < CEILING]
-    if not all(map(_is_low, update.labels)):
-        update.gone += [one.label for one in update.labels if not _is_low(one)]
-        update.labels = list(filter(_is_low, update.labels))
-    update.probes = [one for one in update.probes if max(one.delay_us, one.cost) < CEILING]
+    if update.probes:
+        update.probes = [one for one in update.probes if max(one.delay_us, one.cost) < CEILING]
     return update
 
 

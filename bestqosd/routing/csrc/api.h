@@ -42,8 +42,6 @@ bool bq_vectorized(void);
 void bq_routes(const bq_sets *sets, const void *links, uint32_t node, uint64_t *out);
 /* For each route: the metrics in use, in rising order, then its mask. It walks no path. */
 void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out);
-/* The link by which a node's route of that position leaves the source. */
-uint32_t bq_first_link(const bq_sets *sets, uint32_t node, uint32_t position);
 /* For each route: a hop count, then that many link ids. Returns the length; `out` may be null. */
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out);
 

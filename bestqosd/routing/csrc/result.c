@@ -98,14 +98,6 @@ void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out) {
     }
 }
 
-uint32_t bq_first_link(const bq_sets *sets, uint32_t node, uint32_t position) {
-    uint32_t link_id = 0;
-    EACH_HOP(step, sets, sets->order[sets->first[node] + position]) {
-        link_id = step->link_id;
-    }
-    return link_id;
-}
-
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out) {
     size_t length = 0;
     for (uint32_t i = sets->first[node]; i < sets->first[node + 1]; i++) {

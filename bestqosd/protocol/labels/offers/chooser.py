@@ -1,27 +1,30 @@
 """Which of the neighbours' labels back each destination's best set, and when to choose again."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from itertools import islice
+from operator import attrgetter, or_
 from typing import Any
 
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.labels.offers import selection
 from bestqosd.protocol.labels.offers.offer import Holder, Offer
-from bestqosd.protocol.labels.offers.received import Received, only_usable
-from bestqosd.protocol.labels.offers.selection import Selection, Wanted
+from bestqosd.protocol.labels.offers.received import Received, only_usable, shortest_first
+from bestqosd.protocol.labels.offers.selection import Selection
 from bestqosd.protocol.labels.offers.ties import Ties
 from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.settings import Settings
-from bestqosd.protocol.wire.messages import Update
+from bestqosd.protocol.wire.messages import Incoming
+from bestqosd.routing.traffic import EVERYTHING
 
 _LABEL_WAIT_S = 0.5
+_policy, _unrestricted = attrgetter("policy"), attrgetter("unrestricted")
 
 
 class Offers:
     def __init__(self, settings: Settings, graph: DomainGraph):
-        self._settings = settings
         self._graph = graph
         self._received = Received(settings.id)
         self._examined: dict[str, None] = {}
@@ -30,14 +33,20 @@ class Offers:
         self._waiting_until: dict[str, float] = {}
         self.selected: Holder[str, tuple[Offer, ...]] = self.holder(iter)
         self.ties = self._ties.held
+        self.admitted: dict[str, int] = {}
+        """For each destination, the traffic that has a route to it."""
+        self.admitted_revision = 0
         self.approximate: set[str] = set()
         """Destinations whose routes are the best on offer, and may not be the best set."""
         self.release_unused = self._received.release_unused
         self.forget = self._received.forget
+        self.configure(settings)
 
     @property
     def deadline(self) -> float:
-        return min(next(iter(self._waiting_until.values()), math.inf), self._ties.deadline)
+        if not self._waiting_until:
+            return self._ties.deadline
+        return min(next(iter(self._waiting_until.values())), self._ties.deadline)
 
     @property
     def has_work(self) -> bool:
@@ -55,23 +64,24 @@ class Offers:
         return Holder(offers_in, self._received.note_unused)
 
     def usable(self, destination: str) -> list[Offer]:
-        return self._received.usable(destination, self._received.up)
+        return self._received.usable(destination)
 
     def shares(self, destination: str) -> dict[Offer, int]:
         return selection.shares(self.selected.get(destination, ()), self._settings.metrics)
 
     def count(self, adjacency: Adjacency) -> int:
-        return len(self._received.sources[adjacency].table)
+        return self._received.table.count(adjacency.number)
 
     def configure(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self._spreads = settings, settings.spreads
         self._ties.configure(settings)
+        self._received.table.configure(settings.metrics, self._spreads)
 
     def set_link(self, adjacency: Adjacency, link: OwnLink, now: float) -> None:
         self.reconsider(self._received.set_link(adjacency, link))
-        unbacked = (*self._waiting_until, *sorted(self.approximate))
-        self.reconsider(filter(self._received.sources[adjacency].table.towards, unbacked))
-        self._ties.note(self._received.sources[adjacency].table.destinations(), now)
+        offered = self._received.table.destinations(adjacency.number)
+        self.reconsider(one for one in offered if one in self._waiting_until or one in self.approximate)
+        self._ties.note(offered, now)
 
     def examine_all(self, now: float) -> None:
         self._ties.note(self.selected, now)
@@ -85,17 +95,23 @@ class Offers:
         point_of = selection.projection(self._settings.metrics)
         return point_of(one.weight) == point_of(other.weight)
 
-    def receive(self, adjacency: Adjacency, update: Update, now: float) -> None:
-        in_use, changed = self._received.receive(adjacency, update)
-        self.reconsider(in_use)
-        # An unused label cannot improve a destination whose best set is already backed.
-        if self._waiting_until or self.approximate:
-            self.reconsider(one for one in changed if one in self._waiting_until or one in self.approximate)
-        self._ties.note(changed, now)
-        self.reconsider(self._received.withdraw(adjacency, update.gone))
+    def receive(self, adjacency: Adjacency, update: Incoming, now: float) -> int:
+        """Returns how many labels were advertised or revised."""
+        count = 0
+        if update.labels or update.revised:
+            in_use, noted = self._received.receive(adjacency, update)
+            count = self._received.table.records_read
+            self.reconsider(in_use)
+            # An unused label cannot improve a destination whose best set is already backed.
+            if noted and (self._waiting_until or self.approximate):
+                self.reconsider(one for one in noted if one in self._waiting_until or one in self.approximate)
+            self._ties.note([one for one in noted if one not in self._dirty], now)
+        if update.gone:
+            self.reconsider(self._received.withdraw(adjacency, update.gone))
+        return count
 
     def withdraw_all(self, stale: Adjacency) -> None:
-        self.reconsider(self._received.withdraw(stale, self._received.sources[stale].table.labels()))
+        self.reconsider(self._received.withdraw(stale))
 
     def reconsider(self, destinations: Iterable[str]) -> None:
         for destination in destinations:
@@ -116,53 +132,69 @@ class Offers:
             self._dirty[destination] = None
         examined = self._ties.tick(self.selected, hurry, now)
         self.reconsider(destination for destination, changed in examined.items() if changed)
-        if self._settings.spreads:
+        if self._spreads:
             self._examined.update(dict.fromkeys(examined))
 
     def choose(self, most: int | None, now: float) -> dict[str, tuple[Offer, ...]]:
         """Select again for destinations that need it. Returns the offers that each wants a label for."""
-        chosen = {}
+        chosen, may_tie = {}, []
         for destination in list(islice(self._dirty, most)):
             del self._dirty[destination]
-            chosen[destination] = selected = self._select(destination, now)
+            selected, one_each = self._received.equal(
+                destination, self._graph.packed_points(destination), True
+            )
+            if one_each and all(map(_unrestricted, selected)):
+                self._note_backed(destination)
+                admitted = EVERYTHING if selected else None
+            else:
+                selected = self._select(destination, selected, now)
+                admitted = reduce(or_, map(_policy, selected)) if selected else None
+            if admitted != self.admitted.get(destination):
+                self._admit(destination, admitted)
+            if selected != self.selected.get(destination, ()):
+                self.selected.put(destination, selected)
+            chosen[destination] = selected
             if destination in self.ties:
                 self._ties.find(destination, selected, settled=False)
-        self._ties.note(chosen, now)
+            if not one_each or destination in self.ties or self._spreads:
+                may_tie.append(destination)
+        self._ties.note(may_tie, now)
         return chosen
 
-    def _select(self, destination: str, now: float) -> tuple[Offer, ...]:
+    def _select(self, destination: str, equal: Sequence[Offer], now: float) -> tuple[Offer, ...]:
+        """Where some best route has several offers or none, or one that may not admit its traffic."""
         metrics = self._settings.metrics
         current = self.selected.get(destination, ())
         working = only_usable(current)
         chosen: Selection = {}
-        wanted = self._graph.points(destination)
         # The offers in use are tried first and in order. Otherwise an idle path of equal weight would
         # replace a congested one, and move the priority traffic that must stay on it.
-        unbacked = selection.match(wanted, working, metrics, chosen)
+        unbacked = selection.match(self._graph.points(destination), working, metrics, chosen)
         if unbacked:
-            unbacked = self._find(destination, wanted, unbacked, chosen)
+            others = shortest_first(offer for offer in equal if offer not in working)
+            unbacked = selection.match(unbacked, others, metrics, chosen)
         if not unbacked:
-            self._waiting_until.pop(destination, None)
-            self.approximate.discard(destination)
+            self._note_backed(destination)
         elif destination in self.approximate:
             fill = not self._settings.relay_tables
-            chosen = selection.approximate(chosen, unbacked, self.usable(destination), current, metrics, fill)
+            chosen = selection.approximate(chosen, unbacked, self._watch(destination), current, metrics, fill)
         else:
             self._waiting_until.setdefault(destination, now + _LABEL_WAIT_S)
-            selection.keep_working(chosen, unbacked, working, lambda: self.usable(destination))
-        selected = tuple(chosen)
-        if selected != current:
-            self.selected.put(destination, selected)
-        return selected
+            selection.keep_working(chosen, unbacked, working, lambda: self._watch(destination))
+        return tuple(chosen)
 
-    def _find(self, destination: str, wanted: Wanted, unbacked: Wanted, chosen: Selection) -> Wanted:
-        """At rest, the neighbour on the search's own path backs a route, so its labels are read first."""
-        missing, metrics = dict(unbacked), self._settings.metrics
-        positions = (position for position, (point, _) in enumerate(wanted) if point in missing)
-        hops = {self._graph.first_hop(destination, position) for position in positions}
-        for likely in (True, False):
-            sources = [one for one in self._received.up if (one.adjacency.neighbor in hops) is likely]
-            alike = self._received.resembling(destination, list(missing), metrics, sources)
-            if not (unbacked := selection.match(unbacked, alike, metrics, chosen)):
-                break
-        return unbacked
+    def _admit(self, destination: str, traffic: int | None) -> None:
+        self.admitted_revision += 1
+        if traffic is None:
+            del self.admitted[destination]
+        else:
+            self.admitted[destination] = traffic
+
+    def _note_backed(self, destination: str) -> None:
+        self._waiting_until.pop(destination, None)
+        self.approximate.discard(destination)
+
+    def _watch(self, destination: str) -> list[Offer]:
+        """All that is on offer. Since any of it may be taken, any change to it calls for a new choice."""
+        self._received.table.watch(destination)
+        return self.usable(destination)

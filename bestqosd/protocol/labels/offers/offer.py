@@ -2,53 +2,58 @@
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from sys import intern
 from typing import TypeVar
 
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.fib import LABEL_BYTES, MAX_MEMBERS, SMALLEST_IPV6_MTU, Group, Member
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.wire.messages import Advert, unpack_policy
-from bestqosd.routing.traffic import widen
+from bestqosd.routing.traffic import EVERYTHING, Level, widen
 from bestqosd.routing.weights import DRAIN_PENALTY, Weight
 
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
+_OPEN = EVERYTHING, widen(EVERYTHING, Level.CALM)
+# A named tuple's own constructor is a Python function, and takes three times as long.
+_new = tuple.__new__
 
 
 class Offer:
-    """A neighbour's label, with its weight and policy extended by our link. `version` counts changes."""
+    """A neighbour's label, with its weight and policy extended by our link. It starts out usable."""
 
     __slots__ = (
-        "_group", "adjacency", "admits", "advert", "alive", "destination", "label", "level", "link", "policy",
-        "rank", "usable", "users", "version", "weight",
+        "_group", "adjacency", "admits", "advert", "alive", "destination", "label", "level", "link", "mtu",
+        "policy", "rank", "unrestricted", "usable", "users", "version", "weight",
     )  # fmt: skip
 
-    def __init__(self, adjacency: Adjacency, link: OwnLink, advert: Advert, me: str):
-        self.adjacency, self.link = adjacency, link
-        self.label, self.destination, self.rank = advert.label, advert.destination, advert.rank
+    def __init__(self, adjacency: Adjacency, link: OwnLink, advert: Advert):
+        self.adjacency, self.link, self.advert = adjacency, link, advert
+        self.label, self.rank = advert.label, advert.rank
+        self.destination = advert.destination = intern(advert.destination)
         self._group: Group = ()
         self.alive = True
         """Whether packets sent to it may still arrive."""
-        self.users = self.version = 0
-        self.update(advert, me)
+        self.usable = True
+        """Whether new routes may be built on it."""
+        self.users = 0
+        self.version = 0
+        """It counts changes."""
+        self._extend(link, advert)
 
     @property
     def path(self) -> tuple[str, ...]:
         return self.advert.path
 
     @property
-    def mtu(self) -> int:
-        return min(self.advert.mtu, self.link.mtu)
-
-    @property
     def group(self) -> Group:
-        self._group = self._group or (Member(self.link.next_hop, (self.label,)),)
+        self._group = self._group or (_new(Member, (self.link.next_hop, (self.label,), 1, "")),)
         return self._group
 
     @property
     def advertised_weight(self) -> Weight:
         advertised = self.link.advertised_weight
-        return self.weight if advertised == self.link.weight else self.advert.after(advertised)
+        return self.weight if advertised is self.link.weight else self.advert.after(advertised)
 
     @property
     def working(self) -> bool:
@@ -78,9 +83,8 @@ class Offer:
         return tuple(members.values())
 
     def update(self, advert: Advert, me: str) -> None:
-        self.advert = advert
+        self.advert, advert.destination = advert, self.destination
         self.usable = not advert.retired and not advert.visits(me)
-        """Whether new routes may be built on it."""
         self._extend(self.link, advert)
 
     def set_link(self, link: OwnLink) -> None:
@@ -90,8 +94,12 @@ class Offer:
     def _extend(self, link: OwnLink, advert: Advert) -> None:
         self.version += 1
         self.weight = advert.after(link.weight)
-        self.level = link.level if link.level > advert.level else advert.level
-        self.policy, self.admits = _policies(advert.policy, link.policy, self.level)
+        self.mtu = link.mtu if link.mtu < advert.mtu else advert.mtu
+        self.level = level = link.level if link.level > advert.level else advert.level
+        self.unrestricted = not (level or advert.policy) and link.policy == EVERYTHING
+        self.policy, self.admits = (
+            _OPEN if self.unrestricted else _policies(advert.policy, link.policy, level)
+        )
 
     def withdraw(self) -> None:
         self.alive = self.usable = False

@@ -1,149 +1,122 @@
 """The labels that neighbours have given us.
 
-Neighbours advertise several times as many labels as a router uses. So an advert becomes an `Offer` only
-when it is looked at, and stays one only while a `Holder` has it. Methods that change an offer in use return
-its destination.
+They lie in a `LabelTable`. One becomes an `Offer` only when it is looked at, and stays one only while a
+`Holder` has it. Methods that change an offer in use return its destination.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from functools import cache
 from operator import attrgetter
 
 from bestqosd.protocol.adjacency.states import Adjacency
-from bestqosd.protocol.labels.offers.label_table import LabelTable
+from bestqosd.protocol.adverts import LABELS, LabelTable
 from bestqosd.protocol.labels.offers.offer import Offer
 from bestqosd.protocol.linkstate.own_links import OwnLink
-from bestqosd.protocol.wire.messages import Advert, Update
-from bestqosd.routing.bestset import Point
-from bestqosd.routing.weights import Metric, Weight
+from bestqosd.protocol.wire.messages import Incoming
+from bestqosd.routing.bestset import PackedPoints
 
-_tie_order = attrgetter("rank", "adjacency.neighbor")
+_permitted = attrgetter("policy")
 
 
-@dataclass(slots=True)
-class Source:
-    adjacency: Adjacency
-    link: OwnLink
-    table: LabelTable = field(default_factory=LabelTable)
-    offers: dict[int, Offer] = field(default_factory=dict)
+class _Held(dict[int, Offer]):
+    """By handle. Looking up a label that has no offer makes one."""
+
+    def __init__(self, make: Callable[[int], Offer]):
+        self._make = make
+
+    def __missing__(self, handle: int) -> Offer:
+        offer = self[handle] = self._make(handle)
+        return offer
 
 
 class Received:
     def __init__(self, me: str):
-        self.sources: dict[Adjacency, Source] = {}
-        self.up: list[Source] = []
+        self.table = LabelTable(me)
         self._me = me
+        self._sources: dict[int, tuple[Adjacency, OwnLink]] = {}
+        self._held = _Held(self._hold)
+        self._offer = self._held.__getitem__
         self._maybe_unused: list[Offer] = []
         self.note_unused = self._maybe_unused.append
 
     def set_link(self, adjacency: Adjacency, link: OwnLink) -> list[str]:
-        source = self.sources.setdefault(adjacency, Source(adjacency, link))
-        source.link = link
-        self.up = [one for one in self.sources.values() if one.link.up]
+        self._sources[adjacency.number] = adjacency, link
+        self.table.set_source(adjacency.number, link.weight, link.up)
         if not link.up:
             # Only the labels that are in use outlast a session.
-            self.withdraw(adjacency, [one for one in source.table.labels() if one not in source.offers])
-        for offer in source.offers.values():
+            self.table.discard_idle(adjacency.number)
+        offers = list(filter(None, map(self._held.get, self.table.handles(adjacency.number))))
+        for offer in offers:
             offer.set_link(link)
-        return [offer.destination for offer in source.offers.values()]
+        return [offer.destination for offer in offers]
 
     def forget(self, stale: Adjacency) -> None:
-        del self.sources[stale]
+        del self._sources[stale.number]
 
-    def receive(self, adjacency: Adjacency, update: Update) -> tuple[list[str], list[str]]:
-        """Also returns the destinations of all new or changed labels, in use or not."""
-        source, me, in_use = self.sources[adjacency], self._me, []
-        offers, table, unused = source.offers, source.table, []
-        for advert in update.labels:
-            offer = offers.get(advert.label)
-            if offer is not None and (offer.rank != advert.rank or offer.destination != advert.destination):
-                in_use += self.withdraw(adjacency, [advert.label])
-                offer = None
-            if offer is None and advert.retired:
-                unused.append(advert.label)
-                continue
-            table.put(advert)
-            if offer is not None:
-                offer.update(advert, me)
-                in_use.append(advert.destination)
-        changed = [advert.destination for advert in update.labels if not advert.retired]
-        for revision in update.revised:
-            offer = offers.get(revision.label)
-            if offer is None and revision.retired:
-                unused.append(revision.label)
-            elif (revised := table.revise(revision)) is not None:
-                changed.append(revised.destination)
-                if offer is not None:
-                    offer.update(revised, me)
-                    in_use.append(revised.destination)
-        self._give_back(source, unused)
-        return in_use, changed
+    def receive(self, adjacency: Adjacency, update: Incoming) -> tuple[list[str], list[str]]:
+        """Also returns the destinations at which a label that is not in use has become of interest."""
+        news, base = self.table.receive(adjacency.number, update), adjacency.number * LABELS
+        in_use = self._lose(base + label for label in news.gone) if news.gone else []
+        for advert in news.changed:
+            offer = self._held[base + advert.label]
+            offer.update(advert, self._me)
+            in_use.append(offer.destination)
+        if news.unused:
+            adjacency.outbox.release(news.unused)
+        return in_use, news.noted
 
-    def withdraw(self, adjacency: Adjacency, labels: Iterable[int]) -> list[str]:
-        """These labels no longer forward."""
-        source, in_use = self.sources[adjacency], []
-        for label in labels:
-            source.table.discard(label)
-            if offer := source.offers.pop(label, None):
-                offer.withdraw()
-                if offer.users:
-                    in_use.append(offer.destination)
-        return in_use
+    def withdraw(self, adjacency: Adjacency, labels: Iterable[int] | None = None) -> list[str]:
+        """These labels, or all, no longer forward."""
+        number = adjacency.number
+        handles = self.table.handles(number) if labels is None else [number * LABELS + one for one in labels]
+        for handle in handles:
+            self.table.discard(handle)
+        return self._lose(handles)
 
     def release_unused(self) -> None:
         """Call it at the end of a step, when an offer that nothing holds can no longer be picked up."""
         for offer in self._maybe_unused:
             if offer.alive and not offer.users:
-                source = self.sources[offer.adjacency]
-                source.offers.pop(offer.label).withdraw()
+                handle = offer.adjacency.number * LABELS + offer.label
+                self._held.pop(handle).withdraw()
                 if offer.advert.retired or not offer.link.up:
-                    self._give_back(source, [offer.label])
+                    self.table.discard(handle)
+                    offer.adjacency.outbox.release([offer.label])
+                else:
+                    self.table.let_go(handle)
         self._maybe_unused.clear()
 
-    def usable(self, destination: str, sources: Iterable[Source]) -> list[Offer]:
-        offers = (self._offer(one, advert) for one in sources for advert in one.table.towards(destination))
-        return only_usable(offers)
+    def usable(self, destination: str) -> list[Offer]:
+        return list(filter(_permitted, map(self._offer, sorted(self.table.usable(destination)))))
 
-    def resembling(
-        self, destination: str, points: list[Point], metrics: tuple[Metric, ...], sources: list[Source]
-    ) -> list[Offer]:
-        """A quick filter: the offers that equal one of these points on one metric, lowest rank first."""
-        additive = _first_additive(metrics)
-        if additive is None:
-            return sorted(self.usable(destination, sources), key=_tie_order)
-        metric, column, value_of = additive
-        values = {point[column] for point in points}
-        found = [
-            self._offer(source, advert)
-            for source in sources
-            for first_hop in (source.link.weight[metric],)
-            for advert in source.table.towards(destination)
-            if first_hop + value_of(advert) in values
-        ]
-        return sorted(only_usable(found), key=_tie_order)
+    def equal(self, destination: str, points: PackedPoints, wanted: bool) -> tuple[tuple[Offer, ...], bool]:
+        """As `LabelTable.equal`. Some of the offers may admit no traffic."""
+        handles, one_each = self.table.equal(destination, points, wanted)
+        return tuple(map(self._offer, handles)), one_each
 
-    def _offer(self, source: Source, advert: Advert) -> Offer:
-        offer = source.offers.get(advert.label)
-        if offer is None:
-            offer = source.offers[advert.label] = Offer(source.adjacency, source.link, advert, self._me)
-            self.note_unused(offer)
+    def _hold(self, handle: int) -> Offer:
+        adjacency, link = self._sources[handle // LABELS]
+        offer = Offer(adjacency, link, self.table.hold(handle))
+        self.note_unused(offer)
         return offer
 
-    def _give_back(self, source: Source, labels: list[int]) -> None:
-        if labels:
-            source.table.discard(*labels)
-            source.adjacency.outbox.release(labels)
+    def _lose(self, handles: Iterable[int]) -> list[str]:
+        in_use = []
+        for handle in handles:
+            if offer := self._held.pop(handle, None):
+                offer.withdraw()
+                if offer.users:
+                    in_use.append(offer.destination)
+        return in_use
 
 
 def only_usable(offers: Iterable[Offer]) -> list[Offer]:
     return [offer for offer in offers if offer.usable and offer.policy and offer.link.up]
 
 
-@cache
-def _first_additive(metrics: tuple[Metric, ...]) -> tuple[int, int, Callable[[Advert], int]] | None:
-    """Its position in a weight and in a point, and how to read it from an advert."""
-    for column, metric in enumerate(sorted(metrics)):
-        if metric is not Metric.BANDWIDTH:
-            return int(metric), column, attrgetter(Weight._fields[metric])
-    return None
+def shortest_first(offers: Iterable[Offer]) -> list[Offer]:
+    """The order in which equal offers are taken. It leaves out those that admit no traffic."""
+    return sorted(filter(_permitted, offers), key=_tie_order)
+
+
+def _tie_order(offer: Offer) -> tuple[int, str]:
+    return offer.advert.via.count("\t"), offer.adjacency.neighbor

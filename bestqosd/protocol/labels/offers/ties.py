@@ -12,10 +12,10 @@ from collections.abc import Collection, Mapping, Sequence
 from itertools import chain, islice
 
 from bestqosd.protocol.labels.offers.offer import Holder, Offer
-from bestqosd.protocol.labels.offers.received import Received, only_usable
+from bestqosd.protocol.labels.offers.received import Received, only_usable, shortest_first
 from bestqosd.protocol.labels.offers.selection import projection
 from bestqosd.protocol.settings import Settings
-from bestqosd.routing.bestset import Point
+from bestqosd.routing.bestset import Point, pack_points
 from bestqosd.routing.weights import Metric
 
 _QUIET_S = 0.3
@@ -66,13 +66,13 @@ class Ties:
         metrics, before = self._settings.metrics, self.held.get(destination, {})
         point_of = projection(metrics)
         points = [point_of(offer.weight) for offer in selected]
-        alike = self._received.resembling(destination, points, metrics, self._received.up)
-        if len(alike) <= len(selected) and not before:
+        alike, one_each = self._received.equal(destination, pack_points(points, metrics), False)
+        if one_each and alike == selected and not before:
             return
         earlier = [only_usable((offer, *ties)) for offer, ties in before.items()]
         equal: dict[Point, dict[Offer, None]] = {point: {} for point in points}
         # Those in use come first, so that they keep their places in a full group.
-        for offer in chain(only_usable(selected), *earlier, alike):
+        for offer in chain(only_usable(selected), *earlier, shortest_first(alike)):
             equal.get(point_of(offer.weight), {})[offer] = None
         tied = {}
         for offer, point in zip(selected, points, strict=True):

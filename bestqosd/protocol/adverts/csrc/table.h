@@ -1,0 +1,79 @@
+/* The labels of all neighbours. Those for one destination lie side by side, since they are searched together. */
+#pragma once
+#include <stdlib.h>
+
+#include "reading.h"
+
+enum { RETIRED = 1, THROUGH_ME = 2, HELD = 4, CHANGED = 8 };
+
+typedef struct {
+    uint64_t weight[METRICS], rank;
+    char *text; /* `via`, and then the policy */
+    uint32_t handle, mtu, via_size;
+    uint8_t policy_size, level, flags;
+} Row;
+
+typedef struct Destination {
+    struct Destination *next; /* in its bucket */
+    Row *rows;
+    uint64_t *wanted;
+    uint32_t row_count, row_room, wanted_count;
+    uint64_t listed_in; /* the last answer that named it */
+    uint32_t hash, name_size;
+    bool watched;
+    char name[];
+} Destination;
+
+typedef struct {
+    Destination *destination; /* null if the source has no such label */
+    uint32_t row;
+} __attribute__((packed, aligned(4))) Place;
+
+typedef struct {
+    Place *places; /* by label. Routers hand labels out densely from the lowest. */
+    uint32_t room, count, weight[METRICS];
+    bool up;
+} Source;
+
+/* Once it could not grow, `failed` is set and nothing more is added. */
+typedef struct {
+    char *bytes;
+    size_t size, room;
+    bool failed;
+} Buffer;
+
+typedef struct {
+    bq_table public;
+    Buffer answer, gone, changed, unused, noted, found;
+    Destination **buckets;
+    Source *sources;
+    uint64_t answers;
+    uint32_t bucket_count, destination_count, source_count;
+    uint32_t metric_count, metrics[METRICS], sorted_by; /* the last is a position among `metrics` */
+    bool curious;
+    uint32_t me_size;
+    char me[];
+} Table;
+
+/* With `make`, null means that there is no memory. */
+Destination *bq_find(Table *table, Text name, bool make);
+void bq_drop_if_empty(Table *table, Destination *destination);
+Row *bq_row(const Table *table, uint32_t handle, Destination **destination);
+Row *bq_add_row(Table *table, Destination *destination, uint32_t handle);
+
+static inline bool usable(const Table *table, const Row *row) {
+    return !(row->flags & (RETIRED | THROUGH_ME)) && table->sources[row->handle / BQ_LABELS].up;
+}
+
+/* The first of the points that the row's extended weight equals, or `count`. */
+uint32_t bq_position(const Table *table, const Row *row, const uint64_t *points, uint32_t count,
+                     uint32_t stride);
+
+void bq_put(Buffer *buffer, const void *bytes, size_t size);
+void bq_put_packed(Buffer *buffer, uint8_t kind, uint64_t value, unsigned size);
+void bq_put_advert(Buffer *buffer, const Destination *destination, const Row *row);
+void bq_put_name(Buffer *buffer, const Destination *destination);
+void bq_start_answer(Table *table);
+long bq_end_answer(Table *table);
+
+enum { ARRAY_32 = 0xdd, UINT_32 = 0xce };
