@@ -4,6 +4,7 @@ import asyncio
 import gc
 import ipaddress
 import logging
+import random
 import socket
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -87,7 +88,8 @@ class Dataplane:
         self._inputs: frozenset[int] = frozenset()
         self._udp_only: frozenset[int] = frozenset()
         self._sources: list[ipaddress.IPv4Address | ipaddress.IPv6Address] = []
-        self._compared_at = time.monotonic()
+        # At a random phase, or routers that start together would all do it at once.
+        self._compared_at = time.monotonic() - FULL_COMPARISON_S * random.random()
         self._repaired = 0
         self._trouble: str | None = None
         self._closed = False

@@ -104,7 +104,7 @@ class Router:
         self._udp_peers: frozenset[UdpPeer] = frozenset()
         self._longest_dead_s = 0.0
         self._revision = 0
-        self._changed_at = now
+        self._changed_at = self._news_at = now
         self._next_round_at = self._next_step_at = -math.inf
         self._saved: Saved | None = None
         self._tidy_at = math.inf
@@ -262,7 +262,7 @@ class Router:
             self._steady or all(Marker.CLEAN in one.sent for one in self._neighbors.up)
         )
         self._reconfigured = False
-        if now < self._routing_deadline() or self._passes_news_on_first(now):
+        if self._passes_news_on_first(now) or now < self._routing_deadline():
             return Changes(strict=strict)
         whole = not self._steady or now >= self._next_step_at
         if now >= self._tidy_at:
@@ -271,7 +271,7 @@ class Router:
         if whole:
             self._next_step_at = math.inf
             self._tick(now)
-        if self._urgent or now >= self._next_round_at or self._domain.deadline <= now:
+        if self._urgent or now >= self._round_at or self._domain.deadline <= now:
             self._round(now)
         self._offers.release_unused()
         changes = self._collect(strict, whole, now)
@@ -298,7 +298,14 @@ class Router:
 
     def _routing_deadline(self) -> float:
         at = self._next_step_at if self._next_step_at < self._tidy_at else self._tidy_at
-        return min(at, self._next_round_at) if self._has_work else at
+        return min(at, self._round_at) if self._has_work else at
+
+    @property
+    def _round_at(self) -> float:
+        """A round waits a little for the rest of a neighbour's news, or it would choose twice."""
+        if self._neighbors.bursting and self._steady:
+            return max(self._next_round_at, self._news_at + _ROUND_S)
+        return self._next_round_at
 
     def _step_soon(self) -> None:
         self._next_step_at, self._steady = -math.inf, False
@@ -342,6 +349,8 @@ class Router:
     def _read(self, adjacency: Adjacency, update: Incoming, now: float) -> None:
         """Most news is of links and labels that this router does not use, and that calls for no step."""
         counters = self._diagnostics.counters
+        if not self._has_work:
+            self._news_at = now
         for reports in (update.nodes, update.links, update.prefixes, update.outlines):
             if reports:
                 counters["reports_received"] += len(reports)
@@ -388,10 +397,12 @@ class Router:
 
     def _passes_news_on_first(self, now: float) -> bool:
         """Bad news is sent before a long search, so that it crosses the domain at the speed of the links."""
-        if degraded := self._vectors.take_degraded():
-            self._offers.reconsider(self._relays.distrust(degraded, now))
+        if not (degraded := self._vectors.take_degraded()):
+            self._search_put_off = False
+            return False
+        self._offers.reconsider(self._relays.distrust(degraded, now))
         large = self._graph.best is not None and self._graph.best.route_count > _FEW_ROUTES
-        self._search_put_off = bool(degraded) and large and not (self._urgent or self._search_put_off)
+        self._search_put_off = large and self._has_work and not (self._urgent or self._search_put_off)
         return self._search_put_off
 
     def _tick(self, now: float) -> None:

@@ -1,7 +1,7 @@
 """How soon news must reach a neighbour.
 
 Waking a router costs more than most news takes to read. So news that moves no traffic waits for the sender's next
-*beat*, which is its hello, and travels in the same datagram. So does the acknowledgement of most facts.
+*beat*, which is its hello, and travels in the same datagram. So does the acknowledgement of most news.
 """
 
 import math
@@ -15,7 +15,7 @@ class Haste(IntEnum):
     NONE = 0
     TIDYING = 1  # It waits for the beat, and the router counts as converged meanwhile.
     BEAT = 2  # It waits for the beat.
-    SOON = 3  # It goes at once, and its acknowledgement waits for the neighbour's beat.
+    SOON = 3  # It goes at once. On a link that loses nothing, its acknowledgement waits for a beat.
     URGENT = 4  # It goes at once and is acknowledged at once, so a loss is soon made good.
 
 

@@ -81,6 +81,8 @@ class Neighbors:
         self._adjacencies: dict[Endpoint, Adjacency] = {}
         self.up = self._adjacencies.values()
         """The adjacencies that have a session, always current."""
+        self.bursting: set[Adjacency] = set()
+        """Those whose last segment was full, so that more is probably on its way."""
         self.candidates: dict[Endpoint, Candidate] = {}
         self._settings = settings
         self._life = life
@@ -156,8 +158,8 @@ class Neighbors:
                 news.append(self.end(adjacency, ending, now))
             elif adjacency and packet.counter:
                 updates, link_changed = adjacency.session.receive(packet, arrived)
-                if packet.seq and self._beat_at == math.inf:
-                    self._beat_at = self.beat_after(now)
+                if packet.seq:
+                    self._note_segment(adjacency, packet, now)
                 if link_changed and not encapsulation(adjacency.session.interface, adjacency.session.hello):
                     news.append(self.end(adjacency, Ending.RESET, now))
                 elif updates or link_changed:
@@ -192,6 +194,7 @@ class Neighbors:
         session = adjacency.session
         peer = Endpoint(session.interface.index, session.address)
         del self._adjacencies[peer]
+        self.bursting.discard(adjacency)
         adjacency.handle(Event.SESSION_ENDED)
         self._closes[peer] = self._replies[peer] = Packet(session.cookie, session.echo, close="reset")
         if len(self._closes) > MAX_NEIGHBORS:
@@ -253,6 +256,14 @@ class Neighbors:
             self._seal_for(one, Packet(one.cookie, one.echo, close="goodbye"))
             for one in (adjacency.session for adjacency in self.up)
         ]
+
+    def _note_segment(self, adjacency: Adjacency, packet: Packet, now: float) -> None:
+        if self._beat_at == math.inf:
+            self._beat_at = self.beat_after(now)
+        if len(packet.data) >= wire.SEGMENT:
+            self.bursting.add(adjacency)
+        elif self.bursting:
+            self.bursting.discard(adjacency)
 
     def _greet(self, now: float) -> list[Datagram]:
         """What goes to those without a session."""

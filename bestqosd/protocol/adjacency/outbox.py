@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 from msgspec.structs import replace
 
-from bestqosd.protocol.adjacency.haste import NONE, SOON, TIDYING, URGENT, Haste
+from bestqosd.protocol.adjacency.haste import BEAT, NONE, SOON, TIDYING, URGENT, Haste
 from bestqosd.protocol.fib import SMALLEST_IPV6_MTU
 from bestqosd.protocol.wire.messages import (
     Advert,
@@ -45,7 +45,8 @@ class Outbox:
         self.haste = NONE
         """That of its most pressing news, which takes the rest along."""
         self._hurried = False
-        self._records: dict[Reportable, None] = {}
+        self._records: dict[Reportable, bool] = {}
+        """Each with whether the neighbour only lacks its version."""
         self._labels: dict[int, Advert | Revision | None] = {}
         self._releases: list[int] = []
         self._asks: dict[int, Ask | None] = {}
@@ -61,14 +62,23 @@ class Outbox:
         self._hurried = bool(self.haste)
 
     def report(self, record: Reportable, haste: Haste) -> None:
-        self._records[record] = None
+        """With `BEAT`, a new version is all the news, and not whether we use it."""
+        self._records[record] = haste is BEAT and self._records.get(record, True)
         if haste > self.haste:
             self.haste = haste
+
+    def note_known(self, record: Reportable) -> None:
+        """The neighbour has sent us the version that we were going to send it."""
+        if self._records.get(record):
+            del self._records[record]
+            self._note_if_empty()
 
     def advertise(self, advert: Advert, brief: Advert | Revision) -> None:
         """`brief` is the change alone, for a neighbour that has the label's previous advert."""
         unsent = isinstance(self._labels.get(advert.label), Advert)
-        self._labels[advert.label], self.haste = advert if unsent else brief, URGENT
+        self._labels[advert.label] = advert if unsent else brief
+        if self.haste < SOON:
+            self.haste = SOON
 
     def withdraw(self, own_label: int) -> None:
         self._labels[own_label], self.haste = None, URGENT
@@ -105,11 +115,14 @@ class Outbox:
             self._take_labels(update)
         if self._records:
             self._take_reports(update, now)
+        self._note_if_empty()
+        return update
+
+    def _note_if_empty(self) -> None:
         if not (
             self._records or self._labels or self._releases or self._queries or self._asks or self._grants
         ):
             self.haste, self._hurried = NONE, False
-        return update
 
     def _take_labels(self, update: Update) -> None:
         for number in list(islice(self._labels, _BATCH)):

@@ -47,6 +47,7 @@ def stall_limit_s(dead_s: float) -> float:
     return max(10.0, 4 * dead_s)
 
 
+_FIRST_TRUST_S, _TRUST_AGAIN_S = 15.0, 300.0
 _HELLO_BYTES = 256
 """No Hello takes more of a packet."""
 
@@ -63,6 +64,8 @@ class Session:
         self.hello = hello
         self.started_at = self.heard_at = now
         self.keepalive_at = now
+        self.trusted_at = now + _FIRST_TRUST_S
+        """From when the link counts as one that loses nothing."""
         self.sender = Sender()
         self.meter: Meter | None = None
         self.sizer = Sizer(self._nominal_mtu, now if hello.sizing else math.inf)
@@ -117,6 +120,9 @@ class Session:
         self.meter = (self.meter or Meter()) if measured else None
         self.sender.pace(bytes_per_s)
 
+    def note_loss(self, now: float) -> None:
+        self.trusted_at = now + _TRUST_AGAIN_S
+
     def set_load(self, loaded: bool, busy: bool) -> None:
         self._loaded, self._busy = loaded, busy
 
@@ -151,7 +157,10 @@ class Session:
         return list(map(under_ceiling, updates)), changed
 
     def packets(self, hello: Hello, hello_s: float, beat: bool, now: float) -> Iterator[Packet]:
-        segments = list(self.sender.segments(now))
+        resent = self.sender.retransmissions
+        segments = list(self.sender.segments(now)) if now >= self.sender.deadline else []
+        if resent != self.sender.retransmissions:
+            self.note_loss(now)
         if self._request is not None:
             stamp_us, arrived = self._request
             self._request = None

@@ -8,6 +8,7 @@ from enum import StrEnum, auto
 from sys import intern
 from typing import NamedTuple
 
+from bestqosd.protocol.adjacency.haste import SOON, URGENT
 from bestqosd.protocol.adjacency.outbox import Outbox
 from bestqosd.protocol.adjacency.session import Session
 from bestqosd.protocol.wire.messages import Update
@@ -118,7 +119,7 @@ class Adjacency:
         while outbox.due:
             if not sender.has_room:
                 return
-            haste = outbox.haste
+            haste = URGENT if outbox.haste is SOON and now < self.session.trusted_at else outbox.haste
             sender.write(outbox.take(now), haste)
         if loading and self.handle(Event.OUTBOX_EMPTY):
             self.send(Marker.SYNCED)

@@ -17,5 +17,5 @@ ffibuilder.set_source(
     sources=sorted(str(path) for path in _SOURCES.rglob("*.c")),
     depends=sorted(str(path) for path in _SOURCES.rglob("*.h")),
     include_dirs=[str(_SOURCES)],
-    extra_compile_args=["-std=gnu11", "-O3", "-g0"],
+    extra_compile_args=["-std=gnu11", "-O3", "-g0", "-fno-semantic-interposition"],
 )

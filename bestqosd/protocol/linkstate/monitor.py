@@ -111,6 +111,8 @@ class Monitor:
             # The interface's own counter also has the traffic without labels, but is read less often.
             kbps = max(offered_kbps[adjacency.key.ifindex], sampled.load * speed_kbps if sampled else 0)
             measured = False
+            if count and count.lost:
+                session.note_loss(now)
             if count and not _is_our_doing(kbps, speed_kbps, health.reading.queued):
                 if settings.lossy:
                     health.judge(count, settings.lossy, now)

@@ -49,7 +49,8 @@ class Record:
         self.flood_until = -math.inf
 
     def as_report(self, now: float) -> Report[Fact]:
-        return Report(self.fact, self.reported, int(max(0, self.flood_until - now) * 1000))
+        left_s = self.flood_until - now
+        return Report(self.fact, self.reported, int(left_s * 1000) if left_s > 0 else 0)
 
 
 def newer(one: Fact, other: Fact) -> bool:
@@ -172,7 +173,7 @@ class Vectors:
         fact = report.fact
         record = self.records.get(fact.key)
         if record is not None and fact == record.fact:
-            pass
+            adjacency.outbox.note_known(record)
         elif record is not None and newer(record.fact, fact):
             if report.used:
                 adjacency.outbox.report(record, URGENT)

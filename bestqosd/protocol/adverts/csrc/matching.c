@@ -1,6 +1,8 @@
 /* Which labels have the weights of a destination's best routes. */
 #include "table.h"
 
+enum { PREFETCHED_ROWS = 64 };
+
 void bq_configure(bq_table *public, uint32_t metrics, bool curious) {
     Table *table = (Table *)public;
     uint32_t chosen[METRICS] = {0}, count = 0;
@@ -74,6 +76,8 @@ long bq_equal(bq_table *public, const char *name, size_t size, const void *point
               uint32_t stride, bool wanted) {
     Table *table = (Table *)public;
     Destination *destination = bq_find(table, (Text){name, size, 0}, wanted);
+    for (uint32_t i = 0; destination && i < destination->row_count && i < PREFETCHED_ROWS; i++)
+        __builtin_prefetch(&destination->rows[i]);
     if (wanted && !(destination && want(table, destination, points, count, stride)))
         return BQ_NO_MEMORY;
     Buffer *found = &table->found;

@@ -1,6 +1,8 @@
 /* Applying an Update's labels, and picking out the few that Python must hear of. */
 #include "table.h"
 
+enum { BATCH = 32 };
+
 static void list(Buffer *buffer, uint32_t number) { bq_put(buffer, &number, sizeof number); }
 
 static bool visits_me(const Table *table, const Record *advert) {
@@ -82,6 +84,44 @@ static void take_revision(Table *table, uint32_t handle, const Record *revision)
     }
 }
 
+/* Each record leads through several pointers to memory that is seldom in the cache. Following them for a batch
+   at a time lets the waits overlap. Returns how many it read. */
+static uint32_t read_batch(Table *table, Reader *reader, uint32_t *left, void read(Reader *, Record *),
+                           uint32_t base, Record *batch) {
+    const Source *source = &table->sources[base / BQ_LABELS];
+    uint32_t count = 0;
+    for (; *left && count < BATCH; --*left, count++) {
+        batch[count].destination.size = 0;
+        read(reader, &batch[count]);
+        if (reader->bad)
+            return 0;
+        if (batch[count].label < source->room)
+            __builtin_prefetch(&source->places[batch[count].label]);
+    }
+    Place places[BATCH];
+    for (uint32_t i = 0; i < count; i++) {
+        places[i] = batch[i].label < source->room ? source->places[batch[i].label] : (Place){0};
+        if (!places[i].destination && batch[i].destination.size)
+            places[i] = (Place){*bq_bucket(table, bq_hash(batch[i].destination)), UINT32_MAX};
+        __builtin_prefetch(places[i].destination);
+    }
+    const Row *rows[BATCH] = {0};
+    for (uint32_t i = 0; i < count; i++) {
+        const Destination *one = places[i].destination;
+        if (one && one->row_count) {
+            rows[i] = &one->rows[places[i].row < one->row_count ? places[i].row : one->row_count - 1];
+            __builtin_prefetch(rows[i]);
+            __builtin_prefetch(rows[i] + 1);
+            __builtin_prefetch(&one->rows[one->row_count - 1].handle);
+            __builtin_prefetch(one->wanted);
+        }
+    }
+    for (uint32_t i = 0; i < count; i++)
+        if (rows[i])
+            __builtin_prefetch(rows[i]->text);
+    return count;
+}
+
 static bool of_interest(const Table *table, const Destination *one, const Row *row) {
     return table->curious || one->watched ||
            (usable(table, row) &&
@@ -135,25 +175,25 @@ long bq_receive(bq_table *public, uint32_t source, const char *adverts, size_t a
     for (size_t i = 0; i < sizeof lists / sizeof *lists; i++)
         lists[i]->size = lists[i]->failed = 0;
     Reader reader;
-    Record record;
+    Record batch[BATCH];
     Destination *destination;
-    uint32_t base = source * BQ_LABELS;
-    public->records_read = bq_begin(&reader, adverts, adverts_size) + bq_begin(&reader, revisions, revisions_size);
-    for (uint32_t left = bq_begin(&reader, adverts, adverts_size); left; left--) {
-        bq_read_advert(&reader, &record);
-        if (!reader.bad && !take_advert(table, base + record.label, &record))
-            return BQ_NO_MEMORY;
-    }
-    for (uint32_t left = bq_begin(&reader, narrows, narrows_size); left; left--) {
-        bq_read_narrow(&reader, &record);
-        Row *row = reader.bad ? NULL : bq_row(table, base + record.label, &destination);
+    uint32_t base = source * BQ_LABELS, count;
+    public->records_read = bq_begin(&reader, revisions, revisions_size);
+    uint32_t left = bq_begin(&reader, adverts, adverts_size);
+    public->records_read += left;
+    while ((count = read_batch(table, &reader, &left, bq_read_advert, base, batch)))
+        for (uint32_t i = 0; i < count; i++)
+            if (!take_advert(table, base + batch[i].label, &batch[i]))
+                return BQ_NO_MEMORY;
+    for (left = bq_begin(&reader, narrows, narrows_size); left; left--) {
+        bq_read_narrow(&reader, batch);
+        Row *row = reader.bad ? NULL : bq_row(table, base + batch->label, &destination);
         if (row && row->flags & CHANGED)
-            row->mtu = record.mtu;
+            row->mtu = batch->mtu;
     }
-    for (uint32_t left = bq_begin(&reader, revisions, revisions_size); left; left--) {
-        bq_read_revision(&reader, &record);
-        if (!reader.bad)
-            take_revision(table, base + record.label, &record);
-    }
+    left = bq_begin(&reader, revisions, revisions_size);
+    while ((count = read_batch(table, &reader, &left, bq_read_revision, base, batch)))
+        for (uint32_t i = 0; i < count; i++)
+            take_revision(table, base + batch[i].label, &batch[i]);
     return answer(table);
 }

@@ -74,11 +74,8 @@ static void spread(Table *table) {
 }
 
 Destination *bq_find(Table *table, Text name, bool make) {
-    uint32_t hash = 2166136261u; /* FNV-1a */
-    for (uint32_t i = 0; i < name.size; i++)
-        hash = (hash ^ (uint8_t)name.bytes[i]) * 16777619u;
-    hash ^= hash >> 16;
-    Destination **bucket = &table->buckets[hash & (table->bucket_count - 1)], *one;
+    uint32_t hash = bq_hash(name);
+    Destination **bucket = bq_bucket(table, hash), *one;
     for (one = *bucket; one; one = one->next)
         if (one->hash == hash && one->name_size == name.size && !memcmp(one->name, name.bytes, name.size))
             return one;
@@ -95,7 +92,7 @@ Destination *bq_find(Table *table, Text name, bool make) {
 void bq_drop_if_empty(Table *table, Destination *destination) {
     if (destination->row_count || destination->wanted_count || destination->watched)
         return;
-    Destination **link = &table->buckets[destination->hash & (table->bucket_count - 1)];
+    Destination **link = bq_bucket(table, destination->hash);
     while (*link != destination)
         link = &(*link)->next;
     *link = destination->next;

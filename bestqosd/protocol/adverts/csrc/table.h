@@ -55,6 +55,17 @@ typedef struct {
     char me[];
 } Table;
 
+static inline uint32_t bq_hash(Text name) {
+    uint32_t hash = 2166136261u; /* FNV-1a */
+    for (uint32_t i = 0; i < name.size; i++)
+        hash = (hash ^ (uint8_t)name.bytes[i]) * 16777619u;
+    return hash ^ hash >> 16;
+}
+
+static inline Destination **bq_bucket(const Table *table, uint32_t hash) {
+    return &table->buckets[hash & (table->bucket_count - 1)];
+}
+
 /* With `make`, null means that there is no memory. */
 Destination *bq_find(Table *table, Text name, bool make);
 void bq_drop_if_empty(Table *table, Destination *destination);
