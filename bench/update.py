@@ -110,7 +110,11 @@ class StandIn:
                 case Down(ending=ending):
                     raise SystemExit(f"the adjacency ended: {ending.value}")
                 case Heard(updates=updates):
-                    heard = (one for update in map(spelled_out, updates) for one in (*update.labels, *update.revised))
+                    heard = (
+                        one
+                        for update in map(spelled_out, updates)
+                        for one in (*update.labels, *update.revised)
+                    )
                     if retired := [one.label for one in heard if one.retired]:
                         self.session.sender.write(Update(released=retired))
 

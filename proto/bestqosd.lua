@@ -11,7 +11,7 @@ local protocol = Proto("bestqosd", "bestqosd QoS Routing Protocol")
 -- Each record lists its fields in wire order as "name:type". A trailing * is an array of that type.
 local RECORDS = {
     packet = [[map cookie:uint echo:uint counter:uint hello:hello timing:timing ack:uint seq:uint data:bin close:str
-        sizing:sizing padding:bin]],
+        sizing:sizing lazy:bool padding:bin]],
     hello = [[map router:str life:uint dead_ms:uint grace_ms:uint mtu:uint mac:bin whole:bool udp:bool no_mpls:bool
         sizing:bool echoes:bool explicit:bool]],
     sizing = "array serial:uint arrived:bool",

@@ -16,6 +16,7 @@ from bestqosd.sim.oracle import inexact
 from bestqosd.sim.walks import walk
 from bestqosd.topology.model import Direction, Link, Topology
 from tests.support.protection import unprotected
+from tests.support.updates import heard
 
 _GRACE_S = 24.0
 
@@ -294,11 +295,12 @@ def _left_over(machine: Machine, routers: dict[str, Router]) -> Iterator[str]:
     used |= {tie for tied in offers.ties.values() for ties in tied.values() for tie in ties}
     for table in router._edge.tables.values():
         used.update(*(choice.members for choice in table.choices.values()))
-    for source in offers._received.up:
-        theirs = routers[source.adjacency.neighbor]._labels
-        said = {number: label.advert for number, label in theirs.by_number.items()}
-        heard = (advert for other in theirs.by_destination for advert in source.table.towards(other))
-        if any(advert != said.get(advert.label) for advert in heard):
-            yield f"{name} has misheard a label of {source.adjacency.neighbor}"
-        if not used.issuperset(source.offers.values()):
-            yield f"{name} keeps an offer that nothing uses"
+    if not used.issuperset(one for one in offers._received._held.values() if one.link.up):
+        yield f"{name} keeps an offer that nothing uses"
+    for adjacency in router._neighbors.up:
+        said = routers[adjacency.neighbor]._labels
+        adverts = {number: label.advert for number, label in said.by_number.items()} | {
+            said.egress.label: said.egress
+        }
+        if any(one != adverts.get(one.label) for one in heard(router, adjacency)):
+            yield f"{name} has misheard a label of {adjacency.neighbor}"

@@ -19,6 +19,7 @@ _MIN_TIMEOUT_S = 0.05
 _MAX_TIMEOUT_S = 2.0
 _BURST = 8
 _MOST_LAZY = 8
+_LONG_ARRAY = 0xDD
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Incoming).decode
@@ -153,8 +154,8 @@ class Receiver:
         return updates
 
     def _unpack(self, data: bytes) -> list[Incoming]:
-        if not self._partial and len(data) < SEGMENT:
-            # Most such segments are one whole update.
+        if not self._partial and len(data) < SEGMENT and _LONG_ARRAY not in data:
+            # Most such segments are one whole update, and can claim no great length.
             try:
                 return [_decode(data)]
             except (ValueError, RecursionError, msgspec.DecodeError):

@@ -13,6 +13,7 @@ from bestqosd.protocol.adjacency.stream import MAX_MESSAGE, WINDOW, Receiver, Se
 from bestqosd.protocol.wire import SEGMENT, Dropped
 from bestqosd.protocol.wire.messages import MAX_PART, MAX_VIA, Advert, Prefixes, Report, Update
 from tests.protocol.arbitrary import arbitrary, damaged
+from tests.support.updates import spelled_out
 
 
 class Pipe:
@@ -37,11 +38,11 @@ class Pipe:
                 else:
                     received += self.receiver.read(number, data) if self.receiver.wants(number) else []
                     self._launch(self.receiver.ack, b"")
-            for seq, data in self.sender.segments(self.now):
+            for seq, data, _ in self.sender.segments(self.now):
                 assert len(data) <= SEGMENT and seq <= self.receiver.ack + WINDOW
                 self.sent.append((self.now, len(data)))
                 self._launch(seq, data)
-        return received
+        return list(map(spelled_out, received))
 
     def _launch(self, number, data):
         (loss, duplication, jitter_s), chance = self._weather, self._random.random
@@ -55,7 +56,9 @@ def bulk(segments):
 
 def read(data, size=SEGMENT):
     receiver, pieces = Receiver(), (data[at : at + size] for at in range(0, len(data), size))
-    return [update for seq, piece in enumerate(pieces, 1) for update in receiver.read(seq, piece)]
+    return [
+        spelled_out(update) for seq, piece in enumerate(pieces, 1) for update in receiver.read(seq, piece)
+    ]
 
 
 def padded(size):
@@ -104,7 +107,7 @@ def test_a_dead_link_is_tried_less_and_less_often():
 def test_an_acknowledgement_of_what_was_never_sent_is_ignored():
     sender = Sender()
     sender.write(Update(synced=True))
-    assert [seq for seq, _ in sender.segments(0)] == [1]
+    assert [seq for seq, *_ in sender.segments(0)] == [1]
     sender.acknowledge(2, 0.01)
     assert not sender.idle
 
@@ -149,6 +152,7 @@ def test_a_claimed_length_reserves_no_memory():
     tracemalloc.start()
     try:
         assert read(b"\x81\xa1x" + b"\xdd\x00\x0f\xff\xff" * 20) == []
+        assert read(b"\x81\xa4gone\xdd\x00\x0f\xff\xff") == []
         assert tracemalloc.get_traced_memory()[1] < MAX_MESSAGE
     finally:
         tracemalloc.stop()

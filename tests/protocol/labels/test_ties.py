@@ -12,6 +12,7 @@ from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import Metric
 from bestqosd.sim.walks import cross, walk
 from tests.support.simulated import assert_exact, build, change_link, end, entry, links_used, started
+from tests.support.updates import heard
 
 FOUR = "s-a " + " ".join(f"a-{way} {way}-d" for way in "bcef") + " d-t"
 
@@ -164,10 +165,10 @@ def test_no_label_has_a_member_that_holds_it():
     network = started(FOUR + " b-c:2 e-t:2")
     shared = 0
     for machine in network.machines.values():
-        for source in machine.router._offers._received.up:
-            neighbor = network.machines[source.adjacency.neighbor]
-            for label in source.table.labels():
-                if len(group := getattr(neighbor.kernel.labels[label], "group", ())) > 1:
+        for adjacency in machine.router._neighbors.up:
+            neighbor = network.machines[adjacency.neighbor]
+            for advert in heard(machine.router, adjacency):
+                if len(group := getattr(neighbor.kernel.labels[advert.label], "group", ())) > 1:
                     shared += 1
                     assert machine not in {cross(neighbor, member).far.machine for member in group}
     assert shared

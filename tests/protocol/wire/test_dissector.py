@@ -23,6 +23,7 @@ from tests.protocol.arbitrary import damaged
 from tests.protocol.wire.golden import PACKETS, REFUSED
 from tests.support.labs import Lab
 from tests.support.machine import ROOT, require_tools
+from tests.support.updates import spelled_out
 from tests.support.waiting import eventually
 
 NOBODY = 65534
@@ -103,7 +104,7 @@ def assert_agrees(payloads, shown):
         packet, wanted = wire.unseal(payload, "::", {}), defaultdict(list)
         receiver = receivers[packet.cookie]
         updates = receiver.read(packet.seq, packet.data) if receiver.wants(packet.seq) else []
-        for message in (packet, *updates):
+        for message in (packet, *map(spelled_out, updates)):
             expected_fields(message, wanted)
         assert len(fields["bestqosd.update"]) == len(updates) and "bestqosd.malformed" not in fields
         for name, values in wanted.items():

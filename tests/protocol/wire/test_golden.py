@@ -13,11 +13,13 @@ from bestqosd.protocol.adjacency.stream import Receiver, Sender
 from bestqosd.protocol.wire import messages
 from bestqosd.protocol.wire.messages import Packet, Update
 from tests.protocol.wire.golden import KEYS, PACKETS, REFUSED, entry, specified
+from tests.support.updates import spelled_out
 
 STRUCTS = {
     name: kind
     for name, kind in vars(messages).items()
     if isinstance(kind, type) and issubclass(kind, msgspec.Struct) and kind.__struct_fields__
+    if kind is not messages.Incoming
 }
 
 
@@ -35,7 +37,11 @@ def received():
     receiver = Receiver()
     for case in PACKETS:
         packet = unsealed(case)
-        yield case, packet, receiver.read(packet.seq, packet.data) if packet.seq else []
+        yield (
+            case,
+            packet,
+            list(map(spelled_out, receiver.read(packet.seq, packet.data))) if packet.seq else [],
+        )
 
 
 def plain(value):
@@ -100,7 +106,7 @@ def test_the_stream_is_read_and_written_byte_for_byte():
             stream += packet.data
             for update in updates:
                 sender.write(update)
-    assert b"".join(data for _, data in sender.segments(0)) == stream
+    assert b"".join(data for _, data, _ in sender.segments(0)) == stream
 
 
 def test_unknown_fields_and_extra_items_are_ignored():

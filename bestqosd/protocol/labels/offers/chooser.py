@@ -29,6 +29,7 @@ class Offers:
         self._received = Received(settings.id)
         self._examined: dict[str, None] = {}
         self._ties = Ties(settings, self._received)
+        self._hurry = False
         self._dirty: dict[str, None] = {}
         self._waiting_until: dict[str, float] = {}
         self.selected: Holder[str, tuple[Offer, ...]] = self.holder(iter)
@@ -125,6 +126,7 @@ class Offers:
 
     def tick(self, hurry: bool, now: float) -> None:
         """With `hurry`, ties are looked for without waiting for quiet."""
+        self._hurry = hurry
         while next(iter(self._waiting_until.values()), math.inf) <= now:
             destination = next(iter(self._waiting_until))
             del self._waiting_until[destination]
@@ -154,7 +156,7 @@ class Offers:
             if selected != self.selected.get(destination, ()):
                 self.selected.put(destination, selected)
             chosen[destination] = selected
-            if destination in self.ties:
+            if destination in self.ties or (self._hurry and not one_each):
                 self._ties.find(destination, selected, settled=False)
             if not one_each or destination in self.ties or self._spreads:
                 may_tie.append(destination)

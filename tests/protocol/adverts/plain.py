@@ -1,0 +1,109 @@
+"""What the C label table does, in plain Python over Updates that msgspec has decoded."""
+
+from msgspec.structs import asdict, replace
+
+from bestqosd.protocol.adverts import LABELS
+from bestqosd.protocol.settings import MAX_ID_BYTES
+from bestqosd.protocol.wire.messages import CEILING, MAX_VIA
+
+
+class PlainTable:
+    def __init__(self, me):
+        self.me = me
+        self.adverts, self.held, self.sources = {}, set(), {}
+        self.metrics, self.curious, self.wanted, self.watched = [], False, {}, set()
+
+    def configure(self, metrics, curious):
+        if sorted(metrics) != self.metrics:
+            self.wanted.clear()
+        self.metrics, self.curious = sorted(metrics), curious
+
+    def set_source(self, source, link, up):
+        self.sources[source] = link, up
+
+    def count(self, source):
+        return len(self.handles(source))
+
+    def handles(self, source):
+        return sorted(one for one in self.adverts if one // LABELS == source)
+
+    def destinations(self, source):
+        return list(dict.fromkeys(self.adverts[one].destination for one in self.handles(source)))
+
+    def receive(self, source, update):
+        """Returns the four parts of `News`."""
+        gone, unused, changed = [], [], set()
+
+        def put(advert):
+            handle = source * LABELS + advert.label
+            if advert.retired and handle not in self.held:
+                unused.append(advert.label)
+                self.discard(handle)
+                changed.discard(handle)
+            else:
+                self.adverts[handle] = advert
+                changed.add(handle)
+
+        for advert in update.labels:
+            handle = source * LABELS + advert.label
+            sums = (advert.delay_us, advert.cost, advert.jitter_us, advert.loss, advert.rank)
+            refused = max(sums) >= CEILING or len(advert.via) + MAX_ID_BYTES >= MAX_VIA
+            old = self.adverts.get(handle)
+            if old and (refused or (old.rank, old.destination) != (advert.rank, advert.destination)):
+                gone += [advert.label] * (handle in self.held)
+                self.discard(handle)
+                changed.discard(handle)
+            if not refused:
+                put(advert)
+        for narrow in update.narrow:
+            if (handle := source * LABELS + narrow.label) in changed:
+                put(replace(self.adverts[handle], mtu=narrow.mtu))
+        for revision in update.revised:
+            if old := self.adverts.get(source * LABELS + revision.label):
+                put(replace(old, **asdict(revision)))
+            elif revision.retired:
+                unused.append(revision.label)
+        noted = {self.adverts[one].destination for one in changed - self.held if self._of_interest(one)}
+        return gone, [self.adverts[one] for one in sorted(changed & self.held)], unused, noted
+
+    def hold(self, handle):
+        self.held.add(handle)
+        return self.adverts[handle]
+
+    def let_go(self, handle):
+        self.held.discard(handle)
+
+    def discard(self, handle):
+        self.adverts.pop(handle, None)
+        self.held.discard(handle)
+
+    def discard_idle(self, source):
+        for handle in set(self.handles(source)) - self.held:
+            self.discard(handle)
+
+    def usable(self, destination):
+        return [
+            handle
+            for handle, advert in sorted(self.adverts.items())
+            if advert.destination == destination and self.sources[handle // LABELS][1]
+            if not advert.retired and self.me not in advert.path
+        ]
+
+    def equal(self, destination, points, wanted):
+        if wanted:
+            self.wanted[destination] = points
+            self.watched.discard(destination)
+        found = [[one for one in self.usable(destination) if self.point(one) == point] for point in points]
+        return [one for some in found for one in some], all(len(some) == 1 for some in found)
+
+    def watch(self, destination):
+        self.watched.add(destination)
+
+    def point(self, handle):
+        weight = self.adverts[handle].after(self.sources[handle // LABELS][0])
+        return tuple(weight[metric] for metric in self.metrics)
+
+    def _of_interest(self, handle):
+        destination = self.adverts[handle].destination
+        wanted = handle in self.usable(destination) and self.point(handle) in self.wanted.get(destination, ())
+        return self.curious or destination in self.watched or wanted
