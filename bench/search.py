@@ -3,13 +3,16 @@
     python -m bench.search [--only PART ...] [TOPOLOGY ...]
 
 Needs g++ and Boost's graph headers. Figures are medians over several sources, for the search alone.
+The part called cold lists single runs of `bestqos paths` instead, each in a new process.
 The named files, and the real topologies of topohub, are searched on the default three metrics.
 """
 
 import argparse
+import json
 import multiprocessing
 import resource
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -143,6 +146,59 @@ def headline(boost: Boost) -> None:
         print(f"{name}: {median(ratios):.2f}x the first row")
 
 
+def write_csv(network: Network, path: Path) -> None:
+    rows = [f"r{a},r{b},{w.delay_us}us,{w.cost}\n" for a, b, w in network.links if a < b]
+    path.write_text("source,target,delay,cost\n" + "".join(rows))
+
+
+def run_command(path: Path, source: int, expected: BestSets) -> float:
+    """The `compute_ms` of a new `bestqos paths` process, which must find the expected sets."""
+    command = [str(Path(sys.executable).with_name("bestqos")), "paths", str(path), "--from", f"r{source}"]
+    # A file takes the answer, so that this process sleeps for as long as the command runs.
+    with tempfile.TemporaryFile() as output:
+        options = ["--metrics", "delay,cost", "--json"]
+        subprocess.run([*command, *options], stdout=output, stderr=subprocess.DEVNULL, check=True)
+        output.seek(0)
+        answer = json.load(output)
+    found = {name: [(r["delay_us"], r["cost"]) for r in routes] for name, routes in answer["routes"].items()}
+    if found != {f"r{n}": [point for point, _ in expected.points(n)] for n in expected.destinations()}:
+        raise SystemExit(f"bestqos paths found other sets from r{source}")
+    return float(answer["compute_ms"])
+
+
+def cold(boost: Boost, path: Path, runs: int = 5) -> None:
+    """The first search of a process meets empty caches and memory that it has never touched."""
+    network = random_network(1600, 8)
+    write_csv(network, path)
+    graph, ratios = network.graph(), []
+    for turn in range(runs):
+        source = network.routers * turn // runs
+        found = search(graph, source, TWO)
+        boost_ms = boost.time_ms(network, TWO, source, found)
+        ms = run_command(path, source, found)
+        ratios.append(boost_ms / ms)
+        show(f"bestqos paths --from r{source}", [Run(found.route_count, ms, found.peak_bytes, boost_ms)])
+    print(f"1,600 routers, delay and cost: {min(ratios):.1f}x in the worst of {runs} runs")
+
+
+def small() -> None:
+    """A daemon's work: one small search after another, each result held until the next is there."""
+    network, repeats = random_network(87, 4), 2000
+    graph = network.graph()
+    for metrics in (TWO, DEFAULT_METRICS):
+        found, times_ms = search(graph, 0, metrics), []
+        faults = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        for turn in range(repeats):
+            found = search(graph, turn % network.routers, metrics)
+            times_ms.append(found.compute_ms)
+        faults = resource.getrusage(resource.RUSAGE_SELF).ru_minflt - faults
+        print(
+            f"{network.routers} routers, {len(network.links)} one-way links, {len(metrics)} metrics:"
+            f" {1e3 * median(times_ms):.1f} µs and {faults / repeats:.2f} page faults a search,"
+            f" peak {found.peak_bytes / 1e3:.0f} kB"
+        )
+
+
 def papers(boost: Boost) -> None:
     for degree in (4, 8, 16, 32):
         for routers in (100, 200, 400, 800, 1600):
@@ -230,7 +286,7 @@ def spread() -> None:
 
 
 def main() -> None:
-    names = ["headline", "papers", "files", "real", "budget", "spread"]
+    names = ["headline", "cold", "small", "papers", "files", "real", "budget", "spread"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("topologies", nargs="*", type=Path, help="for the part called files")
     parser.add_argument("--only", action="append", choices=names)
@@ -239,6 +295,8 @@ def main() -> None:
         boost = Boost(Path(directory))
         parts = {
             "headline": lambda: headline(boost),
+            "cold": lambda: cold(boost, Path(directory, "network.csv")),
+            "small": small,
             "papers": lambda: papers(boost),
             "files": lambda: named(boost, arguments.topologies),
             "real": lambda: real(boost),
@@ -246,7 +304,7 @@ def main() -> None:
             "spread": spread,
         }
         for name in arguments.only or [name for name in names if name != "files" or arguments.topologies]:
-            print(f"\n{name}" if name in ("budget", "spread") else f"\n{name}{HEADER[len(name) :]}")
+            print(f"\n{name}" if name in ("small", "budget", "spread") else f"\n{name}{HEADER[len(name) :]}")
             parts[name]()
 
 
