@@ -2,6 +2,7 @@ import heapq
 import mmap
 import random
 from collections import defaultdict
+from itertools import permutations
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,7 @@ from tests.support.graphs import (
     grid_links,
     random_links,
 )
+from tests.support.oracle import Link
 
 DELAY_COST = (Metric.DELAY, Metric.COST)
 THREE_ADDITIVE = (Metric.DELAY, Metric.COST, Metric.JITTER)
@@ -158,6 +160,68 @@ def test_graphs_that_fill_buckets_and_fronts_are_exact(metrics):
         expected = textbook_best_sets(links, metrics)
         for vectorized in (True, False):
             assert meanings(search(graph_of(links), 0, metrics, vectorized=vectorized), metrics) == expected
+
+
+def links_between(rng, pairs, delays):
+    return {
+        link_id: Link(head, tail, Weight(rng.choice(delays), *rng.choices(range(1, 30), k=3)), EVERYTHING)
+        for link_id, (head, tail) in enumerate(pairs)
+    }
+
+
+@pytest.mark.parametrize("metrics", [DELAY_COST, THREE_ADDITIVE], ids=len)
+def test_a_detour_over_short_links_overtakes_a_path_in_its_own_bucket(metrics):
+    """Routers 1 to 3 are reached at almost the same time, and the way through 1 and 2 covers the others."""
+    ways = [(0, 3, 1030, 9), (0, 2, 1029, 9), (0, 1, 1025, 1), (1, 2, 1, 1), (2, 3, 0, 1), (99, 0, 1500, 1)]
+    for order in permutations(ways):
+        links = {
+            n: (head, tail, Weight(delay, cost=cost)) for n, (head, tail, delay, cost) in enumerate(order)
+        }
+        found = search(graph_of(links), 0, metrics)
+        assert [(w.delay_us, w.cost) for node in (2, 3) for w, _ in found.routes(node)] == [
+            (1026, 2),
+            (1026, 3),
+        ]
+
+
+@pytest.mark.parametrize("metrics", [DELAY_COST, THREE_ADDITIVE], ids=len)
+def test_a_hub_whose_links_all_end_in_one_bucket_is_exact(metrics):
+    rng = random.Random(9)
+    spokes = [(1, rng.randrange(2, 200)) for _ in range(700)]
+    links = links_between(rng, [(0, 1)] * 3 + spokes + [(tail, head) for head, tail in spokes], [600, 601])
+    assert meanings(search(graph_of(links), 0, metrics), metrics) == textbook_best_sets(links, metrics)
+
+
+def test_a_graph_whose_links_are_only_sampled_for_the_bucket_width_is_exact():
+    rng = random.Random(10)
+    pairs = [rng.sample(range(1200), 2) for _ in range(4500)]
+    links = links_between(rng, [(0, 1), *pairs], [0, 3, 10**6, *range(20, 1000, 20)])
+    assert meanings(search(graph_of(links), 0, DELAY_COST), DELAY_COST) == textbook_best_sets(
+        links, DELAY_COST
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"max_routes": 4}, {"extremes": True}], ids=str)
+def test_the_width_of_the_buckets_does_not_move_a_path(options):
+    """Links that the source cannot reach change the width."""
+    rng = random.Random(11)
+    links = links_between(rng, [rng.sample(range(40), 2) for _ in range(200)], [0, *range(1, 200, 9)])
+    metrics, paths = (Metric.DELAY, Metric.BANDWIDTH), []
+    for delay_us in (0, 100, 10**5, 10**8):
+        unreachable = {link_id: (40, 41, Weight(delay_us)) for link_id in range(200, 400)}
+        found = search(graph_of(links | unreachable), 0, metrics, **options)
+        paths.append([found.paths(node) for node in range(40)])
+    assert any(paths[0])
+    assert paths == paths[:1] * 4
+
+
+def test_a_small_search_stays_below_what_malloc_hands_back_to_the_kernel():
+    """glibc trims its heap when 128 KiB are free at the top, so the next search would fault them in."""
+    rng = random.Random(12)
+    links = links_between(rng, [rng.sample(range(87), 2) for _ in range(322)], range(1, 1000))
+    found = search(graph_of(links), 0, DELAY_COST)
+    assert found.route_count > 87
+    assert found.peak_bytes < 100_000
 
 
 def test_one_search_for_all_traffic_equals_a_search_for_each_kind():

@@ -56,20 +56,30 @@ static void queue_anchors(Pass *pass) {
     Search *search = pass->search;
     pass->allowances = allowances_open(search);
     for (uint32_t index = 0; index < search->first_route; index++) {
-        Label label = labels_of(search)[index];
-        if (label.step.parent == NO_LABEL)
+        if (labels_of(search)[index].step.parent == NO_LABEL)
             continue;
+        Label label = queued_anchor(search, index);
         allowance_reserve(&pass->allowances[label.step.node], &label);
-        label.step.parent = index;
-        label.step.link_id = ANCHOR_LINK;
-        queue_push(search, &pass->queue, &label);
+        uint64_t bucket = bucket_of(&pass->queue, &label);
+        if (is_on_wheel(bucket, pass->queue.current))
+            add_to_bucket(search, &pass->queue, bucket, &(Extension){index, ANCHOR_LINK});
+        else
+            push_off_wheel(search, &pass->queue, label, ANCHOR_LINK);
     }
+}
+
+/* Growing an array may copy it to pages that the process has never touched, which costs more than filling
+   it. So it starts with room for the small best sets of most networks. */
+static void expect_labels(Search *search) {
+    size_t arc_count = search->first_arc[search->sets.node_count];
+    bq_expect(&search->memory, &search->labels, (arc_count + arc_count / 2) * sizeof(Label));
 }
 
 void VARIANT(Search *search) {
     Pass pass;
     search->sets.label_bytes = sizeof(Label);
     search->sets.key_bytes = sizeof(Key);
+    expect_labels(search);
     if (search->plan != PLAN_EXACT)
         find_all_anchors(&pass, search);
     pass_open(&pass, search, search->sets.key_metric, NULL);

@@ -20,7 +20,13 @@ typedef struct {
     Key key[KEYS];
 } Label;
 
-/* The link id of a queued label that stands for an anchor, which is then its `parent`. */
+/* A settled label and one more arc. The label that they make is worked out when it is needed: most are
+   covered before their turn, and a small queue touches fewer pages. */
+typedef struct {
+    uint32_t parent, arc;
+} Extension;
+
+/* The arc of an extension, or the link id of a queued label, that stands for the anchor in its `parent`. */
 #define ANCHOR_LINK UINT32_MAX
 
 /* Ties go to anchors and then to the lowest link id, so that unrelated changes do not move a path. */

@@ -43,6 +43,10 @@ void bq_grow(Memory *memory, Buffer *buffer, size_t bytes) {
     bq_resize(memory, buffer, with_spare(memory, bytes, bytes + spare));
 }
 
+void bq_expect(Memory *memory, Buffer *buffer, size_t bytes) {
+    bq_resize(memory, buffer, with_spare(memory, 1, bytes < HUGE_PAGE / 4 ? bytes : HUGE_PAGE / 4));
+}
+
 static void add_block(Memory *memory, Arena *arena, size_t needed) {
     size_t wanted = arena->total < HUGE_PAGE / 2 ? SMALLEST_BLOCK + arena->total / 2 : HUGE_PAGE;
     Buffer buffer = {0};

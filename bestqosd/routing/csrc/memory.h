@@ -13,6 +13,7 @@
 #define SANITIZED false
 #define INLINE static inline __attribute__((always_inline))
 #endif
+#define OUT_OF_LINE static __attribute__((noinline))
 
 enum { CACHE_LINE = 64, HUGE_PAGE = 2 << 20 };
 
@@ -46,6 +47,8 @@ void *bq_take_zeroed(Memory *memory, Arena *arena, size_t bytes);
 void bq_release(Memory *memory, Arena *arena);
 void bq_resize(Memory *memory, Buffer *buffer, size_t bytes);
 void bq_grow(Memory *memory, Buffer *buffer, size_t bytes);
+/* Gives an empty buffer room that it may never need, as far as that is cheap. */
+void bq_expect(Memory *memory, Buffer *buffer, size_t bytes);
 
 INLINE void *reserve(Memory *memory, Buffer *buffer, size_t bytes) {
     if (UNLIKELY(bytes > buffer->bytes))

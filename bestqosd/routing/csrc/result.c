@@ -23,8 +23,9 @@ void bq_group_routes(Search *search) {
     sets->first[0] = 0;
     for (uint32_t node = 0, total = 0; node < node_count; total += search->held[node++])
         sets->first[node + 1] = total;
-    for (uint32_t label = search->first_route + 1; label < label_count; label++)
-        sets->order[sets->first[step_of(sets, label)->node + 1]++] = label;
+    const bq_sets copy = *sets; /* which the stores below cannot change, so it stays in registers */
+    for (size_t label = search->first_route + 1; label < label_count; label++)
+        copy.order[copy.first[step_of(&copy, label)->node + 1]++] = label;
 }
 
 static void mark_used_links(Search *search) {

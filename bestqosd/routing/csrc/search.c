@@ -34,7 +34,9 @@ static bq_sets *run(Search *search, bool wide) {
     sets->metric_count = __builtin_popcount(request->metrics);
     bq_order_keys(request->metrics, additive ? __builtin_ctz(additive) : BQ_BANDWIDTH, sets->key_metric);
     bq_group_links(search);
+    search->held = bq_take(&search->memory, &search->lasting, sets->node_count * sizeof *search->held);
     choose_variant(search, wide)(search);
+    bq_release(&search->memory, &search->per_pass); /* the result can then reuse its pages */
     bq_group_routes(search);
     if (search->plan == PLAN_THINNED)
         bq_spread_losses(search);
