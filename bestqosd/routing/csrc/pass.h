@@ -34,7 +34,7 @@ typedef struct {
     Queue queue;
 } Pass;
 
-enum { OFFSPRING_BATCH = 256, STRIDE = 16, ONE_BUCKET = 63 };
+enum { OFFSPRING_BATCH = 256, STRIDE = 16, LOOK_AHEAD = 48, ONE_BUCKET = 63 };
 
 static void lay_out_arcs(Pass *pass, const uint8_t *key_metric, const Blend *blend) {
     Search *search = pass->search;
@@ -50,6 +50,8 @@ static void lay_out_arcs(Pass *pass, const uint8_t *key_metric, const Blend *ble
         kept[k] = k < metric_count ? UINT32_MAX : 0;
     }
     for (size_t a = 0; a < arc_count; a++) {
+        if (a + LOOK_AHEAD < arc_count)
+            prefetch(&links[arc_link[a + LOOK_AHEAD]], 1);
         const bq_link *link = &links[arc_link[a]];
         Arc arc = {link->tail, {0}};
         EACH_KEY(k, 0) {

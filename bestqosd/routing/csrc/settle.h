@@ -202,6 +202,7 @@ INLINE size_t gather(Pass *pass, Chunk *chunk, unsigned start, bool sifted, unsi
         Candidate *candidates = reserve(&search->memory, &search->batch, bytes);
         for (const Extension *item = waiting; item < end; item++) {
             uint32_t cluster = pass->cluster[queued_label(pass, &tables, *item, sifted).step.node];
+            prefetch(&tables.arc_link[item->arc], 1);
             Candidate *candidate = &candidates[++count];
             candidate->extension = *item;
             candidate->cluster = cluster;
