@@ -4,7 +4,7 @@ A driver reports what happens through `receive` and the `set_` methods. Then, an
 it takes a step: it calls `think`, puts the changes into the data plane, and only then sends what `transmit`
 returns. That order is what makes a label forward before anyone hears of it.
 
-Each part owns its state and returns what has changed. The Router hands that to the next part, and paces them.
+Each part owns its state and returns what has changed. The Router hands that to the next part.
 """
 
 import math
@@ -31,8 +31,6 @@ from bestqosd.protocol.fib import (
     Push,
     Reading,
     Saved,
-    Steering,
-    UdpPeer,
 )
 from bestqosd.protocol.labels.handover import Handover
 from bestqosd.protocol.labels.offers import Offers
@@ -44,18 +42,18 @@ from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.monitor import Monitor
 from bestqosd.protocol.linkstate.own_links import OwnLinks
 from bestqosd.protocol.linkstate.vectors import Vectors
+from bestqosd.protocol.pace import Pace
 from bestqosd.protocol.protection import Protection
 from bestqosd.protocol.protection.outlines import Outlines
 from bestqosd.protocol.protection.paths import ExplicitPaths
 from bestqosd.protocol.settings import MAX_PREFIXES, RELAY_LEASE_S, Interface, Settings
 from bestqosd.protocol.snapshot import Snapshot
+from bestqosd.protocol.takeover import Takeover
 from bestqosd.protocol.wire import Datagram
-from bestqosd.protocol.wire.messages import Incoming, Node, Outline, Prefixes
+from bestqosd.protocol.wire.messages import Fact, Incoming, Node, Outline, Prefixes, Report
 
 _STEP_DESTINATIONS = 400
 _STEP_PREFIXES = 1000
-_ROUND_S = 0.02
-_BURST_ROUNDS = 10
 _FEW_ROUTES = 500
 """Up to this many routes, search at once. With more, flood a failure first."""
 
@@ -99,17 +97,11 @@ class Router:
         self._edge = Edge(settings, self._domain, *choosers, diagnostics, inherited.tables)
         self._present: dict[int, Interface] = {}
         self._prefix_parts: dict[int, tuple[str, ...]] = {}
-        self._steering: Steering | None = None
-        self._inputs: frozenset[int] | None = None
-        self._udp_peers: frozenset[UdpPeer] = frozenset()
+        self._takeover = Takeover(self._neighbors.up, self._restart, self._handover, self._edge, self._pool)
+        self._pace = Pace(self._neighbors)
         self._longest_dead_s = 0.0
         self._revision = 0
-        self._changed_at = self._news_at = now
-        self._next_round_at = self._next_step_at = -math.inf
-        self._saved: Saved | None = None
-        self._tidy_at = math.inf
-        self._steady = False
-        """Nothing is starting, ending or restarting, so a step that only follows news can pass most parts by."""
+        self._changed_at = now
         self._urgent = True
         """The next round must come at once and be complete, or traffic could cross a forbidden link."""
         self._search_put_off = self._reconfigured = False
@@ -144,16 +136,12 @@ class Router:
     @property
     def saved(self) -> Saved:
         """To be stored whenever it changes, before the step's changes are applied."""
-        blocks = self._pool.blocks
-        if not (self._saved and self._steady and self._saved.blocks == blocks):
-            neighbors = self._restart.neighbors.union(self._handover.trusted)
-            self._saved = Saved(blocks, self._restart.fingerprint, neighbors)
-        return self._saved
+        return self._takeover.saved(self._pace.steady)
 
     @property
     def converged(self) -> bool:
         """Whether this router has nothing left to compute, to say or to wait for."""
-        busy = self._has_work or self._next_step_at == -math.inf or self._offers.deadline < math.inf
+        busy = self._has_work or self._pace.whole_at == -math.inf or self._offers.deadline < math.inf
         waiting = self._relays.waiting or self._edge.gateways.waiting
         waiting |= not (self._protection.settled and self._monitor.settled)
         return not (busy or waiting or self._restart.in_progress) and all(
@@ -192,7 +180,7 @@ class Router:
         self._present = {interface.index: interface for interface in interfaces}
         self._follow(self._neighbors.configure(self._settings, self._present, now), now)
         self._refresh_links((*self._neighbors.up, *self._handover.stale), now)
-        self._next_round_at = min(self._next_round_at, now)
+        self._pace.hurry_round(now)
 
     def set_prefixes(
         self,
@@ -209,12 +197,12 @@ class Router:
         if sum(map(len, self._prefix_parts.values())) < len(own):
             text = f"too many prefixes to originate (the limit is {MAX_PREFIXES:,}); the rest are left out"
             self._diagnostics.warn(text, now)
-        self._step_soon()
+        self._pace.stir()
 
     def set_drained(self, drained: bool, now: float) -> None:
         self._links.configure(self._settings, drained)
         self._refresh_links(self._neighbors.up, now)
-        self._next_round_at = min(self._next_round_at, now)
+        self._pace.hurry_round(now)
 
     def set_sent_bytes(self, sent_bytes: Mapping[int, int], now: float) -> bool:
         """Take the interfaces' byte counters, by index. Returns whether a congestion level changed."""
@@ -228,14 +216,14 @@ class Router:
         due_at = self._monitor.deadline
         if adjacencies := self._monitor.read(readings, self._links.occupancy, now):
             self._refresh_links(adjacencies, now)
-            self._next_round_at = min(self._next_round_at, now)
-        self._next_step_at = min(self._next_step_at, self._monitor.deadline)
+            self._pace.hurry_round(now)
+        self._pace.whole_by(self._monitor.deadline)
         return bool(adjacencies) or self._monitor.deadline < due_at
 
     def set_active_slots(self, slots: set[int], now: float) -> None:
         """The slots whose flows have sent packets since the last call."""
         self._offers.reconsider(self._edge.slots.note_activity(slots, now))
-        self._step_soon()
+        self._pace.stir()
 
     def receive(
         self, data: bytes, ifindex: int, source: str, now: float, arrived: float | None = None
@@ -256,26 +244,29 @@ class Router:
         self._traces.end(serial)
 
     def think(self, now: float) -> Changes:
+        pace, up = self._pace, self._neighbors.up
         if ended := self._neighbors.expire(now):
             self._follow(ended, now)
-        strict = self._reconfigured or not (
-            self._steady or all(Marker.CLEAN in one.sent for one in self._neighbors.up)
-        )
+        strict = self._reconfigured or not (pace.steady or all(Marker.CLEAN in one.sent for one in up))
         self._reconfigured = False
-        if self._passes_news_on_first(now) or now < self._routing_deadline():
+        if self._passes_news_on_first(now) or now < pace.deadline(self._has_work):
             return Changes(strict=strict)
-        whole = not self._steady or now >= self._next_step_at
-        if now >= self._tidy_at:
-            self._tidy_at = math.inf
-            self._tidy(now)
+        tidying, whole = pace.take_tidying(now), pace.take_whole(now)
         if whole:
-            self._next_step_at = math.inf
             self._tick(now)
-        if self._urgent or now >= self._round_at or self._domain.deadline <= now:
-            self._round(now)
+        elif tidying:
+            self._tidy(now)
+        routed = (self._urgent or now >= pace.round_at or now >= self._domain.deadline) and self._round(
+            whole, now
+        )
         self._offers.release_unused()
-        changes = self._collect(strict, whole, now)
-        self._schedule(whole, now)
+        changes = Changes(self._labels.take_changes(), strict=strict)
+        if whole or routed or changes.labels:
+            self._collect(changes, whole, now)
+        pace.whole_by(min(self._offers.deadline, self._protection.review(now)))
+        pace.tidy_by(min(self._vectors.deadline, self._domain.deadline, self._labels.deadline))
+        if self._vectors.has_changes:
+            pace.tidy_by(now)
         return changes
 
     def transmit(self, now: float) -> list[Datagram]:
@@ -297,28 +288,7 @@ class Router:
         return self._vectors.pressing or self._offers.has_work or bool(self._edge.prefixes.dirty)
 
     def _routing_deadline(self) -> float:
-        at = self._next_step_at if self._next_step_at < self._tidy_at else self._tidy_at
-        return min(at, self._round_at) if self._has_work else at
-
-    @property
-    def _round_at(self) -> float:
-        """A round waits a little for the rest of a neighbour's news, or it would choose twice."""
-        if self._neighbors.bursting and self._steady:
-            return max(self._next_round_at, self._news_at + _ROUND_S)
-        return self._next_round_at
-
-    def _step_soon(self) -> None:
-        self._next_step_at, self._steady = -math.inf, False
-
-    def _schedule(self, whole: bool, now: float) -> None:
-        """Tidying waits for a beat, when the router is awake anyway."""
-        at = min(self._offers.deadline, self._edge.deadline, self._protection.deadline)
-        if whole:
-            at = min(at, self._restart.deadline, self._handover.deadline, self._monitor.deadline)
-        self._next_step_at = min(self._next_step_at, at)
-        self._tidy_by(min(self._vectors.deadline, self._domain.deadline, self._labels.deadline))
-        if self._vectors.has_changes:
-            self._tidy_by(now)
+        return -math.inf if self._vectors.alarming else self._pace.deadline(self._has_work)
 
     def _follow(self, news: Iterable[News], now: float) -> None:
         for item in news:
@@ -329,7 +299,7 @@ class Router:
                 for update in item.updates:
                     self._read(adjacency, update, now)
                 continue
-            self._step_soon()
+            self._pace.stir()
             where = {"neighbor": adjacency.neighbor, "interface": adjacency.session.interface.name}
             if isinstance(item, Up):
                 self._handover.open(adjacency)
@@ -343,36 +313,30 @@ class Router:
                 self._protection.paths.close(adjacency)
                 self._protection.note_link_change()
                 self._offers.set_link(adjacency, self._links.fail(adjacency, now), now)
-                self._next_round_at = min(self._next_round_at, now)
+                self._pace.hurry_round(now)
                 self._diagnostics.event("neighbor_down", **where, reason=item.ending.value)
 
     def _read(self, adjacency: Adjacency, update: Incoming, now: float) -> None:
         """Most news is of links and labels that this router does not use, and that calls for no step."""
-        counters = self._diagnostics.counters
+        pace, vectors, counters = self._pace, self._vectors, self._diagnostics.counters
         if not self._has_work:
-            self._news_at = now
-        for reports in (update.nodes, update.links, update.prefixes, update.outlines):
-            if reports:
-                counters["reports_received"] += len(reports)
-                for report in reports:
-                    self._vectors.receive(adjacency, report, now)
-                self._tidy_by(now if self._vectors.has_changes else math.inf)
+            pace.note_first_news(now)
+        reports: list[Report[Fact]] = [*update.nodes, *update.links, *update.prefixes, *update.outlines]
+        if reports:
+            counters["reports_received"] += len(reports)
+            for report in reports:
+                vectors.receive(adjacency, report, now)
+            if vectors.has_changes:
+                pace.tidy_by(now)
         if update.labels or update.revised or update.gone:
             counters["labels_received"] += self._offers.receive(adjacency, update, now)
-            self._next_step_at = min(self._next_step_at, self._offers.deadline)
+            pace.whole_by(self._offers.deadline)
         if update.released:
             self._labels.release(adjacency, update.released, now)
-            self._tidy_by(self._labels.deadline)
+            pace.tidy_by(self._labels.deadline)
         marked = update.forgotten or update.synced or update.clean
-        if (
-            marked
-            or update.probes
-            or update.traces
-            or update.explicit
-            or self._vectors.conflicted
-            or not self._steady
-        ):
-            self._step_soon()
+        if marked or update.probes or update.traces or update.explicit or vectors.troubled or not pace.steady:
+            pace.stir()
             for probe in update.probes:
                 self._offers.reconsider(self._relays.receive(probe, now))
             for trace in update.traces:
@@ -380,10 +344,6 @@ class Router:
             if update.explicit:
                 self._protection.paths.receive(adjacency, update.explicit)
             self._handover.receive(adjacency, update, now)
-
-    def _tidy_by(self, when: float) -> None:
-        if when < self._tidy_at:
-            self._tidy_at = min(self._tidy_at, self._neighbors.beat_after(when))
 
     def _refresh_links(self, adjacencies: Iterable[Adjacency], now: float) -> None:
         for adjacency in adjacencies:
@@ -393,7 +353,7 @@ class Router:
                 self._offers.set_link(adjacency, link, now)
                 self._urgent |= bool(old and old.policy & ~link.policy)
                 self._protection.note_link_change()
-        self._step_soon()
+        self._pace.stir()
 
     def _passes_news_on_first(self, now: float) -> bool:
         """Bad news is sent before a long search, so that it crosses the domain at the speed of the links."""
@@ -426,65 +386,55 @@ class Router:
         rest_s = self._settings.grace_s + stall_limit_s(self._longest_dead_s)
         self._offers.reconsider(self._labels.tick(rest_s, now))
 
-    def _round(self, now: float) -> None:
-        """Link state to best sets to labels to edge tables. Rounds come at once at first, then paced."""
-        for fact in self._domain.update(now):
+    def _round(self, whole: bool, now: float) -> bool:
+        """Link state to best sets to labels to edge tables. Returns whether it went beyond link state."""
+        domain, offers, edge = self._domain, self._offers, self._edge
+        for fact in domain.update(now):
             if isinstance(fact, Outline):
-                self._offers.reconsider(self._protection.learn(fact))
+                offers.reconsider(self._protection.learn(fact))
             else:
-                self._edge.prefixes.learn(fact)
-        busy = self._domain.needs_search or self._offers.has_work
-        if self._domain.needs_search and self._settings.spreads:
-            self._offers.examine_all(now)
-        if self._domain.needs_search and (changed := self._domain.search(now)):
-            self._offers.best_sets_changed(changed)
+                edge.prefixes.learn(fact)
+        busy = domain.needs_search or offers.has_work
+        if domain.needs_search and self._settings.spreads:
+            offers.examine_all(now)
+        if domain.needs_search and (changed := domain.search(now)):
+            offers.best_sets_changed(changed)
             self._diagnostics.event("best_sets_changed", count=len(changed), destinations=changed[:20])
-        chosen = self._offers.choose(None if self._urgent else _STEP_DESTINATIONS, now)
-        for destination, offers in chosen.items():
-            self._labels.bind(destination, offers, not self._settings.relay_tables, now)
-        self._edge.set_spare_policies(self._protection.outlines.policies)
-        self._edge.follow(self._offers.take_examined() | chosen, _STEP_PREFIXES, now)
+        if not (
+            edge.set_spare_policies(self._protection.outlines.policies)
+            or busy
+            or whole
+            or edge.prefixes.dirty
+        ):
+            return False
+        chosen = offers.choose(None if self._urgent else _STEP_DESTINATIONS, now)
+        for destination, selected in chosen.items():
+            self._labels.bind(destination, selected, not self._settings.relay_tables, now)
+        edge.follow(offers.take_examined() | chosen, _STEP_PREFIXES, now)
         self._urgent = False
         if busy:
             self._revision += 1
             self._changed_at = now
         if busy and len(chosen) < _STEP_DESTINATIONS:
-            self._next_round_at = max(self._next_round_at, now - _BURST_ROUNDS * _ROUND_S) + _ROUND_S
+            self._pace.note_round(now)
+        return True
 
-    def _collect(self, strict: bool, whole: bool, now: float) -> Changes:
-        changes = Changes(self._labels.take_changes(), self._edge.take_changes(), strict=strict)
-        if whole or self._edge.steering is not self._steering:
-            self._collect_rest(changes, now)
+    def _collect(self, changes: Changes, whole: bool, now: float) -> None:
+        pace, offers, takeover = self._pace, self._offers, self._takeover
+        changes.pushes = self._edge.take_changes()
+        if whole or not takeover.complete:
+            unsettled = self._has_work or len(self._links.originated) < len(self._neighbors.up)
+            # A restart waits for its ties too, or flows would leave their paths and return.
+            unsettled |= offers.deadline < math.inf
+            takeover.steer(changes, self._present, 0 if unsettled else now - self._changed_at, now)
+            if not offers.has_work:
+                self._handover.advance()
+            takeover.admit(changes)
+            changes.links = self._monitor.take_changes()
+            self._protection.collect(changes)
+            pace.note_steady(takeover.complete and self._handover.steady and not self._vectors.troubled)
+            pace.whole_by(min(self._restart.deadline, self._handover.deadline, self._monitor.deadline))
         else:
             changes.gateways, changes.routes = self._edge.gateways.take_changes()
-        self._protection.collect(changes, self._edge.kinds.union(self._labels.kinds), whole, now)
-        return changes
-
-    def _collect_rest(self, changes: Changes, now: float) -> None:
-        """What changes only while the router is not steady, or when a part's time has come."""
-        up, steered = self._neighbors.up, self._steering is not None
-        unsettled = self._has_work or self._offers.waiting or len(self._links.originated) < len(up)
-        # A restart waits for its ties, or flows would leave their paths and return.
-        unsettled |= self._offers.deadline < math.inf
-        caught_up = self._restart.catch_up(up, self._present, 0 if unsettled else now - self._changed_at, now)
-        if caught_up or steered:
-            if self._edge.steering != self._steering:
-                changes.steering = self._edge.steering
-            self._steering = self._edge.steering
-        if self._steering is not None:
-            # Until now the last process's tables were in use, and they may lack a new route's gateway.
-            changes.gateways, changes.routes = self._edge.gateways.take_changes()
-        changes.sweep = self._steering is not None and self._restart.sweep(up, steered, now)
-        if changes.sweep:
-            self._edge.free_inherited_numbers()
-        if not self._offers.has_work:
-            self._handover.advance()
-        changes.links = self._monitor.take_changes()
-        inputs = self._restart.inputs.union(key.ifindex for key in self._handover.trusted)
-        if inputs != self._inputs:
-            changes.inputs = self._inputs = inputs
-        if (peers := self._handover.udp_peers) != self._udp_peers:
-            changes.udp_peers = self._udp_peers = peers
-        self._saved = None
-        begun = self._steering is not None and not (self._restart.in_progress or self._vectors.exceeded)
-        self._steady = begun and self._handover.steady and self._next_step_at > -math.inf
+        self._protection.repairs.set_kinds(self._edge.kinds.union(self._labels.kinds))
+        pace.whole_by(self._edge.deadline)

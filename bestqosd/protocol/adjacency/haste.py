@@ -1,7 +1,7 @@
 """How soon news must reach a neighbour.
 
-Waking a router costs more than most news takes to read. So news that moves no traffic waits for the sender's next
-*beat*, which is its hello, and travels in the same datagram. So does the acknowledgement of most news.
+Waking a router costs more than most news takes to read. So news that moves no traffic waits for the sender's
+next *beat*, which is its hello, and travels in the same datagram. So does the acknowledgement of most news.
 """
 
 import math

@@ -29,6 +29,7 @@ from bestqosd.protocol.settings import MAX_NEIGHBORS, Interface, NamedNeighbors,
 from bestqosd.protocol.wire import Datagram, Dropped
 from bestqosd.protocol.wire.messages import Hello, Incoming, Packet, Probe, Trace
 
+_LOADING = State.LOADING
 _KEY_TROUBLE = {
     "unsigned": "are not signed",
     "unknown_key": "are signed with no key id that this router has",
@@ -177,10 +178,10 @@ class Neighbors:
 
     def expire(self, now: float) -> list[Down]:
         news = []
-        for adjacency in list(self.up):
+        for adjacency in [one for one in self.up if one.session.is_overdue(now)]:
             if now >= adjacency.session.dead_at:
                 news.append(self.end(adjacency, Ending.SILENCE, now))
-            elif now >= adjacency.session.stalled_at:
+            else:
                 name = adjacency.session.interface.name
                 self._diagnostics.warn(
                     f"hellos cross {name} but updates do not; is its real MTU under 1280?", now
@@ -234,7 +235,8 @@ class Neighbors:
         beat, waiting = now >= self._beat_at, False
         for peer, adjacency in self._adjacencies.items():
             session = adjacency.session
-            adjacency.flush(beat or now >= session.keepalive_at, now)
+            if adjacency.outbox.haste or adjacency.state is _LOADING:
+                adjacency.flush(beat or now >= session.keepalive_at, now)
             if now >= session.deadline or (beat and session.may_ack):
                 for packet in session.packets(self._hellos[peer.ifindex], self._settings.hello_s, beat, now):
                     datagrams.append(self._seal_for(session, packet))

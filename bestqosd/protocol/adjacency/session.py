@@ -62,7 +62,8 @@ class Session:
         self.cookie = cookie
         self.echo = echo
         self.hello = hello
-        self.started_at = self.heard_at = now
+        self.started_at = self._heard_at = now
+        self.dead_at = now + hello.dead_ms / 1000
         self.keepalive_at = now
         self.trusted_at = now + _FIRST_TRUST_S
         """From when the link counts as one that loses nothing."""
@@ -95,21 +96,16 @@ class Session:
         return min(max(SMALLEST_IPV6_MTU, self.interface.mtu), self.hello.mtu)
 
     @property
-    def dead_at(self) -> float:
-        return self.heard_at + self.hello.dead_ms / 1000
-
-    @property
-    def stalled_at(self) -> float:
-        return self.sender.waiting_since + stall_limit_s(self.hello.dead_ms / 1000)
-
-    @property
     def deadline(self) -> float:
         if self._owes_ack or self._request or self._sizing_asked:
             return -math.inf
-        request_at = self.meter.next_request_at if self.meter else math.inf
-        return min(
-            self.keepalive_at, self.dead_at, self.sender.deadline, request_at, self.sizer.next_trial_at
-        )
+        at = min(self.keepalive_at, self.dead_at, self.sender.deadline, self.sizer.next_trial_at)
+        return min(at, self.meter.next_request_at) if self.meter else at
+
+    def is_overdue(self, now: float) -> bool:
+        """Whether the neighbour is dead, or has acknowledged nothing for too long."""
+        waited_s = now - self.sender.waiting_since
+        return now >= self.dead_at or (waited_s > 0 and waited_s >= stall_limit_s(self.hello.dead_ms / 1000))
 
     def set_interface(self, interface: Interface, now: float) -> None:
         """Our hello may have changed, so it is sent at once."""
@@ -134,13 +130,14 @@ class Session:
         wanted, changed = self._receiver.wants(packet.seq), False
         if packet.counter > self._highest:
             self._highest = packet.counter
-            self.heard_at = max(self.heard_at, arrived)
+            self._heard_at = max(self._heard_at, arrived)
             self.sender.acknowledge(packet.ack, arrived)
             if packet.hello is not None and packet.hello != self.hello:
                 if (packet.hello.router, packet.hello.life) != (self.hello.router, self.hello.life):
                     raise Dropped("malformed")
                 self.hello, changed = packet.hello, True
                 self._follow_mtu(arrived)
+            self.dead_at = self._heard_at + self.hello.dead_ms / 1000
             if packet.timing is not None:
                 changed |= self._time(packet.timing, arrived)
             if packet.sizing is not None:

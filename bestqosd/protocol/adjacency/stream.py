@@ -102,7 +102,7 @@ class Sender:
         self._resend_at = now if ack < self._recovering_to else now + self._patience_s(not urgent)
 
     def segments(self, now: float) -> Iterator[tuple[int, bytes, bool]]:
-        """What may go out now: sequence numbers, data, and whether the acknowledgement may wait for a beat."""
+        """What may go out now: sequence numbers, data, and whether the acknowledgement may wait."""
         if now >= self._resend_at:
             if self._flight[0].seq > self._recovering_to:
                 self._recovering_to = self._next_seq - 1

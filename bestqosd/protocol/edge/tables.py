@@ -111,10 +111,11 @@ class Edge:
             self._coarsen_at = now + _COARSEN_S if unused & held else math.inf
         return self.slots.tick(now) + self._relays.tick(now)
 
-    def set_spare_policies(self, policies: frozenset[int]) -> None:
-        """Those of all the domain's links, also of the ones that no route takes."""
+    def set_spare_policies(self, policies: frozenset[int]) -> bool:
+        """Those of all the domain's links, also if no route takes them. Returns whether to `follow`."""
         self._outdated |= policies != self._spare_policies
         self._spare_policies = policies
+        return self._outdated
 
     def follow(self, destinations: Iterable[str], most_prefixes: int, now: float) -> None:
         """Choose again for these destinations, add and drop tables, and route prefixes."""
@@ -162,7 +163,7 @@ class Edge:
                     else choose(selected, aggregate.requirement)
                 )
             ):
-                # No policy, detour or relay is in play, as is usual, so all that is left is the class's choice.
+                # No policy, detour or relay is in play, so all that is left is the class's choice.
                 members = (
                     offer.with_ties(tied[offer], aggregate.traffic) if tied and offer in tied else (offer,)
                 )

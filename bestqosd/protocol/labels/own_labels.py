@@ -197,7 +197,7 @@ class OwnLabels:
             advert = label.advert = Advert(
                 label.number, offer.destination, via, *offer.advertised_weight, *rest
             )
-            # Even with the same advert, a member that has left no longer keeps it from the routers on its path.
+            # The advert may be the same, and yet reach more neighbours since a member has left.
             self._tell(self._adjacencies, label, advert, None if advert == old else briefest(old, advert))
 
     def _assign(self, labels: list[Label], roles: dict[Offer, Role], now: float) -> list[Label]:

@@ -114,8 +114,14 @@ class Vectors:
         return min(purge_at, self._answer_at) if self._conflicts else purge_at
 
     @property
-    def conflicted(self) -> bool:
+    def troubled(self) -> bool:
+        """Whether facts are being refused, or others state ours differently."""
         return bool(self._conflicts or self._refused)
+
+    @property
+    def alarming(self) -> bool:
+        """Whether there is bad news that someone needs at once."""
+        return self.pressing and bool(self._degraded)
 
     @property
     def has_changes(self) -> bool:

@@ -42,12 +42,6 @@ class Protection:
         self._plan_at = math.inf
 
     @property
-    def deadline(self) -> float:
-        if self._links_changed:
-            return -math.inf
-        return min(self._plan_at, self.outlines.deadline, self.paths.deadline, self.repairs.deadline)
-
-    @property
     def settled(self) -> bool:
         planned = self._plan_at == self.outlines.deadline == math.inf
         return planned and self.paths.settled and not self._links_changed
@@ -79,15 +73,19 @@ class Protection:
         self.repairs.install(one for one in users if isinstance(one, Protected))
         return destinations + [one.destination for one in users if isinstance(one, Duplicated)]
 
-    def collect(self, changes: Changes, kinds: frozenset[int], whole: bool, now: float) -> None:
-        """End a step. `kinds` has the `traffic` of every entry in the data plane. A `whole` step has had a tick."""
-        if whole:
-            changes.labels |= self.paths.take_changes()
-            changes.repairs = self.repairs.take_changes()
-            self._links_changed |= self._ready != self._ready_now()
-        self.repairs.set_kinds(kinds)
+    def collect(self, changes: Changes) -> None:
+        """After a tick."""
+        changes.labels |= self.paths.take_changes()
+        changes.repairs = self.repairs.take_changes()
+        self._links_changed |= self._ready != self._ready_now()
+
+    def review(self, now: float) -> float:
+        """End a step. Returns when the next tick is due."""
         unplanned = self.repairs.unplanned or self.copies.unplanned
         self._plan_at = min(self._plan_at, now + _GATHER_S) if unplanned else math.inf
+        if self._links_changed:
+            return -math.inf
+        return min(self._plan_at, self.outlines.deadline, self.paths.deadline, self.repairs.deadline)
 
     def _ready_now(self) -> list[Adjacency]:
         return [

@@ -90,6 +90,7 @@ class Repairs:
                 self.install(Protected(adjacency, kind) for kind in self._delays_us.get(adjacency, ()))
 
     def set_kinds(self, kinds: frozenset[int]) -> None:
+        """The `traffic` of every entry in the data plane."""
         if kinds != self._kinds:
             self._kinds = kinds
             self.unplanned.update(dict.fromkeys(self._links))
