@@ -22,6 +22,7 @@ _LEAST_EXCESS, _DEVIATIONS, _LEAST_READINGS = 7, 3, 3
 _UNCLEAN_EXCESS = 3
 _READING_GAP_S = 0.05
 _MOST_OVERTAKEN = 2**16
+_UNREAD_S, _LATELY_S, _USUAL_GAP_S = 1.2, 0.2, 0.4
 
 
 class Condition(StrEnum):
@@ -140,6 +141,21 @@ class Health:
 
     def judge(self, count: Count, threshold: float, now: float) -> None:
         """A lossy link is held to half the threshold, so that one near it does not come and go."""
+        if count.seconds > _UNREAD_S:
+            # A daemon at rest reads seldom, but hears of loss at once. So all but the end was clean, and
+            # weighs as much as the readings that were not taken.
+            lately = max(count.lost, round(count.sent * _LATELY_S / count.seconds))
+            self._run.good += int(count.seconds / _USUAL_GAP_S) - 2
+            self._weigh(Count(count.sent - lately, 0, count.seconds - _LATELY_S), threshold, now)
+            count = Count(lately, count.lost, _LATELY_S)
+        self._weigh(count, threshold, now)
+
+    def tick(self, detects: bool, minds_loss: bool, now: float) -> None:
+        for hold, wanted in ((self._silence, detects), (self._lossy, minds_loss)):
+            if now >= hold.until or not wanted:
+                hold.end(now)
+
+    def _weigh(self, count: Count, threshold: float, now: float) -> None:
         limit, run = threshold / 2 if self._lossy.active else threshold, self._run
         bad = count.lost > limit * count.sent
         run.sent, run.lost = run.sent + count.sent, run.lost + count.lost
@@ -158,11 +174,6 @@ class Health:
             self._lossy.count_from(now)
         if proven or excess <= 0 or run.good > run.bad + _LEAST_READINGS:
             self._run = _Run()
-
-    def tick(self, detects: bool, minds_loss: bool, now: float) -> None:
-        for hold, wanted in ((self._silence, detects), (self._lossy, minds_loss)):
-            if now >= hold.until or not wanted:
-                hold.end(now)
 
 
 def _growth(old: int, new: int) -> int:

@@ -59,6 +59,25 @@ class Judged:
         return None
 
 
+def after_rest(health, *readings):
+    """Each reading is the seconds since the last, and the packets sent and lost in them."""
+    now = sent = lost = 0
+    for seconds, more_sent, more_lost in ((0, 0, 0), *readings):
+        now, sent, lost = now + seconds, sent + more_sent, lost + more_lost
+        if count := health.read(Reading(answered=True, sent=sent, lost=lost), now):
+            health.judge(count, 0.05, now)
+    return health.condition
+
+
+def test_a_long_clean_rest_does_not_hide_the_first_losses():
+    assert after_rest(Health(), (9, 1800, 5), (GAP_S, 18, 4), (GAP_S, 18, 4)) is Condition.LOSSY
+
+
+@pytest.mark.parametrize("first", [1, 60])
+def test_rare_losses_do_not_add_up_though_a_daemon_at_rest_reads_only_after_each(first):
+    assert after_rest(Health(), (9, 200, first), *[(2, 44, 1)] * 100) is None
+
+
 def test_a_fifth_of_a_call_is_noticed_within_a_second_whatever_the_seed():
     for seed in range(300):
         link = Judged(seed)
