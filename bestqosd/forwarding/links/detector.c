@@ -41,6 +41,7 @@
 #define ANSWERS_TO_RETURN 3
 #define DIVERSION (5 * SECOND)
 #define LOSS_NEWS_GAP (80 * MS)
+#define LOSING (2 * SECOND)
 #define QUEUE (2 * MS)
 #define QUEUE_REMEMBERED SECOND
 /* The least round trip of so long without loss is taken for the link's own, since a tunnel's path can change. */
@@ -56,7 +57,8 @@ struct reading {
 struct watch {
     int ifindex; /* 0 for a number that is not in use */
     int no_carrier, told_no_carrier, answers, loss_is_news;
-    int64_t detect_ns, next_echo_at, queued_at, sampled_at, clean_since, clean_least_ns;
+    uint32_t lost_told;
+    int64_t detect_ns, next_echo_at, queued_at, sampled_at, clean_since, clean_least_ns, losing_until;
     int64_t stamp, alive_at, wary_until, carrier_lost_at; /* by the detector's own clock */
     struct reading reading;
 };
@@ -118,6 +120,19 @@ static void look_for_queue(struct watch *watch, volatile struct link_state *stat
         watch->queued_at = now;
 }
 
+/* An echo that overtakes one packet, such as our answer to the neighbour's, makes it seem lost until the next echo. On
+ * a link that has been clean, that is not worth waking the daemon for.
+ */
+static void note_loss(struct watch *watch, uint32_t lost, int64_t now)
+{
+    uint32_t more = lost - watch->lost_told;
+    int doubtful = (more == 1 || more == UINT32_MAX) && lost != watch->reading.lost && now >= watch->losing_until;
+    if (!watch->reading.answered)
+        watch->lost_told = lost;
+    else if (more && !doubtful)
+        watch->lost_told = lost, watch->loss_is_news = 1, watch->losing_until = now + LOSING;
+}
+
 static void take_answer(struct watch *watch, volatile struct link_state *state, int64_t now)
 {
     struct reading *reading = &watch->reading;
@@ -125,7 +140,7 @@ static void take_answer(struct watch *watch, volatile struct link_state *state, 
     int lost_more = reading->answered && (uint32_t)counts != reading->lost;
     watch->stamp = state->stamp_ns;
     watch->alive_at = watch->stamp + state->round_trip_ns;
-    watch->loss_is_news |= lost_more;
+    note_loss(watch, counts, now);
     reading->answered = 1, reading->sent = counts >> 32, reading->lost = counts;
     /* The notification that the carrier is back can be lost. */
     watch->no_carrier &= watch->stamp <= watch->carrier_lost_at;
