@@ -114,6 +114,11 @@ class Classifier:
                 if self._table.is_damaged() and (self._settings or self._fallback):
                     return
 
+    @property
+    def needs_repair(self) -> bool:
+        """Whether `repair` may find something to do."""
+        return self._lock.locked() or bool(self._table and self._table.is_damaged())
+
     async def repair(self) -> int:
         """Put the table back if something else has touched it, and return the number of repairs."""
         async with self._lock:

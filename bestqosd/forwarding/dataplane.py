@@ -90,6 +90,7 @@ class Dataplane:
         self._sources: list[ipaddress.IPv4Address | ipaddress.IPv6Address] = []
         # At a random phase, or routers that start together would all do it at once.
         self._compared_at = time.monotonic() - FULL_COMPARISON_S * random.random()
+        self._applied = False
         self._repaired = 0
         self._trouble: str | None = None
         self._closed = False
@@ -119,6 +120,12 @@ class Dataplane:
         ]
         failed = sum(len(part.failed) for part in parts) + len(namespace.sysctls.failed)
         return failed + (self._trouble is not None)
+
+    @property
+    def needs_repair(self) -> bool:
+        """Whether `repair` may find something to do."""
+        due = time.monotonic() > self._compared_at + FULL_COMPARISON_S
+        return due or bool(self.failed) or self.shaper.active or self._damage.peek(self._namespace.pair.near)
 
     @property
     def counters(self) -> Mapping[str, int]:
@@ -186,6 +193,7 @@ class Dataplane:
                 await self._keep_inputs(changes.inputs)
             if changes.sweep:
                 await self._sweep()
+            self._applied = True
 
     async def place(self, placement: Placement) -> None:
         async with self._changing:
@@ -338,7 +346,12 @@ class Dataplane:
         namespace, pair = self._namespace, self._namespace.pair
         now = time.monotonic()
         disturbed = self._damage.disturbed(pair.near)
-        disturbed |= self._trouble is not None or now > self._compared_at + FULL_COMPARISON_S
+        disturbed |= self._trouble is not None
+        if disturbed or self._applied:
+            self._applied = False
+            for part in (self._routes.entries, *self._switch_parts(), *self._link_parts):
+                part.doubt()
+        disturbed |= now > self._compared_at + FULL_COMPARISON_S
         repaired = 0
         if disturbed:
             async with self._changing:

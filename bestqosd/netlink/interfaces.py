@@ -6,6 +6,7 @@ import os
 import socket
 import struct
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from pyroute2.netlink import rtnl
@@ -112,6 +113,7 @@ def all_links() -> Iterator[Link]:
     return filter(None, map(parse_link, dump_each(rtnl.RTM_GETLINK, bytes(_IFINFO.size))))
 
 
+@lru_cache(maxsize=256)
 def parse_address(body: bytes) -> tuple[Address | None, bool]:
     """The address, if it is an IP address, and whether it has passed duplicate address detection."""
     family, length, flags, scope, index = _IFADDR.unpack_from(body)

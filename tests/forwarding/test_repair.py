@@ -51,9 +51,18 @@ def test_each_kind_of_damage_is_repaired(network, backend):
     for damage in DAMAGE + BACKEND_DAMAGE[backend]:
         network.a.run("sh", "-ec", damage)
         assert not passes(network, timeout_s=0.1), damage
+        assert network.a.dataplane.needs_repair, damage
         assert network.a.repair() > 0, damage
         eventually(lambda: passes(network, timeout_s=1))
         assert (network.a.repair(), network.a.dataplane.failed) == (0, 0), damage
+
+
+def test_a_sysctl_calls_for_repair_and_an_untouched_kernel_does_not(node, backend):
+    node.open(backend)
+    eventually(lambda: node.repair() == 0 and not node.dataplane.needs_repair)
+    node.sysctl("ipv4/conf/all/rp_filter", 1)
+    assert node.dataplane.needs_repair
+    assert node.repair() == 1
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,10 @@ class Shaper:
         """Of the interfaces that are shaped now."""
         return frozenset(shape.name for ifindex, shape in self.wanted.items() if ifindex in self.disciplines)
 
+    @property
+    def active(self) -> bool:
+        return bool(self.wanted or self._to_retry)
+
     async def follow(self, wanted: Mapping[int, Shape]) -> bool:
         """Shape these interfaces, and give back any other that this or an earlier process has shaped.
 

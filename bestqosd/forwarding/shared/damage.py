@@ -32,6 +32,7 @@ _FILTER = (
 )
 
 _INTERFACE_TYPES = (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK, rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR)
+_SYSCTL_GROUPS = (rtnl.RTNLGRP_IPV4_NETCONF, rtnl.RTNLGRP_IPV6_NETCONF, rtnl.RTNLGRP_MPLS_NETCONF)
 _MOST_DATAGRAMS = 1000
 
 
@@ -66,13 +67,24 @@ class DamagePoll:
 
     def __init__(self) -> None:
         # RTM_DELNEIGH has no sender id to tell ours from others', but an RTM_NEWNEIGH that has precedes it.
-        rules = (*_FILTER, *(accept(kind=kind) for kind in (*_INTERFACE_TYPES, rtnl.RTM_NEWNEIGH)))
-        self._socket = open_socket(ROUTING, (*_GROUPS, *INTERFACE_GROUPS, rtnl.RTNLGRP_NEIGH), rules)
+        kinds = (*_INTERFACE_TYPES, rtnl.RTM_NEWNEIGH, rtnl.RTM_NEWNETCONF)
+        groups = (*_GROUPS, *INTERFACE_GROUPS, rtnl.RTNLGRP_NEIGH, *_SYSCTL_GROUPS)
+        self._socket = open_socket(ROUTING, groups, (*_FILTER, *(accept(kind=kind) for kind in kinds)))
+        self._disturbed = self._sysctl_written = False
 
     def disturbed(self, internal_ifindex: int) -> bool:
         """Whether anything may have been damaged since the last call. Lost notifications count."""
+        self.peek(internal_ifindex)
+        disturbed, self._disturbed, self._sysctl_written = self._disturbed, False, False
+        return disturbed
+
+    def peek(self, internal_ifindex: int) -> bool:
+        """Whether `disturbed` will say so, or a sysctl has been written since it was last called."""
 
         def matters(message: Message) -> bool:
+            if message.kind == rtnl.RTM_NEWNETCONF:
+                self._sysctl_written = True
+                return False
             if message.kind == rtnl.RTM_NEWNEIGH:
                 # A busy LAN floods us with these, and pyroute2 takes 40 µs to find the interface in one.
                 return message.body[4:8] == struct.pack("=i", internal_ifindex)
@@ -80,7 +92,8 @@ class DamagePoll:
 
         datagrams = list(islice(queued(self._socket), _MOST_DATAGRAMS))
         flooded = None in datagrams or len(datagrams) == _MOST_DATAGRAMS
-        return flooded or any(matters(message) for messages in datagrams for message in messages or ())
+        self._disturbed |= flooded or any(matters(one) for messages in datagrams for one in messages or ())
+        return self._disturbed or self._sysctl_written
 
     def close(self) -> None:
         self._socket.close()

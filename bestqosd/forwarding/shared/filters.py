@@ -65,17 +65,23 @@ def qdisc_kind(body: bytes) -> str:
     return text_in(attributes(body, _TCMSG_BYTES), _TCA_KIND)
 
 
+@lru_cache(maxsize=1024)
+def _our_filter(body: bytes, priority: int) -> tuple[int, int] | None:
+    """Its handle and its program's id. Each comparison finds the same, and pyroute2 is slow to decode."""
+    found = decode(tcmsg, body)
+    if found["info"] >> 16 == priority and found.get_attr("TCA_KIND") == "bpf":
+        options = found.get_attr("TCA_OPTIONS")
+        if options and options.get_attr("TCA_BPF_NAME") == FILTER_NAME:
+            # pyroute2 has no name for the program's id.
+            raw = attributes(options.data[options.offset : options.offset + options.length], 4)
+            return found["handle"], number_in(raw, _TCA_BPF_ID)
+    return None
+
+
 def _ours(ifindex: int, parent: int, priority: int) -> dict[Hook, object]:
-    programs: dict[Hook, object] = {}
-    for body in _dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=parent, info=priority << 16):
-        found = decode(tcmsg, body)
-        if found["info"] >> 16 == priority and found.get_attr("TCA_KIND") == "bpf":
-            options = found.get_attr("TCA_OPTIONS")
-            if options and options.get_attr("TCA_BPF_NAME") == FILTER_NAME:
-                # pyroute2 has no name for the program's id.
-                raw = attributes(options.data[options.offset : options.offset + options.length], 4)
-                programs[Hook(ifindex, found["handle"], parent, priority)] = number_in(raw, _TCA_BPF_ID)
-    return programs
+    bodies = _dump(rtnl.RTM_GETTFILTER, index=ifindex, parent=parent, info=priority << 16)
+    found = filter(None, (_our_filter(body, priority) for body in bodies))
+    return {Hook(ifindex, handle, parent, priority): program for handle, program in found}
 
 
 def _qdisc(ifindex: int) -> bytes:
