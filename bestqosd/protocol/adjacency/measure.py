@@ -13,8 +13,8 @@ standing queue; and jitter is sampled only under a light load.
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from itertools import islice, pairwise
-from statistics import median
 from typing import NamedTuple
 
 from bestqosd.routing.weights import LINK_LIMIT, loss_weight
@@ -32,6 +32,12 @@ _COUNTED_PER_S = 300
 """Larger counts are scaled down, so that on a fast link the windows still span some time."""
 _ONE_WAY = math.sqrt(2)
 """Averaging two independent directions shrinks their variation by this much."""
+
+
+def _median(values: Iterable[float]) -> float:
+    """Importing `statistics` would cost every daemon's start 5 ms."""
+    ordered = sorted(values)
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
 class Measurement(NamedTuple):
@@ -99,12 +105,12 @@ class Meter:
         if old is not None:
             self.published = Measurement(self._delay_us(old), self._jitter_us(old), self._settled_loss())
         elif len(self._delays) == _DELAY_WINDOW:
-            self.published = Measurement(round(min(self._delays)), round(median(self._variations or [0])), 0)
+            self.published = Measurement(round(min(self._delays)), round(_median(self._variations or [0])), 0)
         return self.published != old
 
     def _delay_us(self, old: Measurement) -> int:
         least_us = min(self._delays)
-        lately_us = _ONE_WAY * median(abs(one - other) for one, other in pairwise(self._delays))
+        lately_us = _ONE_WAY * _median(abs(one - other) for one, other in pairwise(self._delays))
         noise_us = max(0.06 * min(old.delay_us, least_us), 250, 2 * old.jitter_us, 2 * lately_us)
         self._outliers = self._outliers + 1 if abs(least_us - old.delay_us) > noise_us else 0
         if self._outliers < _PERSISTENCE:
@@ -116,7 +122,7 @@ class Meter:
         """A first value, or one whose window spanned a change, is rough: a small difference replaces it."""
         if len(self._variations) < _JITTER_WINDOW:
             return old.jitter_us
-        jitter_us = round(median(self._variations))
+        jitter_us = round(_median(self._variations))
         low, high = sorted((jitter_us, old.jitter_us))
         ratio = 1.1 if self._jitter_is_rough else _JITTER_RATIO
         self._jitter_is_rough = high > _JITTER_RATIO * low + 200
