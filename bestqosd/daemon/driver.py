@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from bestqosd.classifier import Classifier, with_interfaces
 from bestqosd.config import Config
+from bestqosd.daemon.chores import Chores
 from bestqosd.daemon.floating import Floating
 from bestqosd.daemon.heartbeat import Heartbeat
 from bestqosd.daemon.host_checks import host_troubles
@@ -81,6 +82,8 @@ class Driver:
         self._links_changed = False
         self._ordering = Ordering()
         self._floating = Floating(dataplane.inherits)
+        self.chores = Chores()
+        self._timer: asyncio.TimerHandle | None = None
         self._due_at = math.inf
 
     @property
@@ -106,9 +109,12 @@ class Driver:
         self._awake.set()
 
     def _receive(self, data: bytes, ifindex: int, source: str, now: float, arrived: float) -> None:
-        """Most datagrams are hellos, which need no step."""
-        if self.router.receive(data, ifindex, source, now, arrived) < self._due_at or self._stepping.locked():
+        """Most datagrams need no step, or none yet."""
+        due_at = self.router.receive(data, ifindex, source, now, arrived)
+        if due_at <= now or self._stepping.locked():
             self._awake.set()
+        elif due_at < self._due_at:
+            self._set_timer(due_at)
 
     def read_links(self) -> None:
         if self.dataplane.links and self.router.set_readings(
@@ -138,22 +144,53 @@ class Driver:
         self.sockets.follow(())
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
         try:
             while True:
                 self._awake.clear()
                 await self.step()
-                deadline = min(self.router.deadline, self._ordering.deadline, self._floating.deadline)
-                self._due_at = deadline
-                if deadline <= loop.time():
+                self.chores.run(now := time.monotonic())
+                if (due_at := self._deadline) <= now:
                     await asyncio.sleep(0)
                     continue
-                timer = loop.call_at(deadline, self._awake.set) if deadline < math.inf else None
+                self._set_timer(due_at)
                 await self._awake.wait()
-                if timer:
-                    timer.cancel()
         finally:
+            self._set_timer(math.inf)
             self._heartbeat.stop()
+
+    @property
+    def _deadline(self) -> float:
+        own = min(self._ordering.deadline, self._floating.deadline, self.chores.deadline)
+        return min(self.router.deadline, own)
+
+    def _set_timer(self, due_at: float) -> None:
+        if due_at != self._due_at:
+            if self._timer:
+                self._timer.cancel()
+            loop, self._due_at = asyncio.get_running_loop(), due_at
+            self._timer = loop.call_at(due_at, self._on_timer) if due_at < math.inf else None
+
+    def _on_timer(self) -> None:
+        """Hellos and chores need no step, and so are spared the turn of the event loop that starts one."""
+        self._timer, self._due_at, now = None, math.inf, time.monotonic()
+        waiting = min(self._ordering.deadline, self._floating.deadline) <= now
+        if waiting or self._awake.is_set() or self._stepping.locked() or not self.router.only_transmits(now):
+            self._awake.set()
+            return
+        try:
+            if (due_at := self.router.deadline) <= now:
+                self._transmit()
+                self._note_hellos(now)
+                due_at = self.router.deadline
+            self.chores.run(now)
+        except Exception:
+            # The loop would only log it, and there would be no next timer.
+            self._awake.set()
+            raise
+        self._set_timer(min(due_at, self._ordering.deadline, self._floating.deadline, self.chores.deadline))
+
+    def _note_hellos(self, now: float) -> None:
+        self._heartbeat.note(min(now, self.router.next_hello_at - self.config.settings.hello_s))
 
     async def step(self) -> None:
         async with self._stepping:
@@ -167,7 +204,7 @@ class Driver:
             self._call_for_review(changes)
             if self.watch.floating and self._floating.review(self.watch.floating, router.snapshot(), now):
                 self._follow_prefixes()
-            self._heartbeat.note(min(now, router.next_hello_at - self.config.settings.hello_s))
+            self._note_hellos(now)
             # A step that only passed bad news on is followed at once by the repair, so the log waits.
             if changes or router.deadline > now:
                 for event in router.take_events():

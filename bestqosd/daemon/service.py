@@ -97,9 +97,7 @@ class Service:
         self._web = await self._open_web(driver.config)
         await driver.start()
         await self._control.serve(self._commands.ask)
-        # A full collection holds the interpreter, and so the heartbeat too; make them rare and small.
         gc.freeze()
-        gc.set_threshold(20_000, 20, 50)
         sys.setswitchinterval(0.002)
         name, dataplane = driver.config.settings.id, driver.dataplane
         text = f"bestqosd {__version__} is router {name}; data plane {dataplane.name}: {dataplane.reason}"
@@ -117,16 +115,11 @@ class Service:
     async def serve(self, signals: asyncio.Queue[signal.Signals]) -> signal.Signals:
         """Run until a signal says to stop, and return that signal."""
         driver = self._driver
-        chores = (
-            upkeep.sample_load,
-            upkeep.review_routes,
-            upkeep.repair,
-            upkeep.watch_classifier,
-            upkeep.send_refusals,
-        )
+        upkeep.add_chores(driver)
+        loops = (upkeep.review_routes, upkeep.repair, upkeep.watch_classifier, upkeep.send_refusals)
         jobs = (
             driver.run(),
-            *(chore(driver) for chore in chores),
+            *(loop(driver) for loop in loops),
             upkeep.feed_watchdog(),
             self._change_backend(signals),
         )

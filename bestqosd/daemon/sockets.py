@@ -18,6 +18,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 from bestqosd.protocol.fib import CONTROL_PRIORITY
 from bestqosd.protocol.settings import Interface, ip_version, is_link_local
@@ -118,14 +119,8 @@ class Sockets:
         """Safe from any thread. What cannot be sent is only counted: the protocol expects loss."""
         for index, source, destination, data in datagrams:
             try:
-                if ":" in source:
-                    info = socket.inet_pton(socket.AF_INET6, source) + struct.pack("@I", index)
-                    ancillary = [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)]
-                    self._open[index, 6].sendmsg([data], ancillary, 0, (destination, self._port, 0, index))
-                else:
-                    info = struct.pack("@I4s4x", index, socket.inet_aton(source))
-                    ancillary = [(socket.IPPROTO_IP, _IP_PKTINFO, info)]
-                    self._open[index, 4].sendmsg([data], ancillary, 0, (destination, self._port))
+                place, ancillary, address = _envelope(index, source, destination, self._port)
+                self._open[place].sendmsg([data], ancillary, 0, address)
             except (OSError, KeyError):
                 self.counters["send_errors"] += 1
 
@@ -158,6 +153,17 @@ class Sockets:
                 if self._empty_at[place] - 0.01 <= arrived <= now:
                     return arrived
         return now
+
+
+@lru_cache(maxsize=2048)
+def _envelope(
+    index: int, source: str, destination: str, port: int
+) -> tuple[_Place, list[tuple[int, int, bytes]], tuple[str | int, ...]]:
+    if ":" in source:
+        info = socket.inet_pton(socket.AF_INET6, source) + struct.pack("@I", index)
+        return (index, 6), [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)], (destination, port, 0, index)
+    info = struct.pack("@I4s4x", index, socket.inet_aton(source))
+    return (index, 4), [(socket.IPPROTO_IP, _IP_PKTINFO, info)], (destination, port)
 
 
 def _cause(error: OSError) -> str | None:

@@ -14,23 +14,59 @@ _PAUSE_S = 0.2
 _REVIEW_S = 0.1
 _IDLE_LOAD = 0.01
 _IDLE_SAMPLE_S = 0.4
+_IDLE_READING_S = 2.0
 
 
-async def sample_load(driver: Driver) -> None:
-    while True:
-        settings = driver.config.settings
-        measuring = any(link.delay_us is None for link in settings.links.values())
-        interval_s = settings.congestion.interval_s if settings.congestion else 0.1 if measuring else 1
-        if all(load < _IDLE_LOAD for load in driver.router.snapshot().loads().values()):
-            interval_s = max(interval_s, _IDLE_SAMPLE_S)
-        await asyncio.sleep(interval_s)
+def add_chores(driver: Driver) -> None:
+    now = time.monotonic()
+    driver.chores.add(_Sampler(driver).run, now)
+    driver.chores.add(_Inspector(driver).run, now + _REPAIR_S)
+    driver.chores.add(driver.watch.poll, now + _REPAIR_S)
+
+
+class _Sampler:
+    """Reads the interfaces' counters and the echoes."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._read_links_at = -math.inf
+
+    def run(self) -> float:
+        driver, now = self._driver, time.monotonic()
         if driver.rerouting:
-            await asyncio.sleep(HOLD_S)
-        if driver.router.set_sent_bytes(driver.watch.tx_bytes(), time.monotonic()):
+            return HOLD_S
+        if driver.router.set_sent_bytes(driver.watch.tx_bytes(), now):
             driver.wake()
-        driver.read_links()
+        settings, idle = driver.config.settings, driver.router.heaviest_load < _IDLE_LOAD
+        # The detector tells of silence and of loss by itself, so on an idle link only totals are left.
+        if not idle or settings.measures or driver.config.http or now >= self._read_links_at:
+            self._read_links_at = now + _IDLE_READING_S
+            driver.read_links()
         if driver.config.http:
-            driver.history.links.sample(driver.router.snapshot(), time.monotonic())
+            driver.history.links.sample(driver.router.snapshot(), now)
+        interval_s = (
+            settings.congestion.interval_s if settings.congestion else 0.1 if settings.measures else 1
+        )
+        return max(interval_s, _IDLE_SAMPLE_S) if idle else interval_s
+
+
+class _Inspector:
+    """Calls for a repair if there is any reason to look, and tells of new mismatches."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._told: list[str] = []
+
+    def run(self) -> float:
+        driver = self._driver
+        in_doubt = driver.sockets.trouble or driver.classifier.needs_repair or driver.dataplane.needs_repair
+        if in_doubt or driver.classifier_trouble or driver.router.snapshot().slots() > 1:
+            driver.damaged.set()
+        known, self._told = self._told, driver.mismatches
+        for text in self._told:
+            if text not in known:
+                driver.events.publish({"event": "warning", "text": text})
+        return _REPAIR_S
 
 
 async def review_routes(driver: Driver) -> None:
@@ -53,11 +89,8 @@ async def review_routes(driver: Driver) -> None:
 
 async def repair(driver: Driver) -> None:
     slot_packets: dict[int, int] = {}
-    told: list[str] = []
     while True:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_REPAIR_S):
-                await driver.damaged.wait()
+        await driver.damaged.wait()
         driver.damaged.clear()
         if repaired := await driver.repair_classifier() + await driver.repair_dataplane():
             driver.events.publish({"event": "repaired", "entries": repaired})
@@ -69,10 +102,6 @@ async def repair(driver: Driver) -> None:
             active = {slot for slot, packets in slot_packets.items() if packets != before.get(slot)}
             driver.router.set_active_slots(active, time.monotonic())
             driver.wake()
-        known, told = told, driver.mismatches
-        for text in told:
-            if text not in known:
-                driver.events.publish({"event": "warning", "text": text})
 
 
 async def watch_classifier(driver: Driver) -> None:

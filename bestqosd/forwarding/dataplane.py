@@ -90,7 +90,6 @@ class Dataplane:
         self._sources: list[ipaddress.IPv4Address | ipaddress.IPv6Address] = []
         # At a random phase, or routers that start together would all do it at once.
         self._compared_at = time.monotonic() - FULL_COMPARISON_S * random.random()
-        self._applied = False
         self._repaired = 0
         self._trouble: str | None = None
         self._closed = False
@@ -193,7 +192,6 @@ class Dataplane:
                 await self._keep_inputs(changes.inputs)
             if changes.sweep:
                 await self._sweep()
-            self._applied = True
 
     async def place(self, placement: Placement) -> None:
         async with self._changing:
@@ -346,12 +344,7 @@ class Dataplane:
         namespace, pair = self._namespace, self._namespace.pair
         now = time.monotonic()
         disturbed = self._damage.disturbed(pair.near)
-        disturbed |= self._trouble is not None
-        if disturbed or self._applied:
-            self._applied = False
-            for part in (self._routes.entries, *self._switch_parts(), *self._link_parts):
-                part.doubt()
-        disturbed |= now > self._compared_at + FULL_COMPARISON_S
+        disturbed |= self._trouble is not None or now > self._compared_at + FULL_COMPARISON_S
         repaired = 0
         if disturbed:
             async with self._changing:

@@ -16,10 +16,10 @@ def disagreements(router: Router) -> list[str]:
     found: dict[str, list[str]] = {}
     snapshot = router.snapshot()
     mine = snapshot.node(snapshot.settings.id)
-    for name in filter(snapshot.reachable, snapshot.routers()):
-        if mine and (theirs := snapshot.node(name)):
+    if mine:
+        for theirs in snapshot.nodes_unlike(mine):
             for difference in _differences(mine, theirs):
-                found.setdefault(difference, []).append(name)
+                found.setdefault(difference, []).append(theirs.router)
     lines = [f"{_some(names)}: {difference}" for difference, names in sorted(found.items())]
     lines += [f"the domain has more than {one}; the rest are ignored" for one in snapshot.exceeded_limits()]
     return [*lines, *_mtu_troubles(snapshot), *_echo_troubles(snapshot)]
@@ -54,7 +54,7 @@ def _mtu_troubles(snapshot: Snapshot) -> Iterator[str]:
             loss = f"loses large IPv6 packets; with labels they need {needed + actual - neighbor.mtu}"
             narrow[f"{here.name} has an MTU of {actual}, and {loss}"] = None
     yield from narrow
-    beyond = {name: mtu for name, mtu in snapshot.path_mtus().items() if mtu < SMALLEST_IPV6_MTU}
+    beyond = snapshot.path_mtus(SMALLEST_IPV6_MTU)
     if beyond and not narrow:
         yield (
             f"paths to {_some(list(beyond))} have an MTU of {min(beyond.values())}, "

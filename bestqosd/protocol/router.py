@@ -116,6 +116,10 @@ class Router:
         return min((one.session.keepalive_at for one in self._neighbors.up), default=math.inf)
 
     @property
+    def heaviest_load(self) -> float:
+        return max([one.load for one in self._links.occupancy.values()], default=0.0)
+
+    @property
     def drained(self) -> bool:
         return self._links.drained
 
@@ -155,6 +159,12 @@ class Router:
     def overdue(self, now: float) -> bool:
         """Whether `think` would declare a neighbour dead. A driver then reads its sockets first."""
         return any(now >= one.session.dead_at for one in self._neighbors.up)
+
+    def only_transmits(self, now: float) -> bool:
+        """Whether `think` has nothing to do, so that a step may be `transmit` alone."""
+        if self._reconfigured or now >= self._routing_deadline():
+            return False
+        return not any(one.session.is_overdue(now) for one in self._neighbors.up)
 
     def snapshot(self) -> Snapshot:
         parts = (self._diagnostics, self._neighbors, self._vectors, self._graph, self._domain, self._links,

@@ -14,6 +14,10 @@ def is_pattern(section: str) -> bool:
     return "*" in section or "?" in section or "]" in section.partition("[")[2]
 
 
+def _is_nameable(interface: str) -> bool:
+    return interface.isprintable() and set(interface).isdisjoint('*?"\\')
+
+
 @dataclass(frozen=True)
 class Sections:
     names: tuple[str, ...] = ()
@@ -23,11 +27,17 @@ class Sections:
     def patterns(self) -> tuple[str, ...]:
         return tuple(filter(is_pattern, self.names))
 
+    @cached_property
+    def _plain_names(self) -> frozenset[str]:
+        return frozenset(name for name in self.names if _is_nameable(name))
+
     def find(self, interface: str) -> str:
         """The section's name, or "" for an interface that no section could name."""
-        if not interface.isprintable() or not set(interface).isdisjoint('*?"\\'):
+        if interface in self._plain_names:
+            return interface
+        if not _is_nameable(interface):
             return ""
-        if not self.patterns or interface in self.names or interface in NEVER_MATCHED:
+        if not self.patterns or interface in NEVER_MATCHED:
             return interface
         return next((pattern for pattern in self.patterns if fnmatchcase(interface, pattern)), interface)
 

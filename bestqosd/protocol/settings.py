@@ -149,6 +149,10 @@ class Settings:
         return any(one.spread for one in self.classes)
 
     @cached_property
+    def measures(self) -> bool:
+        return any(link.delay_us is None for link in self.links.values())
+
+    @cached_property
     def bounded(self) -> bool:
         return any(one.requirement.bounds for one in self.classes)
 

@@ -173,11 +173,11 @@ class Snapshot:
     def unanswered(self, ifindex: int) -> list[str]:
         return self._neighbors.unanswered(ifindex)
 
-    def path_mtus(self) -> dict[str, int]:
-        """For each router that originates prefixes, the least MTU of the routes to them."""
-        routes = ((name, one.route) for name, many in self._edge.gateways.by_router.items() for one in many)
-        ordered = sorted(((route.mtu, name) for name, route in routes if route and route.mtu), reverse=True)
-        return {name: mtu for mtu, name in ordered}
+    def path_mtus(self, under: int) -> dict[str, int]:
+        """For each router that originates prefixes, the least MTU of the routes to them, if under that."""
+        gateways = self._edge.gateways.by_number.values()
+        narrow = [(one.route.mtu, one.origins) for one in gateways if one.route and 0 < one.route.mtu < under]
+        return {name: mtu for mtu, names in sorted(narrow, reverse=True) for name in names}
 
     def loads(self) -> dict[int, float]:
         return {ifindex: one.load for ifindex, one in self._links.occupancy.items()}
@@ -195,6 +195,10 @@ class Snapshot:
     def node(self, router: str) -> Node | None:
         record = self._vectors.records.get((router,))
         return record.fact if record and isinstance(record.fact, Node) else None
+
+    def nodes_unlike(self, mine: Node) -> list[Node]:
+        """Those within reach that have other metrics, tags or tables."""
+        return [one for one in self._domain.nodes_unlike(mine) if self.reachable(one.router)]
 
     def links(self) -> list[Link]:
         """Those in the graph, and those that have failed."""

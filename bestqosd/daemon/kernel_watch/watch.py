@@ -133,7 +133,6 @@ class KernelWatch:
         await self._update_prefixes()
         jobs = (
             self._report_prefixes(),
-            self._poll(),
             self.far_ends.follow(self._reselect_routes, self._on_interfaces),
         )
         self._tasks = [asyncio.create_task(job) for job in jobs]
@@ -160,6 +159,12 @@ class KernelWatch:
     def tx_bytes(self) -> dict[int, int]:
         """What each usable core interface has sent, by index. Packets still queued do not count."""
         return tx_bytes(self._netlink, [interface.index for interface in self.interfaces.values()])
+
+    def poll(self) -> float:
+        """A chore, for what the kernel changes without a notification."""
+        self._polled.clear()
+        self._update_interfaces({name for name in self.interfaces if self.links[name].hardware == ETHERNET})
+        return POLL_S
 
     def look_up(self, address: bytes) -> rt.Match | None:
         return rt.look_up(self._netlink, address)
@@ -259,14 +264,6 @@ class KernelWatch:
             self._polled[link.index] = speed, peer_mac(self._netlink, link.index) if whole else b""
         physical = link.mac, link.mtu, *self._polled[link.index]
         return "up", Interface(link.index, name, address, *physical, others, carriage.mpls, carriage.udp)
-
-    async def _poll(self) -> None:
-        while True:
-            await asyncio.sleep(POLL_S)
-            self._polled.clear()
-            self._update_interfaces(
-                {name for name in self.interfaces if self.links[name].hardware == ETHERNET}
-            )
 
     def _route_changed(self, prefix: str | None) -> None:
         if prefix is None:

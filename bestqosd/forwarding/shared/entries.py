@@ -82,8 +82,6 @@ class Entry(NamedTuple):
 
 
 class MapStore(Store[K, V]):
-    hashable = True
-
     def __init__(self, entries: libbpf.Map, namespace: Namespace) -> None:
         self._map = entries
         self._link = namespace.existing_link

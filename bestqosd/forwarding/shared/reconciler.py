@@ -33,9 +33,6 @@ class Refusals:
 class Store(ABC, Generic[K, V]):
     """A place in the kernel that holds entries. Nothing here waits or remembers what is wanted."""
 
-    hashable = False
-    """Whether what `read` gives is. A comparison then passes over the portions that it last found right."""
-
     @abstractmethod
     def describe(self, key: K) -> str: ...
 
@@ -101,7 +98,6 @@ class Reconciler(Generic[K, V]):
         self.failed: set[K] = set()
         self._refusals = refusals
         self._touched: set[K] | None = None
-        self._right_portions: set[int] = set()
 
     async def put(self, entries: Mapping[K, V]) -> None:
         wanted = self.wanted
@@ -121,8 +117,6 @@ class Reconciler(Generic[K, V]):
 
     async def rewrite(self, keys: list[K]) -> int:
         """Make the kernel hold what is wanted for these keys. Returns for how many it now does."""
-        if self._right_portions:
-            self.doubt()
         if self._touched is not None:
             self._touched.update(keys)
         return await self._settle(keys)
@@ -136,10 +130,6 @@ class Reconciler(Generic[K, V]):
         self.failed.clear()
         await self.rewrite(self.store.keys())
 
-    def doubt(self) -> None:
-        """What is expected of the kernel may have changed, even for entries that are wanted as before."""
-        self._right_portions.clear()
-
     async def repair(self, compare: bool = True) -> int:
         """Retry what was refused and, if `compare`, put right all that differs. Returns how many."""
         keys = await self._differences() | self.failed if compare else self.failed
@@ -150,25 +140,16 @@ class Reconciler(Generic[K, V]):
         self._touched = touched
         try:
             missing = set(self.wanted)
-            wrong: set[K] = set()
-            for portion in map(tuple, self.store.read()):
-                missing.difference_update([key for key, _ in portion])
-                wrong.update(self._wrong_in(portion))
+            wrong = set()
+            for portion in self.store.read():
+                for key, found in portion:
+                    missing.discard(key)
+                    if key not in self.inherited and not self._is_right(key, found):
+                        wrong.add(key)
                 await asyncio.sleep(0)
             return (wrong | missing) - touched
         finally:
             self._touched = None
-
-    def _wrong_in(self, portion: tuple[tuple[K, object], ...]) -> list[K]:
-        digest = hash(portion) if self.store.hashable else None
-        if digest in self._right_portions:
-            return []
-        wrong = [
-            key for key, found in portion if key not in self.inherited and not self._is_right(key, found)
-        ]
-        if digest is not None and not wrong:
-            self._right_portions.add(digest)
-        return wrong
 
     def _is_right(self, key: K, found: object) -> bool:
         try:

@@ -43,8 +43,6 @@ class Target(NamedTuple):
 class RouteStore(NetlinkStore[Key, V]):
     """The kernel would let us replace another daemon's route of the same metric, so it notes our own."""
 
-    hashable = True
-
     def __init__(
         self, netlink: Netlink, target: Callable[[Key, V], Target], tables: set[int] | None = None
     ) -> None:

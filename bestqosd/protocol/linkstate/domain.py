@@ -1,6 +1,7 @@
 """Which link vectors go into the graph, and which facts we report to our neighbours in turn."""
 
 import math
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -12,6 +13,7 @@ from bestqosd.routing.traffic import widen
 from bestqosd.routing.weights import Weight
 
 _WITHDRAW_S = 2.0
+_choices = attrgetter("metrics", "tags", "relay_tables")
 
 
 class Domain:
@@ -28,6 +30,7 @@ class Domain:
         self._lives: dict[str, int] = {}
         self._unused: dict[Record, None] = {}
         self._redo_all = False
+        self._unlike: tuple[Node, list[Node]] | None = None
 
     def configure(self, settings: Settings, now: float) -> None:
         old, self._settings = self._settings, settings
@@ -44,6 +47,14 @@ class Domain:
 
     def life(self, router: str) -> int | None:
         return self._lives.get(router)
+
+    def nodes_unlike(self, mine: Node) -> list[Node]:
+        """It is asked every few seconds, and Nodes seldom change."""
+        if self._unlike is None or self._unlike[0] is not mine:
+            records = filter(None, (self._vectors.records.get((name,)) for name in self._lives))
+            nodes = (one.fact for one in records if isinstance(one.fact, Node))
+            self._unlike = mine, [one for one in nodes if _choices(one) != _choices(mine)]
+        return self._unlike[1]
 
     def set_own_link(self, link: Link, weight: Weight, now: float) -> None:
         """Our own search uses the true `weight`, which a drained router does not advertise."""
@@ -112,6 +123,7 @@ class Domain:
 
     def _update_life(self, node: Node, held: bool) -> None:
         """Only the links of a router's current life count, so a new life changes them all."""
+        self._unlike = None
         if held and self._lives.get(node.router) != node.life:
             self._lives[node.router] = node.life
         elif node.key not in self._vectors.records:

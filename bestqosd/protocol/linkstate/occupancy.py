@@ -39,6 +39,8 @@ class Occupancy:
             kbps = (sent_bytes - self._sent_bytes) * 8 / 1000 / (now - self._sampled_at)
             self.load += settings.smoothing * (min(1.0, kbps / max(bandwidth_kbps, 1)) - self.load)
         self._sampled_at, self._sent_bytes = now, sent_bytes
+        if not self.level and self.load < settings.deflection:
+            return
         before, self.level = self.level, Level.CALM
         for level, threshold in (
             (Level.DEFLECTING, settings.deflection),

@@ -18,6 +18,7 @@ from bestqosd.routing.weights import Metric, Weight, drained, undrained
 _PROTOCOL_SHARE = 0.25
 _LEAST_BYTES_PER_S = 8_000
 _NO_WEIGHT = Weight()
+_THRESHOLDS = CongestionSettings()
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,19 +63,21 @@ class OwnLinks:
         self, sent_bytes: Mapping[int, int], interfaces: Mapping[int, Interface], now: float
     ) -> set[int]:
         """Take the interfaces' byte counters, and return the indexes whose level changed."""
-        thresholds = self._settings.congestion or CongestionSettings()
-        self.occupancy = {index: self.occupancy.get(index) or Occupancy() for index in interfaces}
+        thresholds = self._settings.congestion or _THRESHOLDS
+        if self.occupancy.keys() != interfaces.keys():
+            self.occupancy = {index: self.occupancy.get(index) or Occupancy() for index in interfaces}
         changed = set()
         for index, interface in interfaces.items():
             if index in sent_bytes and (link := self._settings.link(interface.name)):
-                before, speed = self.level(index), link.speed_kbps(interface)
-                self.occupancy[index].sample(sent_bytes[index], speed, thresholds, now)
-                if (level := self.level(index)) != before:
+                occupancy = self.occupancy[index]
+                before = occupancy.level
+                occupancy.sample(sent_bytes[index], link.speed_kbps(interface), thresholds, now)
+                if (level := occupancy.level) != before and self._settings.congestion:
                     changed.add(index)
                     self._diagnostics.event("congestion", interface=interface.name, level=level.name.lower())
         for adjacency in self.links:
-            if occupancy := self.occupancy.get(adjacency.key.ifindex):
-                adjacency.session.set_load(occupancy.loaded and adjacency in self.originated, occupancy.busy)
+            if sampled := self.occupancy.get(adjacency.key.ifindex):
+                adjacency.session.set_load(sampled.loaded and adjacency in self.originated, sampled.busy)
         return changed
 
     def refresh(self, adjacency: Adjacency, now: float, restarting: bool = False) -> OwnLink | None:

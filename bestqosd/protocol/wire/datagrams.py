@@ -24,6 +24,7 @@ _SIGNATURE = 1 + 32
 SEGMENT = MAX_DATAGRAM - 2 - MAX_KEYS * _SIGNATURE - 90
 """Room for stream data. It allows for every key, as one may be added before a retransmission."""
 
+_encode = msgspec.msgpack.encode
 _decode = msgspec.msgpack.Decoder(Packet).decode
 
 
@@ -39,8 +40,8 @@ class Dropped(Exception):
 
 
 def seal(packet: Packet, source: str, keys: Mapping[int, bytes]) -> bytes:
-    body = msgspec.msgpack.encode(packet)
-    signatures = (bytes([key_id]) + _sign(key, source, body) for key_id, key in sorted(keys.items()))
+    body = _encode(packet)
+    signatures = [bytes([key_id]) + _sign(key, source, body) for key_id, key in sorted(keys.items())]
     return b"".join((bytes([VERSION, len(keys)]), *signatures, body))
 
 
