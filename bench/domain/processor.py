@@ -7,7 +7,7 @@ OSPF has a hello every second, as bestqosd does, and FRR has its throttles at 0.
 of every process in the routers' namespaces, the kernel's included.
 
 The same links, drawn at random, lose their carrier for each daemon. A failure costs all the time that the
-domain spends until it is quiet again, and for at least 8 s, less what it would have spent at rest. Then every
+domain spends until it is quiet again, and for at least 10 s, less what it would have spent at rest. Then every
 router must have a route to each host that it can still reach, and to no other. Mending is not timed.
 """
 
@@ -31,8 +31,7 @@ from bestqosd.lab.system.namespaces import NETNS_DIRECTORY
 from tests.support.labs import Lab
 from tests.support.waiting import eventually
 
-IDLE_S, REST_S, LEAST_S, MOST_S, SLICE_S = 30, 4, 8, 120, 4
-"""All but the first are whole hello intervals of every daemon."""
+IDLE_S, REST_S, LEAST_S, MOST_S, SLICE_S = 30, 5, 10, 120, 5
 QUIET = 1.3
 """A slice is quiet if it costs at most this many times what one does at rest."""
 PEERS = {"frr": peers.start_frr, "bird": peers.start_bird, "babeld": peers.start_babeld}

@@ -17,6 +17,7 @@ from bestqosd.forwarding.names import FILTER_PRIORITY
 from bestqosd.forwarding.shaping import Shape, Shaper
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.damage import DamagePoll
+from bestqosd.forwarding.shared.entries import MapStore
 from bestqosd.forwarding.shared.gateways import Gateways
 from bestqosd.forwarding.shared.originals import Setting
 from bestqosd.forwarding.shared.pair import LARGEST_MTU
@@ -43,8 +44,10 @@ from bestqosd.protocol.fib import (
 
 log = logging.getLogger(__name__)
 
-FULL_COMPARISON_S = 60
-"""However quiet netlink has been, `repair` compares everything this often. Maps send no notifications."""
+MAP_COMPARISON_S = 60
+"""Maps send no notifications, so `repair` compares them this often."""
+FULL_COMPARISON_S = 600
+"""However quiet netlink has been, it compares everything this often."""
 
 _RECEIVING = {Setting.RP_FILTER: 0, Setting.FORWARDING: 1}
 """For core interfaces and the internal pair. Even a loose reverse-path filter drops on an unnumbered link."""
@@ -88,8 +91,9 @@ class Dataplane:
         self._inputs: frozenset[int] = frozenset()
         self._udp_only: frozenset[int] = frozenset()
         self._sources: list[ipaddress.IPv4Address | ipaddress.IPv6Address] = []
-        # At a random phase, or routers that start together would all do it at once.
-        self._compared_at = time.monotonic() - FULL_COMPARISON_S * random.random()
+        self._compared_at = time.monotonic()
+        self._phase_s = FULL_COMPARISON_S * random.random()
+        """Without it, routers that start together would all compare at once."""
         self._repaired = 0
         self._trouble: str | None = None
         self._closed = False
@@ -123,7 +127,7 @@ class Dataplane:
     @property
     def needs_repair(self) -> bool:
         """Whether `repair` may find something to do."""
-        due = time.monotonic() > self._compared_at + FULL_COMPARISON_S
+        due = self._has_come(MAP_COMPARISON_S, time.monotonic())
         return due or bool(self.failed) or self.shaper.active or self._damage.peek(self._namespace.pair.near)
 
     @property
@@ -340,15 +344,19 @@ class Dataplane:
             await self.links.sweep()
         self._fit_interface()
 
+    def _has_come(self, period_s: float, now: float) -> bool:
+        """Whether a new period has begun since the last repair."""
+        return (now - self._phase_s) // period_s != (self._compared_at - self._phase_s) // period_s
+
     async def _repair(self) -> int:
         namespace, pair = self._namespace, self._namespace.pair
         now = time.monotonic()
         disturbed = self._damage.disturbed(pair.near)
-        disturbed |= self._trouble is not None or now > self._compared_at + FULL_COMPARISON_S
-        repaired = 0
+        disturbed |= self._trouble is not None or self._has_come(FULL_COMPARISON_S, now)
+        quiet_parts = disturbed or self._has_come(MAP_COMPARISON_S, now)
+        self._compared_at, repaired = now, 0
         if disturbed:
             async with self._changing:
-                self._compared_at = now
                 namespace.link.cache_clear()
                 near = pair.near
                 repaired += pair.repair(self._backend.takes_whole)
@@ -356,18 +364,15 @@ class Dataplane:
                     namespace.sysctls.release_interface(near)
                     await self._connect()
                 await self._backend.review(self._inputs)
-                if self.links:
-                    self.links.program.forget_ended_streams()
                 repaired += namespace.originals.repair() + await self._choose_sources()
+        if quiet_parts and self.links:
+            self.links.program.forget_ended_streams()
         repaired += namespace.sysctls.repair()
         repaired += await namespace.filters.repair(disturbed)
         # Fittings first, since the other filters need the qdisc that comes with them.
-        for part in (
-            *filter(None, reversed(self._backend.switch)),
-            *self._link_parts,
-            self._gateways.neighbors,
-        ):
-            repaired += await part.repair(disturbed)
+        for part in (*filter(None, reversed(self._backend.switch)), *self._link_parts):
+            repaired += await part.repair(quiet_parts if isinstance(part.store, MapStore) else disturbed)
+        repaired += await self._gateways.neighbors.repair(disturbed)
         repaired += await self._routes.repair(disturbed) + await self.shaper.repair(disturbed)
         if disturbed:
             gc.collect(0)  # pyroute2's messages refer to themselves, and an idle daemon seldom collects.

@@ -336,8 +336,8 @@ class Router:
             counters["reports_received"] += len(reports)
             for report in reports:
                 vectors.receive(adjacency, report, now)
-            if vectors.has_changes:
-                pace.tidy_by(now)
+            if vectors.has_changes and pace.steady and not self._has_work and self._learn(now):
+                pace.stir()
         if update.labels or update.revised or update.gone:
             counters["labels_received"] += self._offers.receive(adjacency, update, now)
             pace.whole_by(self._offers.deadline)
@@ -396,26 +396,30 @@ class Router:
         rest_s = self._settings.grace_s + stall_limit_s(self._longest_dead_s)
         self._offers.reconsider(self._labels.tick(rest_s, now))
 
+    def _learn(self, now: float) -> bool:
+        """Take in the facts that have changed. Returns whether they leave more to do."""
+        protection, edge = self._protection, self._edge
+        for fact in self._domain.update(now):
+            if isinstance(fact, Outline):
+                self._offers.reconsider(protection.learn(fact))
+            else:
+                edge.prefixes.learn(fact)
+        self._pace.tidy_by(self._vectors.deadline)
+        outdated = edge.set_spare_policies(protection.outlines.policies)
+        return outdated or self._domain.needs_search or self._has_work or protection.unplanned
+
     def _round(self, whole: bool, now: float) -> bool:
         """Link state to best sets to labels to edge tables. Returns whether it went beyond link state."""
         domain, offers, edge = self._domain, self._offers, self._edge
-        for fact in domain.update(now):
-            if isinstance(fact, Outline):
-                offers.reconsider(self._protection.learn(fact))
-            else:
-                edge.prefixes.learn(fact)
+        learnt = self._learn(now)
         busy = domain.needs_search or offers.has_work
         if domain.needs_search and self._settings.spreads:
             offers.examine_all(now)
         if domain.needs_search and (changed := domain.search(now)):
             offers.best_sets_changed(changed)
             self._diagnostics.event("best_sets_changed", count=len(changed), destinations=changed[:20])
-        if not (
-            edge.set_spare_policies(self._protection.outlines.policies)
-            or busy
-            or whole
-            or edge.prefixes.dirty
-        ):
+        # Only the links of routers within reach count, and the search may have changed those.
+        if not (edge.set_spare_policies(self._protection.outlines.policies) or learnt or busy or whole):
             return False
         chosen = offers.choose(None if self._urgent else _STEP_DESTINATIONS, now)
         for destination, selected in chosen.items():

@@ -69,7 +69,7 @@ class Session:
         """From when the link counts as one that loses nothing."""
         self.sender = Sender()
         self.meter: Meter | None = None
-        self.sizer = Sizer(self._nominal_mtu, now if hello.sizing else math.inf)
+        self.sizer = Sizer(self._nominal_mtu, now if hello.sizing else math.inf, cookie)
         self._padded_seen = 0
         self._sizing_asked: Sizing | None = None
         self._loaded = self._busy = False

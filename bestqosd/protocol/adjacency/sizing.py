@@ -20,7 +20,7 @@ _Search = Generator[int, bool, int]
 
 
 class Sizer:
-    def __init__(self, limit: int, now: float) -> None:
+    def __init__(self, limit: int, now: float, seed: int) -> None:
         self.limit = limit
         """The lower of the two ends' MTUs."""
         self.mtu = limit
@@ -29,6 +29,7 @@ class Sizer:
         self.known = now == math.inf
         """Whether a search has ended, or none will be made."""
         self.next_trial_at = now
+        self._phase_s = seed % int(RECHECK_S)
         self._serial = 0
         self._search: _Search | None = None
         self._size = self._refusals = 0
@@ -67,8 +68,9 @@ class Sizer:
         except StopIteration as end:
             before = self.mtu, self.known
             self.mtu, self.hopeless, self.known = end.value or self.mtu, not end.value, True
-            # Whole seconds let the trials of many neighbours share a wake-up.
-            self._search, self.next_trial_at = None, math.ceil(now + RECHECK_S)
+            # Whole seconds let a hub's trials share wake-ups, and the phase spreads those of a domain.
+            self._search, self.next_trial_at = None, (now - self._phase_s) // RECHECK_S * RECHECK_S
+            self.next_trial_at += RECHECK_S + self._phase_s
             return (self.mtu, self.known) != before
         return False
 

@@ -319,7 +319,11 @@ class Edge:
         kept = [held] if held is not None and held.carries(traffic) else []
         if kept and kept[0].working and not kept[0].drained:
             return kept
-        return [offer for offer in self._offers.usable(destination) if offer.carries(traffic)] or kept
+        if found := [offer for offer in self._offers.usable(destination) if offer.carries(traffic)] or kept:
+            return found
+        # Labels for a lost router go one by one. Until the last has, no class need be refused.
+        choices = filter(None, (table.choices.get(destination) for table in self.tables.values()))
+        return [one.offer for one in choices if not one.inner and one.offer.carries(traffic)][:1]
 
     def _point(self, gateway: Gateway, now: float) -> None:
         origins, mtu, lacking = gateway.origins, 0, []

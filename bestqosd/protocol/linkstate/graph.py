@@ -11,9 +11,10 @@ from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.wire.messages import Link
 from bestqosd.routing.bestset import NO_POINTS, BestSets, Graph, PackedPoints, Point, search
 from bestqosd.routing.traffic import EVERYTHING, Level, widen
-from bestqosd.routing.weights import Weight
+from bestqosd.routing.weights import Metric, Weight, covers
 
 _ALL_TRAFFIC = widen(EVERYTHING, Level.CALM)
+_METRICS = tuple(Metric)
 
 _Thing = TypeVar("_Thing", bound=Hashable)
 
@@ -63,14 +64,16 @@ class DomainGraph:
 
     def set_link(self, record: Record, weight: Weight, traffic: int) -> bool:
         """Returns whether the best sets may have changed."""
-        if self.links.get(record) == (weight, traffic):
+        if (old := self.links.get(record)) == (weight, traffic):
             return False
         if record not in self._records.numbers:
             self._degrees.update(_ends(record))
         head, tail = map(self._routers.add, _ends(record))
         self._graph.set_link(self._records.add(record), head, tail, weight, traffic)
         self.links[record], self._bundles = (weight, traffic), None
-        return True
+        return (
+            not old or record in self.used or bool(traffic & ~old[1]) or not covers(old[0], weight, _METRICS)
+        )
 
     def remove_link(self, record: Record) -> bool:
         """Returns whether the best sets may have changed."""

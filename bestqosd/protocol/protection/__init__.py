@@ -46,6 +46,10 @@ class Protection:
         planned = self._plan_at == self.outlines.deadline == math.inf
         return planned and self.paths.settled and not self._links_changed
 
+    @property
+    def unplanned(self) -> bool:
+        return bool(self.repairs.unplanned or self.copies.unplanned)
+
     def note_link_change(self) -> None:
         self._links_changed = True
 
@@ -81,8 +85,7 @@ class Protection:
 
     def review(self, now: float) -> float:
         """End a step. Returns when the next tick is due."""
-        unplanned = self.repairs.unplanned or self.copies.unplanned
-        self._plan_at = min(self._plan_at, now + _GATHER_S) if unplanned else math.inf
+        self._plan_at = min(self._plan_at, now + _GATHER_S) if self.unplanned else math.inf
         if self._links_changed:
             return -math.inf
         return min(self._plan_at, self.outlines.deadline, self.paths.deadline, self.repairs.deadline)

@@ -132,7 +132,7 @@ def test_an_upgrade_to_maps_of_another_layout_loses_no_packet(network, monkeypat
 
 def test_a_changed_map_is_repaired_by_the_periodic_comparison(network, monkeypatch):
     network.b.repair()
-    monkeypatch.setattr("bestqosd.forwarding.dataplane.FULL_COMPARISON_S", 0)
+    monkeypatch.setattr("bestqosd.forwarding.dataplane.MAP_COMPARISON_S", 1e-6)
     (attached,) = programs(network.b, "to-a")
     maps = libbpf.maps_of(attached)
     (labels,) = (found for found in maps if found.name.startswith(program.LABEL_MAP))
