@@ -7,8 +7,8 @@ OSPF has a hello every second, as bestqosd does, and FRR has its throttles at 0.
 of every process in the routers' namespaces, the kernel's included.
 
 The same links, drawn at random, lose their carrier for each daemon. A failure costs all the time that the
-domain spends until it is quiet again, and for at least 10 s, less what it would have spent at rest. Then every
-router must have a route to each host that it can still reach, and to no other. Mending is not timed.
+domain spends until it is quiet again, and for at least 10 s, less what it would have spent at rest. Then
+every router must have a route to each host that it can still reach, and no other. Mending is not timed.
 """
 
 import argparse

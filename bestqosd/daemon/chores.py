@@ -14,8 +14,8 @@ Chore = Callable[[], float]
 @dataclass
 class _Planned:
     run: Chore
-    earliest: float
-    latest: float
+    earliest: float = -math.inf
+    latest: float = -math.inf
 
 
 class Chores:
@@ -24,8 +24,14 @@ class Chores:
         self._earliest = math.inf
         self._planned: list[_Planned] = []
 
-    def add(self, chore: Chore, first_at: float) -> None:
-        self._planned.append(_Planned(chore, first_at, first_at))
+    def add(self, chore: Chore) -> None:
+        self._planned.append(_Planned(chore))
+        self._schedule()
+
+    def hurry(self, chore: Chore, at: float) -> None:
+        for one in self._planned:
+            if one.run == chore:
+                one.earliest, one.latest = min(one.earliest, at), min(one.latest, at)
         self._schedule()
 
     def run(self, now: float) -> None:

@@ -5,11 +5,12 @@ import logging
 import math
 import random
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from bestqosd.classifier import Classifier, with_interfaces
 from bestqosd.config import Config
-from bestqosd.daemon.chores import Chores
+from bestqosd.daemon.chores import Chore, Chores
 from bestqosd.daemon.floating import Floating
 from bestqosd.daemon.heartbeat import Heartbeat
 from bestqosd.daemon.host_checks import host_troubles
@@ -40,7 +41,8 @@ class Driver:
         self.events, self.alarms, self.history = Events(), Alarms(), History()
         self.routes_changed = asyncio.Event()
         self._revisions = 0, 0
-        self.started_at = time.monotonic()
+        self.started_at = self.stirred_at = time.monotonic()
+        """The second is when an interface, a neighbour or the host's prefixes last changed."""
         self.damaged = asyncio.Event()
         self.outgrown = asyncio.Event()
         """Set when a core interface needs `ebpf`, and `auto` took `kernel` only because none did."""
@@ -83,6 +85,8 @@ class Driver:
         self._ordering = Ordering()
         self._floating = Floating(dataplane.inherits)
         self.chores = Chores()
+        self.on_interfaces: Callable[[], None] = lambda: None
+        """Called when the core interfaces or their settings may have changed."""
         self._timer: asyncio.TimerHandle | None = None
         self._due_at = math.inf
 
@@ -107,6 +111,10 @@ class Driver:
 
     def wake(self) -> None:
         self._awake.set()
+
+    def hurry_chore(self, chore: Chore, within_s: float) -> None:
+        self.chores.hurry(chore, time.monotonic() + within_s)
+        self.wake()
 
     def _receive(self, data: bytes, ifindex: int, source: str, now: float, arrived: float) -> None:
         """Most datagrams need no step, or none yet."""
@@ -178,16 +186,14 @@ class Driver:
             self._awake.set()
             return
         try:
-            if (due_at := self.router.deadline) <= now:
-                self._transmit()
-                self._note_hellos(now)
-                due_at = self.router.deadline
+            self._transmit()
+            self._note_hellos(now)
             self.chores.run(now)
         except Exception:
             # The loop would only log it, and there would be no next timer.
             self._awake.set()
             raise
-        self._set_timer(min(due_at, self._ordering.deadline, self._floating.deadline, self.chores.deadline))
+        self._set_timer(self._deadline)
 
     def _note_hellos(self, now: float) -> None:
         self._heartbeat.note(min(now, self.router.next_hello_at - self.config.settings.hello_s))
@@ -284,6 +290,7 @@ class Driver:
         if self.watch.shapes != self.dataplane.shaper.wanted:
             self.damaged.set()
         self._follow_classifying()
+        self.on_interfaces()
         self.wake()
 
     def _follow_classifying(self) -> None:
@@ -303,7 +310,8 @@ class Driver:
         self.classifier_trouble = str(error)
 
     def _follow_prefixes(self) -> None:
-        watch, self._host_changed, now = self.watch, True, time.monotonic()
+        watch, self._host_changed = self.watch, True
+        self.stirred_at = now = time.monotonic()
         self._floating.review(watch.floating, self.router.snapshot(), now)
         own = watch.advertised - self._floating.withheld if self._floating.withheld else watch.advertised
         self.router.set_prefixes(own, now, frozenset(watch.loose), watch.summaries)
@@ -313,7 +321,7 @@ class Driver:
         """The router takes a lost neighbour's frames for a while, but a deleted interface has no more."""
         if changes.inputs is None and changes.udp_peers is None and not self._links_changed:
             return
-        self._links_changed = False
+        self._links_changed, self.stirred_at = False, time.monotonic()
         # A new neighbour may be a peer that has only now called, and it is about to send its prefixes.
         self.watch.far_ends.note_change()
         self._wanted_inputs = self._wanted_inputs if changes.inputs is None else changes.inputs

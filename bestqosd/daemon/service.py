@@ -19,6 +19,7 @@ from bestqosd.daemon.control.commands import Commands
 from bestqosd.daemon.control.server import ControlServer
 from bestqosd.daemon.driver import Driver
 from bestqosd.daemon.logs import set_up_logging
+from bestqosd.daemon.sampling import Sampler
 from bestqosd.errors import BestqosError
 from bestqosd.forwarding import open_dataplane
 from bestqosd.units import quoted
@@ -87,7 +88,8 @@ class Service:
     def __init__(self, driver: Driver, control: ControlServer):
         self._driver = driver
         self._control = control
-        self._commands = Commands(driver, self.reload)
+        self._sampler = Sampler(driver)
+        self._commands = Commands(driver, self.reload, self._sampler.refresh)
         self._web: Server | None = None
         self._reloading = asyncio.Lock()
         self.starts_again = False
@@ -109,13 +111,18 @@ class Service:
         systemd.notify("READY=1")
 
     def close(self) -> None:
+        self._sampler.close()
+        self._close_web()
+
+    def _close_web(self) -> None:
         if self._web:
             self._web.close()
 
     async def serve(self, signals: asyncio.Queue[signal.Signals]) -> signal.Signals:
         """Run until a signal says to stop, and return that signal."""
         driver = self._driver
-        upkeep.add_chores(driver)
+        for chore in (self._sampler.run, upkeep.Inspector(driver).run, driver.watch.poll):
+            driver.chores.add(chore)
         loops = (upkeep.review_routes, upkeep.repair, upkeep.watch_classifier, upkeep.send_refusals)
         jobs = (
             driver.run(),
@@ -195,7 +202,7 @@ class Service:
         return {"changed": new != old, "warnings": list(new.warnings)}
 
     async def _move_web(self, old: Config, new: Config) -> None:
-        self.close()
+        self._close_web()
         try:
             self._web = await self._open_web(new)
         except BestqosError:

@@ -109,7 +109,7 @@ class Sockets:
                 if name not in before:
                     log.warning("%s", self.trouble[name])
             else:
-                loop.add_reader(self._open[place], self._readable, place)
+                loop.add_reader(self._open[place], self._read, place)
 
     def read_all(self) -> None:
         for place in self._open:
@@ -124,35 +124,36 @@ class Sockets:
             except (OSError, KeyError):
                 self.counters["send_errors"] += 1
 
-    def _readable(self, place: _Place) -> None:
-        # A turn of the event loop reads every socket, and nothing is acknowledged until it ends.
-        self._read(place, max(_LEAST_AT_ONCE, _AT_ONCE // len(self._open)))
-
-    def _read(self, place: _Place, most: int) -> None:
-        index, version = place
-        for _ in range(most):
+    def _read(self, place: _Place, most: int = 0) -> None:
+        """A turn of the event loop reads every socket, and nothing is acknowledged until it ends."""
+        (index, version), receive = place, self._open[place].recvmsg
+        for _ in range(most or max(_LEAST_AT_ONCE, _AT_ONCE // len(self._open))):
             try:
-                data, ancillary, _, (source, *_) = self._open[place].recvmsg(MAX_PADDED + 1, 96)
+                data, ancillary, _, sender = receive(MAX_PADDED + 1, 96)
             except OSError:
                 self._empty_at[place] = time.monotonic()
                 return
-            address, now = source.partition("%")[0], time.monotonic()
-            if not (is_link_local(address) or self._interfaces[index].others):
+            now = arrived = time.monotonic()
+            address, link_local = _sender(sender[0])
+            for _, kind, value in ancillary:
+                if kind == _SO_TIMESTAMPNS and len(value) == _TIMESPEC.size:
+                    seconds, nanoseconds = _TIMESPEC.unpack(value)
+                    # The kernel stamps with the wall clock, which can step; an impossible age is ignored.
+                    stamp = now - (time.time_ns() - seconds * 10**9 - nanoseconds) / 1e9
+                    if self._empty_at[place] - 0.01 <= stamp <= now:
+                        arrived = stamp
+            if not (link_local or self._interfaces[index].others):
                 self.counters["dropped_not_link_local"] += 1
-            elif not (is_link_local(address) or _UNFORWARDED[version == 6] in ancillary):
+            elif not (link_local or _UNFORWARDED[version == 6] in ancillary):
                 self.counters["dropped_forwarded"] += 1
             else:
-                self._deliver(data, index, address, now, self._arrival(place, ancillary, now))
+                self._deliver(data, index, address, now, arrived)
 
-    def _arrival(self, place: _Place, ancillary: list[tuple[int, int, bytes]], now: float) -> float:
-        """The kernel stamps with the wall clock, which can step; an impossible age is ignored."""
-        for _, kind, value in ancillary:
-            if kind == _SO_TIMESTAMPNS and len(value) == _TIMESPEC.size:
-                seconds, nanoseconds = _TIMESPEC.unpack(value)
-                arrived: float = now - (time.time_ns() - seconds * 10**9 - nanoseconds) / 1e9
-                if self._empty_at[place] - 0.01 <= arrived <= now:
-                    return arrived
-        return now
+
+@lru_cache(maxsize=1024)
+def _sender(scoped: str) -> tuple[str, bool]:
+    address = scoped.partition("%")[0]
+    return address, is_link_local(address)
 
 
 @lru_cache(maxsize=2048)

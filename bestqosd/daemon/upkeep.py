@@ -1,4 +1,4 @@
-"""The daemon's periodic jobs: sampling load, reviewing routes, repairing the kernel, saying it is alive."""
+"""The daemon's periodic jobs: reviewing routes, repairing the kernel, saying it is alive."""
 
 import asyncio
 import contextlib
@@ -7,65 +7,34 @@ import time
 
 from bestqosd.daemon import systemd
 from bestqosd.daemon.driver import Driver
-from bestqosd.protocol.ordering import HOLD_S
 
 _REPAIR_S = 3.0
+_MISMATCH_S = 12.0
+"""Mismatches are looked for this often, and at every inspection for so long after a change nearby."""
 _PAUSE_S = 0.2
 _REVIEW_S = 0.1
-_IDLE_LOAD = 0.01
-_IDLE_SAMPLE_S = 0.4
-_IDLE_READING_S = 2.0
 
 
-def add_chores(driver: Driver) -> None:
-    now = time.monotonic()
-    driver.chores.add(_Sampler(driver).run, now)
-    driver.chores.add(_Inspector(driver).run, now + _REPAIR_S)
-    driver.chores.add(driver.watch.poll, now + _REPAIR_S)
-
-
-class _Sampler:
-    """Reads the interfaces' counters and the echoes."""
-
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
-        self._read_links_at = -math.inf
-
-    def run(self) -> float:
-        driver, now = self._driver, time.monotonic()
-        if driver.rerouting:
-            return HOLD_S
-        if driver.router.set_sent_bytes(driver.watch.tx_bytes(), now):
-            driver.wake()
-        settings, idle = driver.config.settings, driver.router.heaviest_load < _IDLE_LOAD
-        # The detector tells of silence and of loss by itself, so on an idle link only totals are left.
-        if not idle or settings.measures or driver.config.http or now >= self._read_links_at:
-            self._read_links_at = now + _IDLE_READING_S
-            driver.read_links()
-        if driver.config.http:
-            driver.history.links.sample(driver.router.snapshot(), now)
-        interval_s = (
-            settings.congestion.interval_s if settings.congestion else 0.1 if settings.measures else 1
-        )
-        return max(interval_s, _IDLE_SAMPLE_S) if idle else interval_s
-
-
-class _Inspector:
+class Inspector:
     """Calls for a repair if there is any reason to look, and tells of new mismatches."""
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._told: list[str] = []
+        self._told_at = -math.inf
 
     def run(self) -> float:
+        """A chore."""
         driver = self._driver
         in_doubt = driver.sockets.trouble or driver.classifier.needs_repair or driver.dataplane.needs_repair
         if in_doubt or driver.classifier_trouble or driver.router.snapshot().slots() > 1:
             driver.damaged.set()
-        known, self._told = self._told, driver.mismatches
-        for text in self._told:
-            if text not in known:
-                driver.events.publish({"event": "warning", "text": text})
+        now = time.monotonic()
+        if now < driver.stirred_at + _MISMATCH_S or now >= self._told_at + _MISMATCH_S:
+            known, self._told, self._told_at = self._told, driver.mismatches, now
+            for text in self._told:
+                if text not in known:
+                    driver.events.publish({"event": "warning", "text": text})
         return _REPAIR_S
 
 

@@ -116,10 +116,6 @@ class Router:
         return min((one.session.keepalive_at for one in self._neighbors.up), default=math.inf)
 
     @property
-    def heaviest_load(self) -> float:
-        return max([one.load for one in self._links.occupancy.values()], default=0.0)
-
-    @property
     def drained(self) -> bool:
         return self._links.drained
 
@@ -240,7 +236,9 @@ class Router:
     ) -> float:
         """Returns a time before which this has not brought `deadline`, which is slow to ask on a hub."""
         arrived, peer = now if arrived is None else arrived, Endpoint(ifindex, source)
-        self._follow(self._neighbors.receive(data, peer, arrived, now), now)
+        if not (news := self._neighbors.receive(data, peer, arrived, now)):
+            return self._neighbors.deadline_for(peer)
+        self._follow(news, now)
         return min(self._neighbors.deadline_for(peer), self._routing_deadline())
 
     def clear_neighbor(self, neighbor: str, now: float) -> None:

@@ -4,6 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from bestqosd.protocol import router
+from bestqosd.protocol.adjacency import session
 from bestqosd.protocol.fib import Changes, Swap
 from bestqosd.protocol.labels import own_labels
 from bestqosd.protocol.labels.offers import Holder, Offer
@@ -42,6 +43,13 @@ def test_many_routers_whose_links_all_cost_nothing_come_to_rest():
 @pytest.mark.parametrize("seed", range(40, 46))
 def test_the_same_holds_when_bad_news_is_passed_on_first(monkeypatch, seed):
     monkeypatch.setattr(router, "_FEW_ROUTES", 0)
+    assert trial(seed, most_routers=14).problems == []
+
+
+@pytest.mark.parametrize("seed", range(46, 52))
+def test_the_same_holds_when_every_link_is_trusted_to_lose_nothing(monkeypatch, seed):
+    monkeypatch.setattr(session, "_FIRST_TRUST_S", 0)
+    monkeypatch.setattr(session, "_TRUST_AGAIN_S", 0)
     assert trial(seed, most_routers=14).problems == []
 
 

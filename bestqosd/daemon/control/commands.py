@@ -16,8 +16,10 @@ from bestqosd.units import quoted
 
 
 class Commands:
-    def __init__(self, driver: Driver, reload: Callable[[], Awaitable[object]]):
+    def __init__(self, driver: Driver, reload: Callable[[], Awaitable[object]], refresh: Callable[[], None]):
+        """`refresh` brings loads and counts up to date, which a daemon at rest seldom does by itself."""
         self._driver = driver
+        self._refresh = refresh
         router = driver.router
         self._handlers: dict[str, Callable[..., object]] = {
             "show status": partial(views.status, driver),
@@ -55,6 +57,7 @@ class Commands:
             }
         except (TypeError, msgspec.ValidationError) as error:
             raise BestqosError(f"{command}: {error}") from None
+        self._refresh()
         result = handler(**checked)
         return await result if inspect.isawaitable(result) else result
 

@@ -30,6 +30,7 @@ from bestqosd.protocol.wire import Datagram, Dropped
 from bestqosd.protocol.wire.messages import Hello, Incoming, Packet, Probe, Trace
 
 _LOADING = State.LOADING
+_new = tuple.__new__
 _KEY_TROUBLE = {
     "unsigned": "are not signed",
     "unknown_key": "are signed with no key id that this router has",
@@ -117,7 +118,7 @@ class Neighbors:
         return min(self._beat_at, adjacency.session.deadline)
 
     def beat_after(self, when: float) -> float:
-        return next_beat_at(self._life, self._settings.hello_s, when) if when < math.inf else when
+        return next_beat_at(self._life, self._settings.hello_s, when) if math.isfinite(when) else when
 
     def configure(self, settings: Settings, present: Mapping[int, Interface], now: float) -> list[Down]:
         """Follow the settings and the machine's usable interfaces."""
@@ -165,7 +166,7 @@ class Neighbors:
                     news.append(self.end(adjacency, Ending.RESET, now))
                 elif updates or link_changed:
                     news.append(Heard(adjacency, updates, link_changed))
-            self._diagnostics.count("datagrams_received")
+            self._diagnostics.counters["datagrams_received"] += 1
         except Dropped as dropped:
             (reason,) = dropped.args
             self._diagnostics.count(f"dropped_{reason}")
@@ -297,12 +298,13 @@ class Neighbors:
         )
 
     def _seal(self, ifindex: int, source: str, peer: str, packet: Packet) -> Datagram:
-        keys = self._settings.keys
-        data = wire.seal(wire.fitted(packet, keys) if packet.padding else packet, source, keys)
+        data = wire.seal(packet, source, self._settings.keys)
         return Datagram(ifindex, source, addressing.destination(source, peer), data)
 
     def _seal_for(self, session: Session, packet: Packet) -> Datagram:
-        return self._seal(session.interface.index, session.source, session.address, packet)
+        keys, source = self._settings.keys, session.source
+        data = wire.seal(wire.fitted(packet, keys) if packet.padding else packet, source, keys)
+        return _new(Datagram, (session.interface.index, source, session.destination, data))
 
     def _meet(self, packet: Packet, source: Endpoint, now: float) -> list[News]:
         """Handle a packet that belongs to no session. There is news only if it starts one."""

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from enum import Enum
 
-from bestqosd.protocol.adjacency.addressing import source_for
+from bestqosd.protocol.adjacency.addressing import destination, source_for
 from bestqosd.protocol.adjacency.haste import next_hello_at
 from bestqosd.protocol.adjacency.measure import Meter
 from bestqosd.protocol.adjacency.sizing import Sizer
@@ -59,6 +59,7 @@ class Session:
         self.interface = interface
         self.address = address
         self.source = source_for(interface, address)
+        self.destination = destination(self.source, address)
         self.cookie = cookie
         self.echo = echo
         self.hello = hello
@@ -127,11 +128,13 @@ class Session:
 
         Only the newest packet so far shows life; an older one can at most fill a hole in the stream.
         """
-        wanted, changed = self._receiver.wants(packet.seq), False
+        wanted, changed = packet.seq and self._receiver.wants(packet.seq), False
         if packet.counter > self._highest:
             self._highest = packet.counter
-            self._heard_at = max(self._heard_at, arrived)
-            self.sender.acknowledge(packet.ack, arrived)
+            if arrived > self._heard_at:
+                self._heard_at = arrived
+            if self.sender.waiting_since < math.inf:
+                self.sender.acknowledge(packet.ack, arrived)
             if packet.hello is not None and packet.hello != self.hello:
                 if (packet.hello.router, packet.hello.life) != (self.hello.router, self.hello.life):
                     raise Dropped("malformed")

@@ -3,13 +3,17 @@
 import hmac
 from collections.abc import Mapping
 from functools import lru_cache
+from hashlib import sha256
 from ipaddress import IPv6Address
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import msgspec
 
 from bestqosd.protocol.settings import MAX_KEYS
 from bestqosd.protocol.wire.messages import Packet
+
+if TYPE_CHECKING:
+    from _hashlib import HASH
 
 GROUP = "ff02::114"
 GROUPS = {4: "224.0.0.254", 6: GROUP}
@@ -20,6 +24,7 @@ MAX_DATAGRAM = 1232
 MAX_PADDED = 10_000
 """A datagram that tests a link's MTU may go on beyond MAX_DATAGRAM, with zeros."""
 
+_BLOCK = 64
 _SIGNATURE = 1 + 32
 SEGMENT = MAX_DATAGRAM - 2 - MAX_KEYS * _SIGNATURE - 90
 """Room for stream data. It allows for every key, as one may be added before a retransmission."""
@@ -41,8 +46,10 @@ class Dropped(Exception):
 
 def seal(packet: Packet, source: str, keys: Mapping[int, bytes]) -> bytes:
     body = _encode(packet)
-    signatures = [bytes([key_id]) + _sign(key, source, body) for key_id, key in sorted(keys.items())]
-    return b"".join((bytes([VERSION, len(keys)]), *signatures, body))
+    head = b"%c%c" % (VERSION, len(keys))
+    for key_id in sorted(keys):
+        head += b"%c%b" % (key_id, _sign(keys[key_id], source, body))
+    return head + body
 
 
 def fitted(packet: Packet, keys: Mapping[int, bytes]) -> Packet:
@@ -83,13 +90,18 @@ def unseal(data: bytes, source: str, keys: Mapping[int, bytes]) -> Packet:
 
 
 def _sign(key: bytes, source: str, body: bytes) -> bytes:
-    signature = _primed(key, source).copy()
-    signature.update(body)
-    return signature.digest()
+    """HMAC, on hashes that are copied in C. The `hmac` module's own copy costs more than a short packet."""
+    inner, outer = _primed(key, source)
+    inner, outer = inner.copy(), outer.copy()
+    inner.update(body)
+    outer.update(inner.digest())
+    return outer.digest()
 
 
 @lru_cache(maxsize=4096)
-def _primed(key: bytes, source: str) -> hmac.HMAC:
-    """Setting up a key costs more than signing a short packet."""
+def _primed(key: bytes, source: str) -> "tuple[HASH, HASH]":
+    """RFC 2104's two hashes, up to where the body begins."""
+    block = (key if len(key) <= _BLOCK else sha256(key).digest()).ljust(_BLOCK, b"\0")
     address = IPv6Address(source if ":" in source else f"::ffff:{source}")
-    return hmac.new(key, bytes([VERSION]) + address.packed, "sha256")
+    inner, outer = (bytes(byte ^ pad for byte in block) for pad in (0x36, 0x5C))
+    return sha256(inner + bytes([VERSION]) + address.packed), sha256(outer)

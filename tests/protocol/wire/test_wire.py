@@ -1,7 +1,9 @@
 """The envelope, and what arbitrary input does to a router. BESTQOS_FUZZ_SEEDS=500 fuzzes for longer."""
 
+import hmac
 import os
 from collections import Counter
+from ipaddress import IPv6Address
 from random import Random
 
 import msgspec
@@ -62,6 +64,13 @@ def test_each_refusal_has_its_own_name():
     assert refusal(good, keys, source="fe80::2") == "bad_signature"
     assert refusal(wire.seal(packet, SOURCE, dict.fromkeys(range(5), KEY)), keys) == "malformed"
     assert refusal(wire.seal(Packet(data=bytes(MAX_DATAGRAM)), SOURCE, keys), keys) == "oversized"
+
+
+@pytest.mark.parametrize("size", [16, 64, 65, 1000])
+def test_a_key_of_any_length_signs_as_the_standard_library_does(size):
+    key = Random(size).randbytes(size)
+    data = wire.seal(Packet(1, 2, 3), SOURCE, {7: key})
+    assert data[3:35] == hmac.digest(key, b"\1" + IPv6Address(SOURCE).packed + data[35:], "sha256")
 
 
 def test_no_bit_of_a_signed_datagram_can_change_and_no_byte_can_go():
