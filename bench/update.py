@@ -36,7 +36,7 @@ from bestqosd.routing.choice import Requirement
 from bestqosd.routing.notation import parse_metrics
 from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight, extend
 from tests.forwarding import netns
-from tests.support.updates import spelled_out
+from tests.protocol.updates import spelled_out
 
 KEYS = {1: b"k" * 32}
 BATCH = 100

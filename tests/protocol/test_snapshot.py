@@ -44,6 +44,8 @@ def test_no_answer_shares_anything_mutable_with_the_router():
         "class_name": "default",
         "tags": 0,
         "lost": {},
+        "mine": snapshot.node("a"),
+        "under": 9000,
         "table": snapshot.table_of("default", 0),
         "serial": router.start_trace(snapshot.routes("c")[0].push),
     }

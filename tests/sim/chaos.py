@@ -15,8 +15,8 @@ from bestqosd.sim.network import Network, Weather
 from bestqosd.sim.oracle import inexact
 from bestqosd.sim.walks import walk
 from bestqosd.topology.model import Direction, Link, Topology
+from tests.protocol.updates import heard
 from tests.support.protection import unprotected
-from tests.support.updates import heard
 
 _GRACE_S = 24.0
 

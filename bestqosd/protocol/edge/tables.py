@@ -49,6 +49,8 @@ class Edge:
         diagnostics: Diagnostics,
         inherited_numbers: frozenset[int],
     ):
+        self._aggregates: list[tuple[Aggregate, dict[int, Table], Table | None]] = []
+        """Each with its tables by slot, and its plain table."""
         self.configure(settings)
         self.prefixes = PrefixBook(settings.id, diagnostics)
         self.gateways = Gateways(self.prefixes)
@@ -68,8 +70,6 @@ class Edge:
         self._coarsen_at = math.inf
         self._leaving = Timers[Table]()
         self._leaving_numbers: set[int] = set()
-        self._aggregates: list[tuple[Aggregate, dict[int, Table], Table | None]] = []
-        """Each with its tables by slot, and its plain table."""
         self._laid_out_for: object = None
         self.layout = Layout(settings, (), self.slots)
         self.steering: Steering | None = None
@@ -85,6 +85,7 @@ class Edge:
         self._settings, self._spreads = settings, settings.spreads
         self._outdated = True
         """Whether the layout's inputs may have changed."""
+        self._aggregates = [(one, some, self._plain_table(one, some)) for one, some, _ in self._aggregates]
 
     def free_inherited_numbers(self) -> None:
         self._inherited_numbers = frozenset()

@@ -13,7 +13,7 @@ from bestqosd.protocol.adjacency.stream import MAX_MESSAGE, WINDOW, Receiver, Se
 from bestqosd.protocol.wire import SEGMENT, Dropped
 from bestqosd.protocol.wire.messages import MAX_PART, MAX_VIA, Advert, Prefixes, Report, Update
 from tests.protocol.arbitrary import arbitrary, damaged
-from tests.support.updates import spelled_out
+from tests.protocol.updates import spelled_out
 
 
 class Pipe:

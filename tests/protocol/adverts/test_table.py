@@ -15,8 +15,8 @@ from bestqosd.protocol.wire.messages import CEILING, Advert, Revision, Update, b
 from bestqosd.routing.bestset import pack_points
 from bestqosd.routing.weights import Metric, Weight
 from tests.protocol.adverts.trials import same_tables, same_verdicts
+from tests.protocol.updates import incoming
 from tests.support.machine import ROOT, require_tools
-from tests.support.updates import incoming
 
 
 def advert(label, path, delay_us=1):

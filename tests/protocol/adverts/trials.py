@@ -15,7 +15,7 @@ from bestqosd.routing.bestset import pack_points
 from bestqosd.routing.weights import Metric, Weight
 from tests.protocol.adverts.plain import PlainTable
 from tests.protocol.arbitrary import arbitrary, damaged
-from tests.support.updates import incoming
+from tests.protocol.updates import incoming
 
 ME = "m\u00e9"
 _SOURCES = (0, 1, 5, 4095)

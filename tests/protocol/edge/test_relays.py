@@ -63,6 +63,18 @@ def assert_as_offline(network, links, bound_ms, assignments):
     return relayed
 
 
+def test_a_reload_that_turns_to_relay_tables_starts_the_probes():
+    links = random_links(Random(0), 10, [EVERYTHING])
+    network = relaying(links, 16)
+    for machine in network.machines.values():
+        machine.settings = replace(machine.settings, relay_tables=False)
+    started(network)
+    for machine in network.machines.values():
+        network.configure(machine, replace(machine.settings, relay_tables=True))
+    assert network.settle()
+    assert assert_as_offline(network, links, 16, [0])
+
+
 @pytest.mark.parametrize(("seed", "tags"), [(0, 0), (1, 0), (2, 1), (3, 1), (4, 2)])
 def test_probes_find_what_the_offline_algorithm_finds_before_and_after_a_failure(seed, tags):
     random = Random(seed)

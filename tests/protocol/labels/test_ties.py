@@ -11,8 +11,8 @@ from bestqosd.protocol.fib import MAX_MEMBERS, Push
 from bestqosd.routing.traffic import EVERYTHING, tagged
 from bestqosd.routing.weights import Metric
 from bestqosd.sim.walks import cross, walk
+from tests.protocol.updates import heard
 from tests.support.simulated import assert_exact, build, change_link, end, entry, links_used, started
-from tests.support.updates import heard
 
 FOUR = "s-a " + " ".join(f"a-{way} {way}-d" for way in "bcef") + " d-t"
 

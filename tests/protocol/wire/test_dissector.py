@@ -20,10 +20,10 @@ from bestqosd.protocol.adjacency.stream import Receiver
 from bestqosd.protocol.settings import DEFAULT_PORT
 from bestqosd.protocol.wire.messages import Packet, Report, Update
 from tests.protocol.arbitrary import damaged
+from tests.protocol.updates import spelled_out
 from tests.protocol.wire.golden import PACKETS, REFUSED
 from tests.support.labs import Lab
 from tests.support.machine import ROOT, require_tools
-from tests.support.updates import spelled_out
 from tests.support.waiting import eventually
 
 NOBODY = 65534

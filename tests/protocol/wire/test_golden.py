@@ -12,8 +12,8 @@ from bestqosd.protocol import wire
 from bestqosd.protocol.adjacency.stream import Receiver, Sender
 from bestqosd.protocol.wire import messages
 from bestqosd.protocol.wire.messages import Packet, Update
+from tests.protocol.updates import spelled_out
 from tests.protocol.wire.golden import KEYS, PACKETS, REFUSED, entry, specified
-from tests.support.updates import spelled_out
 
 STRUCTS = {
     name: kind
