@@ -7,6 +7,7 @@ want few. So read it before the Router is next called. What it returns is a copy
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 from bestqosd.protocol.adjacency.addressing import Endpoint
@@ -38,6 +39,8 @@ from bestqosd.protocol.settings import Interface, Settings
 from bestqosd.protocol.wire.messages import Hello, Hop, Link, Node
 from bestqosd.routing.traffic import Level
 from bestqosd.routing.weights import Weight, undrained
+
+_delay_us = attrgetter("weight.delay_us")
 
 
 class Neighbor(NamedTuple):
@@ -100,6 +103,16 @@ class Route(NamedTuple):
     @property
     def labels(self) -> tuple[int, ...]:
         return self.group[0].labels
+
+
+class Claim(NamedTuple):
+    """What a route says that its packets get."""
+
+    push: Push
+    weights: list[Weight]
+    """One for each member of the push's group."""
+    policy: int
+    relayed: bool
 
 
 class Label(NamedTuple):
@@ -246,8 +259,16 @@ class Snapshot:
         """Each route's weight and the traffic that it admits, widened. Much quicker than `routes`."""
         return [(offer.weight, offer.admits) for offer in self._offers.selected.get(destination, ())]
 
+    def least_delays(self) -> dict[str, int]:
+        """By destination, in microseconds."""
+        return {name: min(map(_delay_us, offers)) for name, offers in self._offers.selected.items()}
+
     def routes(self, destination: str) -> list[Route]:
         return [self._selected(offer) for offer in self._offers.selected.get(destination, ())]
+
+    def claims(self, destination: str) -> list[Claim]:
+        """Those of `routes`, and much quicker."""
+        return [_claim(self._shared(offer)) for offer in self._offers.selected.get(destination, ())]
 
     def best_set(self, destination: str) -> list[tuple[Route, int]]:
         """Best first, each with the widened traffic for which no other beats it."""
@@ -292,6 +313,11 @@ class Snapshot:
         choice = self._edge.tables[table].choices.get(destination)
         return self._route(choice) if choice else None
 
+    def chosen_claim(self, table: TableKey, destination: str) -> Claim | None:
+        """That of `choice`, and much quicker."""
+        choice = self._edge.tables[table].choices.get(destination)
+        return _claim(choice) if choice else None
+
     def shared_choices(self, table: TableKey) -> dict[str, Route]:
         """Those with several members, by destination."""
         choices = self._edge.tables[table].choices.items()
@@ -327,8 +353,11 @@ class Snapshot:
         return Neighbor(*session, weight, self._offers.count(adjacency), *carriage, condition, *echoes)
 
     def _selected(self, offer: Offer) -> Route:
-        ties = self._offers.ties.get(offer.destination, {}).get(offer, ())
-        return self._route(direct(offer.with_ties(ties, offer.policy)))
+        return self._route(self._shared(offer))
+
+    def _shared(self, offer: Offer) -> Choice:
+        tied = self._offers.ties.get(offer.destination)
+        return direct(offer.with_ties(tied[offer], offer.policy) if tied and offer in tied else (offer,))
 
     def _route(self, choice: Choice) -> Route:
         offer, label = choice.offer, self._labels.label_of(choice.offer)
@@ -350,3 +379,8 @@ class Snapshot:
         )
         own = (label.number if label else None, next(iter(choice.onward), None), selected)
         return Route(*path, *hop, *own, group, copy_view(choice.second))
+
+
+def _claim(choice: Choice) -> Claim:
+    weights = [choice.weight] if choice.inner else [one.weight for one in choice.members]
+    return Claim(choice.push, weights, choice.members[0].policy, choice.inner is not None)
