@@ -1,11 +1,12 @@
 """Which link vectors go into the graph, and which facts we report to our neighbours in turn."""
 
 import math
+from functools import lru_cache
 from operator import attrgetter
 
 from msgspec.structs import replace
 
-from bestqosd.protocol.linkstate.graph import DomainGraph
+from bestqosd.protocol.linkstate.graph import DomainGraph, Terms
 from bestqosd.protocol.linkstate.vectors import Key, Record, Vectors
 from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.wire.messages import Link, Node, Outline, Prefixes, unpack_policy
@@ -81,14 +82,14 @@ class Domain:
         while changes := vectors.take_changes():
             for record in changes:
                 fact = record.fact
-                held = vectors.records.get(fact.key) == record
+                held = vectors.records.get(record.key) is record
                 if isinstance(fact, Link):
                     self.needs_search |= self._update_link(record, fact, held)
                 elif isinstance(fact, Node):
                     self._update_life(fact, held)
                 elif held:
                     others.append(fact)
-                elif fact.key not in vectors.records:
+                elif record.key not in vectors.records:
                     others.append(
                         replace(fact, prefixes=()) if isinstance(fact, Prefixes) else replace(fact, arcs=())
                     )
@@ -117,8 +118,8 @@ class Domain:
         own = link.router == self._settings.id
         in_use = own or record.reported or record.reporters
         if held and link.up and in_use and self._lives.get(link.router) == link.life:
-            weight = self._own_weights[link.key] if own else link.weight
-            return self._graph.set_link(record, weight, widen(unpack_policy(link.policy), link.level))
+            terms = _terms(link)
+            return self._graph.set_link(record, (self._own_weights[record.key], terms[1]) if own else terms)
         return self._graph.remove_link(record)
 
     def _update_life(self, node: Node, held: bool) -> None:
@@ -139,16 +140,24 @@ class Domain:
         behind them.
         """
         fact = record.fact
-        if isinstance(fact, Prefixes | Outline) and record.reported and fact.router not in self.reachable:
+        if not isinstance(fact, Link):
+            used, lingers = fact.router in self.reachable, not isinstance(fact, Node)
+        elif lingers := record in self._graph.links:
+            used = record in self._graph.used or (
+                self._settings.full_topology and fact.router in self.reachable
+            )
+        else:
+            used = False
+        if lingers and record.reported and not used:
             self._unused[record] = None
-        elif not isinstance(fact, Link):
+            return
+        if self._unused:
             self._unused.pop(record, None)
-            self._vectors.report(record, fact.router in self.reachable, now)
-        elif record not in self._graph.links:
-            self._unused.pop(record, None)
-            self._vectors.report(record, False, now)
-        elif record in self._graph.used or (self._settings.full_topology and fact.router in self.reachable):
-            self._unused.pop(record, None)
-            self._vectors.report(record, True, now)
-        elif record.reported:
-            self._unused[record] = None
+        if used != record.reported:
+            self._vectors.report(record, used, now)
+
+
+@lru_cache(maxsize=4096)
+def _terms(link: Link) -> Terms:
+    """A link is looked at several times as its users come and go."""
+    return link.weight, widen(unpack_policy(link.policy), link.level)

@@ -1,6 +1,5 @@
 """The graph that the C core searches, and its last best sets, by record and by router name."""
 
-from collections import Counter
 from collections.abc import Hashable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -16,6 +15,8 @@ from bestqosd.routing.weights import Metric, Weight, covers
 _ALL_TRAFFIC = widen(EVERYTHING, Level.CALM)
 _METRICS = tuple(Metric)
 
+Terms = tuple[Weight, int]
+"""A link's weight, and the traffic that it admits."""
 _Thing = TypeVar("_Thing", bound=Hashable)
 
 
@@ -36,10 +37,11 @@ class _Numbering(Generic[_Thing]):
         self._free: list[int] = []
 
     def add(self, thing: _Thing) -> int:
-        if thing not in self.numbers:
-            self.numbers[thing] = self._free.pop() if self._free else len(self.numbers)
-            self.things[self.numbers[thing]] = thing
-        return self.numbers[thing]
+        number = self.numbers.get(thing)
+        if number is None:
+            number = self.numbers[thing] = self._free.pop() if self._free else len(self.numbers)
+            self.things[number] = thing
+        return number
 
     def remove(self, thing: _Thing) -> None:
         self._free.append(self.numbers.pop(thing))
@@ -48,8 +50,7 @@ class _Numbering(Generic[_Thing]):
 
 class DomainGraph:
     def __init__(self, me: str, diagnostics: Diagnostics):
-        self.links: dict[Record, tuple[Weight, int]] = {}
-        """Each with its weight and the traffic that it admits."""
+        self.links: dict[Record, Terms] = {}
         self.used: set[Record] = set()
         """The links of the best sets."""
         self.best: BestSets | None = None
@@ -58,22 +59,25 @@ class DomainGraph:
         self._bundles: dict[tuple[str, str], Bundle] | None = None
         self._routers = _Numbering[str]()
         self._records = _Numbering[Record]()
-        self._degrees = Counter([me])
+        self._degrees = {me: 1}
         """Links at each router, so that freeing its number needs no scan of all links."""
         self._source = self._routers.add(me)
 
-    def set_link(self, record: Record, weight: Weight, traffic: int) -> bool:
+    def set_link(self, record: Record, terms: Terms) -> bool:
         """Returns whether the best sets may have changed."""
-        if (old := self.links.get(record)) == (weight, traffic):
+        if (old := self.links.get(record)) == terms:
             return False
+        head, tail = _ends(record)
         if record not in self._records.numbers:
-            self._degrees.update(_ends(record))
-        head, tail = map(self._routers.add, _ends(record))
-        self._graph.set_link(self._records.add(record), head, tail, weight, traffic)
-        self.links[record], self._bundles = (weight, traffic), None
-        return (
-            not old or record in self.used or bool(traffic & ~old[1]) or not covers(old[0], weight, _METRICS)
+            self._degrees[head] = self._degrees.get(head, 0) + 1
+            self._degrees[tail] = self._degrees.get(tail, 0) + 1
+        self._graph.set_link(
+            self._records.add(record), self._routers.add(head), self._routers.add(tail), *terms
         )
+        self.links[record], self._bundles = terms, None
+        if old is None or record in self.used:
+            return True
+        return bool(terms[1] & ~old[1]) or not covers(old[0], terms[0], _METRICS)
 
     def remove_link(self, record: Record) -> bool:
         """Returns whether the best sets may have changed."""

@@ -10,7 +10,6 @@ best route.
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterable
 
 import msgspec
@@ -31,22 +30,32 @@ KEEP_S = MAX_GRACE_S + 30
 _LIMITS = {Node: MAX_ROUTERS, Link: MAX_LINKS, Prefixes: MAX_PREFIXES, Outline: MAX_LINKS + MAX_ROUTERS}
 _NOUNS = {Node: "routers", Link: "links", Prefixes: "prefixes", Outline: "routers and links"}
 _METRICS = tuple(Metric)
+_NEVER = -math.inf
 _DUPLICATE_ID_S = 30.0
 _DUPLICATE_ID_PAUSE_S = 5.0
 
 Key = tuple[str | int, ...]
 
 
-class Record:
-    __slots__ = ("fact", "flood_until", "reported", "reporters")
+class SharedFacts(dict[Fact, tuple[Fact, Key]]):
+    """One copy of each fact and of its key, for many routers in one process. It forgets none."""
 
-    def __init__(self, fact: Fact):
+    def __missing__(self, fact: Fact) -> tuple[Fact, Key]:
+        shared = self[fact] = fact, fact.key
+        return shared
+
+
+class Record:
+    __slots__ = ("fact", "flood_until", "key", "reported", "reporters")
+
+    def __init__(self, fact: Fact, key: Key):
         self.fact = fact
+        self.key = key
         self.reporters = 0
         """The bits of the adjacencies whose neighbours use this fact."""
         self.reported = False
         """Whether we use it."""
-        self.flood_until = -math.inf
+        self.flood_until = _NEVER
 
     def as_report(self, now: float) -> Report[Fact]:
         left_s = self.flood_until - now
@@ -89,7 +98,7 @@ def _state(link: Fact) -> str:
 
 
 class Vectors:
-    def __init__(self, me: str, diagnostics: Diagnostics):
+    def __init__(self, me: str, diagnostics: Diagnostics, shared: SharedFacts | None = None):
         self.records: dict[Key, Record] = {}
         self.by_router: dict[str, dict[Record, None]] = {}
         self._changed: dict[Record, None] = {}
@@ -99,10 +108,11 @@ class Vectors:
         self._degraded: set[str] = set()
         self._me = me
         self._diagnostics = diagnostics
+        self._shared = shared
         self._adjacencies: list[Adjacency] = []
         self._seq = 0
         self._unused_until: dict[Record, float] = {}
-        self._sizes: Counter[type] = Counter()
+        self._sizes = dict.fromkeys(_LIMITS, 0)
         self._refused: dict[tuple[Adjacency, type[Fact]], int] = {}
         self._conflicts: dict[Key, Fact] = {}
         self._conflict_times: list[float] = []
@@ -177,7 +187,7 @@ class Vectors:
 
     def receive(self, adjacency: Adjacency, report: Report[Fact], now: float) -> None:
         fact = report.fact
-        record = self.records.get(fact.key)
+        record = self.records.get(key := fact.key)
         if record is not None and fact == record.fact:
             adjacency.outbox.note_known(record)
         elif record is not None and newer(record.fact, fact):
@@ -186,7 +196,7 @@ class Vectors:
         elif fact.router == self._me:
             # A link of an earlier life is ignored everywhere, as its life differs from our Node's.
             if not isinstance(fact, Link):
-                self._conflicts[fact.key] = fact
+                self._conflicts[key] = fact
             return
         elif record is None and not report.used and not report.flood_ms:
             return
@@ -195,8 +205,12 @@ class Vectors:
             self._refused[adjacency, type(fact)] = growth
             return
         else:
-            record = self._store(fact, now + report.flood_ms / 1000, adjacency, now)
-        self._set_reporter(record, adjacency, report.used, now)
+            flood_until = now + report.flood_ms / 1000 if report.flood_ms else _NEVER
+            record = self._store(fact, key, flood_until, adjacency, now)
+        if report.used and record.reporters:
+            record.reporters |= adjacency.bit
+        else:
+            self._set_reporter(record, adjacency, report.used, now)
 
     def report(self, record: Record, used: bool, now: float) -> None:
         if record.reported != used:
@@ -219,12 +233,16 @@ class Vectors:
         self._seq += 1
         record = self.records.get(fact.key)
         flood = record is not None and worse(fact, record.fact)
-        self._store(replace(fact, seq=self._seq), now + FLOOD_S if flood else -math.inf, None, now)
+        self._store(replace(fact, seq=self._seq), fact.key, now + FLOOD_S if flood else _NEVER, None, now)
 
-    def _store(self, fact: Fact, flood_until: float, source: Adjacency | None, now: float) -> Record:
-        record = self.records.get(fact.key)
+    def _store(
+        self, fact: Fact, key: Key, flood_until: float, source: Adjacency | None, now: float
+    ) -> Record:
+        if self._shared is not None:
+            fact, key = self._shared[fact]
+        record = self.records.get(key)
         if record is None:
-            record = self.records[fact.key] = Record(fact)
+            record = self.records[key] = Record(fact, key)
             self.by_router.setdefault(fact.router, {})[record] = None
             degraded = flood_until > now
             minor = isinstance(fact, Link) and not fact.up
@@ -238,7 +256,8 @@ class Vectors:
         if degraded:
             self._degraded.add(fact.router)
         record.fact = fact
-        record.flood_until = max(record.flood_until, flood_until)
+        if flood_until > record.flood_until:
+            record.flood_until = flood_until
         everyone = record.reported or record.flood_until > now
         # All use an outline, but those whose paths it breaks hear of that by their grants.
         users = record.reporters if isinstance(fact, Link) else 0
@@ -269,7 +288,7 @@ class Vectors:
 
     def _forget(self, record: Record) -> None:
         fact = record.fact
-        del self._unused_until[record], self.records[fact.key], self.by_router[fact.router][record]
+        del self._unused_until[record], self.records[record.key], self.by_router[fact.router][record]
         if not self.by_router[fact.router]:
             del self.by_router[fact.router]
         self._sizes[type(fact)] -= _size(fact)
