@@ -41,7 +41,7 @@ from bestqosd.protocol.linkstate.domain import Domain
 from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.monitor import Monitor
 from bestqosd.protocol.linkstate.own_links import OwnLinks
-from bestqosd.protocol.linkstate.vectors import Vectors
+from bestqosd.protocol.linkstate.vectors import SharedFacts, Vectors
 from bestqosd.protocol.pace import Pace
 from bestqosd.protocol.protection import Protection
 from bestqosd.protocol.protection.outlines import Outlines
@@ -69,6 +69,7 @@ class Router:
         read_label: Callable[[int], LabelEntry | None] | None = None,
         last_label: int = LAST_LABEL,
         abilities: Abilities | None = None,
+        shared_facts: SharedFacts | None = None,
     ):
         """With `read_label`, a trace shows what the data plane holds rather than what it should."""
         inherited, abilities, me = inherited or Inherited(), abilities or Abilities(), settings.id
@@ -77,7 +78,7 @@ class Router:
         self._diagnostics = diagnostics = Diagnostics()
         self._neighbors = Neighbors(settings, self._life, entropy, diagnostics, abilities.repairs)
         self._restart = Restart(settings, inherited, saved, now)
-        self._vectors = Vectors(me, diagnostics)
+        self._vectors = Vectors(me, diagnostics, shared_facts)
         self._graph = DomainGraph(me, diagnostics)
         self._domain = Domain(settings, self._vectors, self._graph)
         self._monitor = Monitor(abilities.repairs, diagnostics)
