@@ -105,7 +105,7 @@ class Router:
         self._changed_at = now
         self._urgent = True
         """The next round must come at once and be complete, or traffic could cross a forbidden link."""
-        self._search_put_off = self._reconfigured = False
+        self._search_put_off = self._search_held = self._reconfigured = False
         self.configure(settings, now)
 
     @property
@@ -210,6 +210,11 @@ class Router:
         self._links.configure(self._settings, drained)
         self._refresh_links(self._neighbors.up, now)
         self._pace.hurry_round(now)
+
+    def hold_search(self, held: bool) -> None:
+        """While held, a new router meets its neighbours, but finds no route and so passes no fact on."""
+        self._search_held, self._urgent = held, True
+        self._pace.stir()
 
     def set_sent_bytes(self, sent_bytes: Mapping[int, int], now: float) -> bool:
         """Take the interfaces' byte counters, by index. Returns whether a congestion level changed."""
@@ -414,7 +419,7 @@ class Router:
         busy = domain.needs_search or offers.has_work
         if domain.needs_search and self._settings.spreads:
             offers.examine_all(now)
-        if domain.needs_search and (changed := domain.search(now)):
+        if domain.needs_search and not self._search_held and (changed := domain.search(now)):
             offers.best_sets_changed(changed)
             self._diagnostics.event("best_sets_changed", count=len(changed), destinations=changed[:20])
         # Only the links of routers within reach count, and the search may have changed those.
