@@ -52,12 +52,16 @@ def sim(
         str, typer.Option(help="The share of protocol datagrams that is lost, up to 20%.")
     ] = "0%",
     compare: Annotated[
-        bool, typer.Option(help="Run it again with plain flooding, to compare traffic.")
-    ] = True,
+        bool | None,
+        typer.Option(
+            "--compare/--no-compare",
+            help="Run it again with plain flooding, to compare traffic. On, except for large topologies.",
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Simulate failures on a topology, with the real protocol."""
-    from bestqosd.sim.what_if import Plan, check
+    from bestqosd.sim.what_if import LARGE, Plan, check
     from bestqosd.topology import read_topology
 
     topology = read_topology(file)
@@ -75,7 +79,11 @@ def sim(
     if plan.loss > 0.2:
         raise BestqosError(f"--loss {loss}: above 20%, neighbours do not stay up for long enough to converge")
     check(plan)
-    vectors, flooding = _run(plan, compare)
+    if compare is None and not (compare := len(topology.routers) <= LARGE):
+        warn(
+            f"the run with flooding is left out above {LARGE} routers; --compare adds it, at twice the memory"
+        )
+    vectors, flooding = _run(plan, bool(compare))
     report = {"routers": len(topology.routers), "links": len(topology.links), "seed": seed, **asdict(vectors)}
     if flooding:
         keys = ("exact", "loops", "leaks", *_TRAFFIC, "unprotected")
@@ -128,7 +136,7 @@ def _run(plan: "Plan", compare: bool) -> "tuple[Outcome, Outcome | None]":
 
     from bestqosd.sim.what_if import simulate
 
-    # Millions of long-lived objects and next to no garbage: collections would take a third of the time.
+    # The only garbage is a router that has failed, so frequent collections would find nothing.
     gc.set_threshold(1_000_000, 50, 50)
     columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
     context = multiprocessing.get_context("fork")

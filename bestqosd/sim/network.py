@@ -10,6 +10,7 @@ from random import Random
 from types import coroutine
 
 from bestqosd.protocol.fib import LAST_LABEL, Changes, LinkId, Push, Swap
+from bestqosd.protocol.linkstate.vectors import SharedFacts
 from bestqosd.protocol.ordering import Ordering
 from bestqosd.protocol.router import Router
 from bestqosd.protocol.settings import Interface, LinkSettings, Settings
@@ -25,6 +26,9 @@ from bestqosd.topology.model import Direction, Topology
 
 _STEP_S = 0.0005
 """How long a router takes to get round to what has arrived."""
+_BUSY_STEP_S = 0.005
+_MEET_S = 0.3
+"""Long enough, on links of a few milliseconds, to exchange egress labels and outlines."""
 _POLL_S = 0.1
 _MAX_DELAY_S = 1.0
 
@@ -64,6 +68,8 @@ class Network:
             self.connect([(link.a, one), (link.b, other)])
         self.invariants = Invariants(self.machines)
         self._queue: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
+        self._step_s = _STEP_S
+        self._facts = SharedFacts()
         self._order = itertools.count()
         self._detection: dict[Machine, Detection] = {}
 
@@ -122,12 +128,40 @@ class Network:
         for machine in self.machines.values():
             self.start(machine)
 
+    def start_in_step(self, progress: Callable[[], None] = lambda: None) -> bool:
+        """Start all and `settle`, with less work for a large network.
+
+        No router searches until it has met its neighbours. Otherwise news of each router would cross the
+        network ahead of its labels and its outline, and every other would choose routes to it twice. And
+        steps are longer, as a busy router's are, so that each takes in more news.
+        """
+        self._step_s = _BUSY_STEP_S
+        self.start_all()
+        routers = {machine: machine.router for machine in self.machines.values() if machine.router}
+        for router in routers.values():
+            router.hold_search(True)
+        self.run(_MEET_S)
+        for machine, router in routers.items():
+            router.hold_search(False)
+            self.wake(machine)
+        settled = self.settle(progress=progress)
+        self._step_s = _STEP_S
+        return settled
+
     def start(self, machine: Machine) -> None:
         if not machine.powered:
             machine.powered = True
             self._tell_interfaces(machine.ends.values())
         entropy, earlier = Random(self.random.getrandbits(64)), (machine.kernel.inherit(), machine.saved)
-        router = Router(machine.settings, entropy, self.now, *earlier, last_label=self.last_label)
+        self.invariants.note_unwritten_change(machine)
+        router = Router(
+            machine.settings,
+            entropy,
+            self.now,
+            *earlier,
+            last_label=self.last_label,
+            shared_facts=self._facts,
+        )
         machine.router, machine.drained = router, False
         machine.ordering, self._detection[machine] = Ordering(), Detection(machine)
         router.set_interfaces(machine.interfaces, self.now)
@@ -145,11 +179,13 @@ class Network:
             self._send(machine, machine.router.goodbyes())
         self.kill(machine)
         machine.kernel = Kernel()
+        self.invariants.note_unwritten_change(machine)
         self._detect(_around(machine.ends.values()))
 
     def power_off(self, machine: Machine) -> None:
         self.kill(machine)
         machine.kernel, machine.saved, machine.powered = Kernel(), None, False
+        self.invariants.note_unwritten_change(machine)
         self._tell_interfaces(machine.ends.values())
 
     def set_cable(self, cable: Cable, state: CableState) -> None:
@@ -165,6 +201,8 @@ class Network:
             machine.router.configure(settings, self.now)
             self._begin_step(machine, machine.router, wait=False)
             self.invariants.check(machine, Changes(), everything=True)
+        else:
+            self.invariants.note_unwritten_change(machine)
 
     def set_link(self, end: End, link: LinkSettings) -> None:
         settings = end.machine.settings
@@ -193,7 +231,7 @@ class Network:
             self.wake(end.machine)
 
     def wake(self, machine: Machine, when: float = -math.inf) -> None:
-        when = max(when, self.now + _STEP_S)
+        when = max(when, self.now + self._step_s)
         if when < machine.wake_at:
             machine.wake_at = when
             self.at(when, self._timer, machine)
@@ -290,7 +328,7 @@ def _reroutes(machine: Machine, changes: Changes) -> bool:
         ((kernel.labels[label], entry) for label, entry in changes.labels.items() if label in kernel.labels),
     )
     return any(changes.routes.values()) or any(
-        first_weight(machine, old.group) != first_weight(machine, new.group)
+        old.group[0] != new.group[0] and first_weight(machine, old.group) != first_weight(machine, new.group)
         if isinstance(old, Push | Swap) and isinstance(new, Push | Swap)
         else new
         for old, new in replaced

@@ -1,20 +1,16 @@
-"""What every router should hold at rest, worked out slowly and plainly from the true topology."""
+"""What every router should hold at rest, worked out from the true topology and the kernels alone."""
 
-import heapq
 from collections.abc import Iterator, Sequence
-from functools import reduce
 
-from bestqosd.protocol.fib import LABEL_BYTES, UDP_HEADER_BYTES, Member, Push
-from bestqosd.protocol.snapshot import Route, Snapshot
+from bestqosd.protocol.edge.layout import TableKey
+from bestqosd.protocol.fib import LABEL_BYTES, Push
+from bestqosd.protocol.snapshot import Claim, Snapshot
 from bestqosd.routing.traffic import EVERYTHING, partition, widen
-from bestqosd.routing.weights import LINK_LIMIT, Metric, Weight, drained, extend
-from bestqosd.sim.invariants import link_policy
+from bestqosd.routing.weights import Metric
+from bestqosd.sim.courses import Courses, seen_weight
+from bestqosd.sim.fronts import Packing
 from bestqosd.sim.model import End, Machine
-from bestqosd.sim.walks import cross, first_path, link_weight, walk
-
-Point = tuple[int, ...]
-"""A weight on the metrics in use, with bandwidth negated so that lower is always better."""
-_Arcs = dict[Machine, list[tuple[Machine, Point]]]
+from bestqosd.sim.walks import link_policy, walk
 
 
 def working_links(machine: Machine) -> Iterator[tuple[End, End]]:
@@ -37,130 +33,98 @@ def inexact(machines: Sequence[Machine]) -> Iterator[str]:
     snapshots = {machine: machine.router.snapshot() for machine in machines if machine.router}
     budgeted = any(one.settings.relay_tables or one.totals().thinned for one in snapshots.values())
     thin = budgeted or len(choices) > 1
+    packing, numbers = Packing(shared), {machine: number for number, machine in enumerate(machines)}
+
+    def arcs_from(machine: Machine, kind: int, viewer: Machine | None) -> list[tuple[int, int]]:
+        pairs = ((near, far) for near, far in working_links(machine) if admits[near] & kind)
+        return [(numbers[far.machine], packing.pack(seen_weight(near, viewer))) for near, far in pairs]
+
     for kind in kinds:
-        arcs: _Arcs = {machine: [] for machine in machines}
-        for near, far in links:
-            if admits[near] & kind:
-                arcs[near.machine].append((far.machine, _point(_seen_weight(near, None), shared)))
+        arcs = [arcs_from(machine, kind, None) for machine in machines]
         for source, snapshot in snapshots.items():
-            pairs = [(near, far) for near, far in working_links(source) if admits[near] & kind]
-            own = [(far.machine, _point(link_weight(near), shared)) for near, far in pairs]
-            fronts = best_sets({**arcs, source: own}, source, shared)
-            yield from _compare(snapshot, fronts, kind, shared, thin)
-    for source, snapshot in snapshots.items():
-        yield from _unbacked(source, snapshot, {machine.name: machine for machine in machines}, shared)
-
-
-def best_sets(arcs: _Arcs, source: Machine, metrics: Sequence[Metric]) -> dict[Machine, list[Point]]:
-    """Martins' label-setting search."""
-    widest = [metric is Metric.BANDWIDTH for metric in metrics]
-    fronts: dict[Machine, list[Point]] = {machine: [] for machine in arcs}
-    queue = [(tuple(-LINK_LIMIT if wide else 0 for wide in widest), 0, source)]
-    pushed = 0
-    while queue:
-        point, _, machine = heapq.heappop(queue)
-        if _covered(point, fronts[machine]):
-            continue
-        fronts[machine].append(point)
-        for tail, step in arcs[machine]:
-            longer = tuple(
-                [max(a, b) if wide else a + b for a, b, wide in zip(point, step, widest, strict=True)]
-            )
-            if not _covered(longer, fronts[tail]):
-                pushed += 1
-                heapq.heappush(queue, (longer, pushed, tail))
-    del fronts[source]
-    return fronts
-
-
-def _covered(point: Point, front: list[Point]) -> bool:
-    return any(all(map(int.__le__, other, point)) for other in front)
-
-
-def _compare(
-    snapshot: Snapshot, fronts: dict[Machine, list[Point]], kind: int, metrics: list[Metric], thin: bool
-) -> Iterator[str]:
-    for machine, front in fronts.items():
-        weights = snapshot.weights(machine.name)
-        held: list[Point] = []
-        for point in sorted(_point(weight, metrics) for weight, admits in weights if admits & kind == kind):
-            if not _covered(point, held):
-                held.append(point)
-        same = _extremes(held) == _extremes(front) if thin else held == sorted(front)
-        if not same:
-            yield f"{snapshot.settings.id} to {machine.name}: has {held}, should have {sorted(front)}"
-
-
-def _extremes(front: list[Point]) -> list[int]:
-    return [min(values) for values in zip(*front, strict=True)]
+            seen = arcs.copy()
+            seen[numbers[source]] = arcs_from(source, kind, source)
+            for machine, front in zip(machines, packing.best_sets(seen, numbers[source]), strict=True):
+                weights = snapshot.weights(machine.name)
+                held = packing.unbeaten([packing.pack(one) for one, its in weights if its & kind == kind])
+                same = packing.extremes(held) == packing.extremes(front) if thin else held == front
+                if not same and machine is not source:
+                    has, wanted = (list(map(packing.unpack, some)) for some in (held, front))
+                    yield f"{source.name} to {machine.name}: has {has}, should have {wanted}"
+    yield from _unbacked(snapshots, machines, packing)
 
 
 def _unbacked(
-    source: Machine, snapshot: Snapshot, machines: dict[str, Machine], metrics: Sequence[Metric]
+    snapshots: dict[Machine, Snapshot], machines: Sequence[Machine], packing: Packing
 ) -> Iterator[str]:
-    """Each route must be what the kernels do, and each edge table must hold its class's choice."""
-    tables, paths = snapshot.tables(), _Paths(source, metrics)
-    for destination in snapshot.destinations():
-        routes = snapshot.routes(destination)
+    """One destination at a time, since all routes to it share their labels and no others do."""
+    common = Courses(None)
+    sources = [
+        _Source(machine, snapshot, Courses(machine) if machine.drained else common, packing)
+        for machine, snapshot in snapshots.items()
+    ]
+    for destination in machines:
+        for source in sources:
+            for fault in source.faults(destination):
+                yield f"{source.machine.name} to {destination.name}: {fault}"
+        for source in sources:
+            source.courses.forget_labels()
+    names = {machine.name for machine in machines}
+    for machine, snapshot in snapshots.items():
+        for name in sorted(set(snapshot.destinations()) - names):
+            yield f"{machine.name} to {name}: there is no such router"
+
+
+class _Source:
+    def __init__(self, machine: Machine, snapshot: Snapshot, courses: Courses, packing: Packing):
+        self.machine = machine
+        self.courses = courses
+        self._snapshot = snapshot
+        self._tables = snapshot.tables()
+        self._pack = packing.pack
+
+    def faults(self, destination: Machine) -> Iterator[str]:
+        """Each route must be what the kernels do, and each edge table must hold its class's choice."""
+        routes = self._snapshot.claims(destination.name)
         for route in routes:
-            if not _real(source, route, machines[destination], paths):
-                yield f"{source.name} to {destination}: label {route.labels[0]} does not do what it claims"
-        for key, number in tables.items():
-            requirement, traffic, *_ = key.aggregate
-            choice = snapshot.choice(key, destination)
-            entry = source.kernel.entry(number, machines[destination].prefix)
-            wanted = choice and choice.push._replace(traffic=traffic)
-            if (entry if isinstance(entry, Push) else None) != wanted:
-                yield f"{source.name} to {destination}: table {number} is out of date"
-            if choice and len(choice.group) > 1 and not _real(source, choice, machines[destination], paths):
-                yield f"{source.name} to {destination}: a member in table {number} does not do what it claims"
-            orders = [requirement.order(one.weight) for one in routes if one.policy & traffic == traffic]
-            plain = not (key.slot or requirement.refuse or (choice and choice.relay))
-            if plain and orders and (choice is None or requirement.order(choice.weight) != min(orders)):
-                yield f"{source.name} to {destination}: table {number} does not take its best route"
+            if not self._real(route, destination):
+                yield f"label {route.push.group[0].labels[0]} does not do what it claims"
+        for key, number in self._tables.items() if routes else ():
+            if fault := self._table_fault(key, number, routes, destination):
+                yield f"table {number} {fault}"
 
+    def _table_fault(self, key: TableKey, number: int, routes: list[Claim], destination: Machine) -> str:
+        requirement, traffic = key.aggregate.requirement, key.aggregate.traffic
+        choice = self._snapshot.chosen_claim(key, destination.name)
+        entry = self.machine.kernel.entry(number, destination.prefix)
+        wanted = choice and (
+            choice.push if choice.push.traffic == traffic else choice.push._replace(traffic=traffic)
+        )
+        if (entry if isinstance(entry, Push) else None) != wanted:
+            return "is out of date"
+        if choice and len(choice.weights) > 1 and not self._real(choice, destination):
+            return "has a member that does not do what it claims"
+        orders = [requirement.order(one.weights[0]) for one in routes if one.policy & traffic == traffic]
+        plain = not (key.slot or requirement.refuse or (choice and choice.relayed))
+        if plain and orders and (choice is None or requirement.order(choice.weights[0]) != min(orders)):
+            return "does not take its best route"
+        return ""
 
-def _real(source: Machine, route: Route, destination: Machine, paths: "_Paths") -> bool:
-    """The first path has the route's weight, and every other ties with its own member's."""
-    first = [crossing.near for crossing in first_path(source, route.push.group)]
-    if walk(source, route.push.group).arrived is not destination:
-        return False
-    if reduce(extend, (_seen_weight(end, source) for end in first)) != route.weight:
-        return False
-    mtus = []
-    for member, branch in zip(route.push.group, route.group, strict=True):
-        for weight, mtu in paths.after(source, member):
-            mtus.append(mtu)
-            if _point(weight, paths.metrics) != _point(branch.weight, paths.metrics):
+    def _real(self, route: Claim, destination: Machine) -> bool:
+        """The first path has the route's weight, and every other ties with its own member's."""
+        group, arrives = route.push.group, True
+        mtus: list[int] = []
+        for member, claimed in zip(group, route.weights, strict=True):
+            course = self.courses.of_member(self.machine, member)
+            if course is None or (not mtus and course.paths[0][0] != claimed):
                 return False
-    return min(mtus) == route.push.mtu + LABEL_BYTES
-
-
-class _Paths:
-    """The weights and MTUs of all the paths that a member leads along, as one router sees them."""
-
-    def __init__(self, viewer: Machine, metrics: Sequence[Metric]):
-        self.metrics = metrics
-        self._viewer = viewer
-        self._known: dict[tuple[Machine, Member], set[tuple[Weight, int]]] = {}
-
-    def after(self, machine: Machine, member: Member) -> set[tuple[Weight, int]]:
-        if (machine, member) not in self._known:
-            near, far, _, onward, *_ = cross(machine, member)
-            a, b = near.interface, far.interface
-            # The simulator's addresses are all IPv6.
-            mtu = min(a.mtu, b.mtu) - (0 if a.mpls and b.mpls else UDP_HEADER_BYTES[6])
-            rests = [rest for one in onward or () for rest in self.after(far.machine, one)] or [
-                (Weight(), mtu)
-            ]
-            weight = _seen_weight(near, self._viewer)
-            self._known[machine, member] = {(extend(weight, rest), min(mtu, least)) for rest, least in rests}
-        return self._known[machine, member]
-
-
-def _seen_weight(end: End, viewer: Machine | None) -> Weight:
-    weight = link_weight(end)
-    return drained(weight) if end.machine.drained and end.machine is not viewer else weight
+            arrives = arrives and course.end is destination
+            for weight, mtu in course.paths:
+                mtus.append(mtu)
+                if weight != claimed and self._pack(weight) != self._pack(claimed):
+                    return False
+        arrives = arrives or walk(self.machine, group).arrived is destination
+        return arrives and min(mtus) == route.push.mtu + LABEL_BYTES
 
 
 def _speaks(end: End) -> bool:
@@ -170,7 +134,3 @@ def _speaks(end: End) -> bool:
 def _admits(end: End) -> int:
     router = end.machine.router
     return widen(link_policy(end), router.snapshot().level(end.interface.index) if router else 0)
-
-
-def _point(weight: Weight, metrics: Sequence[Metric]) -> Point:
-    return tuple(-weight[metric] if metric is Metric.BANDWIDTH else weight[metric] for metric in metrics)

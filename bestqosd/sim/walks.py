@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
-from bestqosd.protocol.fib import Group, LinkId, Member, Swap, UdpPeer
+from bestqosd.protocol.fib import Group, LinkId, Member, NextHop, Swap, UdpPeer
+from bestqosd.routing.traffic import EVERYTHING
 from bestqosd.routing.weights import Weight, extend
 from bestqosd.sim.model import End, Machine
 
@@ -12,7 +13,8 @@ Stack = tuple[int, ...]
 """Outermost first."""
 _Place = tuple[Machine, Stack, bool]
 """A label with those under it, and whether every cable on the way to it is whole."""
-_DEEPEST = 8
+DEEPEST = 8
+"""A frame with this many labels under the top one counts as looping."""
 
 
 class Crossing(NamedTuple):
@@ -32,7 +34,6 @@ class Walk(NamedTuple):
     outcomes: list[Machine | None]
     """Where the last label is popped. None stands for flows that are dropped, or meet a broken cable."""
     looped: bool
-    looked_up: set[tuple[Machine, int]]
     repairable: bool
     """Whether some label on the way may be repaired."""
 
@@ -48,14 +49,24 @@ def link_weight(end: End) -> Weight:
     return Weight(delay_us, link.speed_kbps(end.interface), link.cost, link.jitter_us, link.loss)
 
 
+def link_policy(end: End) -> int:
+    link = end.machine.settings.links.get(end.interface.name)
+    return EVERYTHING if link is None else link.policy
+
+
+def accepts(far: End, via: NextHop) -> bool:
+    """Whether labelled frames that are sent this way are switched at the far end."""
+    kernel, index = far.machine.kernel, far.interface.index
+    return (
+        UdpPeer(index, via.source, via.address) in kernel.udp_peers if via.source else index in kernel.inputs
+    )
+
+
 def cross(machine: Machine, member: Member, below: Stack = ()) -> Crossing:
     via, stack = member.via, member.labels + below
     near = machine.ends[via.ifindex]
     far = near.peers[via.address]
-    kernel, index = far.machine.kernel, far.interface.index
-    accepted = (
-        UdpPeer(index, via.source, via.address) in kernel.udp_peers if via.source else index in kernel.inputs
-    )
+    kernel, accepted = far.machine.kernel, accepts(far, via)
     for depth, label in enumerate(stack, 1):
         entry = kernel.labels.get(label) if accepted else None
         if isinstance(entry, Swap):
@@ -72,7 +83,6 @@ def walk(machine: Machine, group: Group, traffic: int = 0) -> Walk:
     """
     crossed: list[End] = []
     outcomes: dict[Machine | None, None] = {}
-    looked_up: set[tuple[Machine, int]] = set()
     finished: dict[_Place, bool] = {}
     looped = repairable = False
     trail: list[tuple[_Place, Iterator[Member], int]] = [((machine, (0,), True), iter(group), traffic)]
@@ -88,17 +98,16 @@ def walk(machine: Machine, group: Group, traffic: int = 0) -> Walk:
         near, far, labels, onward, rest, traffic = cross(machine, member, below)
         repairable |= bool(traffic)
         crossed.append(near)
-        looked_up.update((far.machine, label) for label in labels)
         whole &= near.cable.state == "up"
         place = far.machine, (labels[-1], *rest), whole
         if not onward:
             outcomes[far.machine if onward is not None and whole else None] = None
-        elif place not in finished and len(rest) < _DEEPEST:
+        elif place not in finished and len(rest) < DEEPEST:
             finished[place] = False
             trail.append((place, iter(onward), traffic))
         elif not finished.get(place):
             looped, outcomes[None] = True, None
-    return Walk(crossed, list(outcomes), looped, looked_up, repairable)
+    return Walk(crossed, list(outcomes), looped, repairable)
 
 
 def far_end(machine: Machine, link: LinkId) -> End:

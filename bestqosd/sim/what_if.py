@@ -1,5 +1,6 @@
 """What failures do to a user's topology: run them one after another and report on each."""
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -18,9 +19,13 @@ from bestqosd.topology.model import Topology
 from bestqosd.units import quoted
 
 Json = dict[str, object]
+_Delays = dict[str, dict[str, int]]
+"""The least delay from each running router to each that it reaches."""
 
-MAX_ROUTERS = 500
+MAX_ROUTERS = 800
 """Every router's tables are in one process, so memory grows with the square of this."""
+LARGE = 500
+"""With more routers than this, they start in step, and a second run is made only on request."""
 
 
 @dataclass(frozen=True)
@@ -86,13 +91,7 @@ def simulate(
     network = Network(plan.topology, _template(plan, full_topology), plan.seed, Weather(plan.loss))
     machines = list(network.machines.values())
     outcome = Outcome()
-
-    def learning() -> None:
-        known = sum(len(machine.router.snapshot().destinations()) for machine in machines if machine.router)
-        progress(0.5 * known / max(1, len(machines) * (len(machines) - 1)), "starting the routers")
-
-    network.start_all()
-    settled = network.settle(progress=learning)
+    settled = _start(network, progress)
     outcome.unprotected = _unprotected(machines)
     delays, expected = _least_delays(machines), _Expected(machines, plan)
     outcome.misses = expected.at_first
@@ -103,7 +102,7 @@ def simulate(
         network.forwarding_changed_at = started_at = network.now
         settled &= network.settle()
         took_s, after = network.forwarding_changed_at - started_at, _least_delays(machines)
-        outcome.events.append(_impact(event, took_s, delays, after, machines, expected.new_misses()))
+        outcome.events.append(_impact(event, took_s, delays, after, expected.new_misses()))
         delays = delays if plan.each else after
     progress(0.85, "checking every route")
     wrong = list(islice(inexact(machines), 10)) if settled else ["the network never came to rest"]
@@ -113,6 +112,26 @@ def simulate(
     outcome.messages, outcome.bytes = network.messages, network.bytes
     outcome.link_reports += sum(map(_reports, machines))
     return outcome
+
+
+def _start(network: Network, progress: Callable[[float, str], None]) -> bool:
+    """Returns whether the routers came to rest."""
+    machines = network.machines.values()
+
+    def learning() -> None:
+        known = sum(len(machine.router.snapshot().destinations()) for machine in machines if machine.router)
+        progress(0.5 * known / max(1, len(machines) * (len(machines) - 1)), "starting the routers")
+
+    # Millions of long-lived objects and next to no garbage: collections would take a third of the time.
+    gc.disable()
+    try:
+        if len(machines) > LARGE:
+            return network.start_in_step(learning)
+        network.start_all()
+        return network.settle(progress=learning)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _template(plan: Plan, full_topology: bool) -> Settings:
@@ -229,27 +248,20 @@ def _unprotected(machines: Sequence[Machine]) -> list[dict[str, str | None]]:
     ]
 
 
-def _least_delays(machines: Sequence[Machine]) -> dict[tuple[str, str], int]:
-    return {
-        (snapshot.settings.id, name): min(weight.delay_us for weight, _ in snapshot.weights(name))
-        for snapshot in (machine.router.snapshot() for machine in machines if machine.router)
-        for name in snapshot.destinations()
-    }
+def _least_delays(machines: Sequence[Machine]) -> _Delays:
+    return {machine.name: machine.router.snapshot().least_delays() for machine in machines if machine.router}
 
 
-def _impact(
-    event: str,
-    seconds: float,
-    before: dict[tuple[str, str], int],
-    after: dict[tuple[str, str], int],
-    machines: Sequence[Machine],
-    misses: list[Json],
-) -> Impact:
-    running = sum(machine.router is not None for machine in machines)
-    slower = [pair for pair, delay_us in after.items() if delay_us > before.get(pair, delay_us)]
+def _impact(event: str, seconds: float, before: _Delays, after: _Delays, misses: list[Json]) -> Impact:
+    slower, most_us = 0, 0
     worst: Json | None = None
-    if slower:
-        source, target = pair = max(slower, key=lambda pair: after[pair] - before[pair])
-        worst = {"from": source, "to": target, "before_us": before[pair], "after_us": after[pair]}
-    unreachable = running * (running - 1) - len(after)
-    return Impact(event, round(seconds * 1000, 1), unreachable, len(slower), worst, misses)
+    for source, delays in after.items():
+        earlier = before.get(source, {})
+        for target, delay_us in delays.items() if delays != earlier else ():
+            growth_us = delay_us - earlier.get(target, delay_us)
+            slower += growth_us > 0
+            if growth_us > most_us:
+                most_us = growth_us
+                worst = {"from": source, "to": target, "before_us": earlier[target], "after_us": delay_us}
+    unreachable = len(after) * (len(after) - 1) - sum(map(len, after.values()))
+    return Impact(event, round(seconds * 1000, 1), unreachable, slower, worst, misses)

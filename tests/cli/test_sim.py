@@ -6,6 +6,7 @@ import sys
 import networkx
 import pytest
 
+from bestqosd.sim.what_if import MAX_ROUTERS
 from bestqosd.topology import read_topology
 from tests.support.machine import public_data
 
@@ -170,3 +171,21 @@ def test_a_link_failure_that_leaves_only_forbidden_paths_is_found_under_a_lab_s_
 def test_a_bound_on_a_metric_that_is_not_in_use_is_named(sim, policy, text, more, cause):
     done = sim(*policy(text), *more)
     assert (done.returncode, done.stdout) == (1, "") and cause in done.stderr
+
+
+def test_too_many_routers_are_refused(sim):
+    chain = "".join(f"r{n},r{n + 1}\n" for n in range(MAX_ROUTERS))
+    refused = sim(csv=f"source,target\n{chain}")
+    assert refused.returncode == 1
+    assert f"at most {MAX_ROUTERS} routers" in refused.stderr
+
+
+@pytest.mark.parametrize("options", [(), ("--compare",), ("--no-compare",)])
+def test_a_large_topology_is_compared_with_flooding_only_on_request(tmp_path, options):
+    (tmp_path / "net.csv").write_text(CSV)
+    program = "import bestqosd.sim.what_if as it; it.LARGE = 4; import bestqosd.cli.__main__"
+    command = [sys.executable, "-c", program, "sim", tmp_path / "net.csv", "--json", *options]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["exact"]
+    assert ("flooding" in json.loads(done.stdout)) == (options == ("--compare",))
+    assert ("--compare adds it" in done.stderr) == (not options)

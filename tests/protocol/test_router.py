@@ -211,3 +211,8 @@ def test_prefixes_past_the_limit_are_refused_with_a_warning_and_learnt_once_ther
     originate("a", [])
     assert len(middle._edge.prefixes.by_router["c"]) == 21
     assert disagreements(middle) == []
+
+
+def test_routers_that_share_facts_hold_one_copy_of_each():
+    snapshots = [machine.router.snapshot() for machine in started("a-b b-c").machines.values()]
+    assert len({id(one.node("c")) for one in snapshots}) == 1

@@ -3,9 +3,8 @@
 import networkx
 
 from bestqosd.protocol.fib import Push, Swap
-from bestqosd.sim.invariants import link_policy
 from bestqosd.sim.oracle import working_links
-from bestqosd.sim.walks import far_end, first_path, walk
+from bestqosd.sim.walks import far_end, first_path, link_policy, walk
 
 
 def unprotected(network):

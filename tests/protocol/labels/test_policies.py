@@ -6,8 +6,8 @@ from random import Random
 import pytest
 
 from bestqosd.routing.traffic import EVERYTHING, tagged
-from bestqosd.sim.invariants import link_policy
 from bestqosd.sim.oracle import inexact
+from bestqosd.sim.walks import link_policy
 from tests.support.steered import Flow, build, link, started
 
 A, B, C = map(tagged, range(3))
