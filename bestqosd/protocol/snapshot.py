@@ -15,7 +15,7 @@ from bestqosd.protocol.adjacency.neighbors import Neighbors
 from bestqosd.protocol.adjacency.states import Adjacency, State
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.edge.choices import Choice, direct
-from bestqosd.protocol.edge.layout import TableKey
+from bestqosd.protocol.edge.layout import TableKey as TableKey
 from bestqosd.protocol.edge.misses import Course as Course
 from bestqosd.protocol.edge.misses import Miss as Miss
 from bestqosd.protocol.edge.misses import Shortfall as Shortfall

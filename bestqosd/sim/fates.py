@@ -38,7 +38,10 @@ _LOOPING = Fate(depth=DEEPEST)
 
 
 class Fates(Generic[_Start]):
-    """A *start* is whatever the caller wants back once a fate that it asked for no longer holds."""
+    """A *start* is whatever the caller wants back once a fate that it asked for no longer holds.
+
+    It must not be a plain tuple, which stands for a label.
+    """
 
     def __init__(self, machines: Iterable[Machine]):
         self._known: dict[Machine, dict[int, Fate]] = {machine: {} for machine in machines}

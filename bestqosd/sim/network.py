@@ -10,9 +10,8 @@ from random import Random
 from types import coroutine
 
 from bestqosd.protocol.fib import LAST_LABEL, Changes, LinkId, Push, Swap
-from bestqosd.protocol.linkstate.vectors import SharedFacts
 from bestqosd.protocol.ordering import Ordering
-from bestqosd.protocol.router import Router
+from bestqosd.protocol.router import Router, SharedFacts
 from bestqosd.protocol.settings import Interface, LinkSettings, Settings
 from bestqosd.protocol.snapshot import Neighbor
 from bestqosd.protocol.wire import GROUP, Datagram

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from bestqosd.protocol.edge.layout import TableKey
 from bestqosd.protocol.fib import LABEL_BYTES, Push
-from bestqosd.protocol.snapshot import Claim, Snapshot
+from bestqosd.protocol.snapshot import Claim, Snapshot, TableKey
 from bestqosd.routing.traffic import EVERYTHING, partition, widen
 from bestqosd.routing.weights import Metric
 from bestqosd.sim.courses import Courses, seen_weight

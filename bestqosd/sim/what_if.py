@@ -22,7 +22,7 @@ Json = dict[str, object]
 _Delays = dict[str, dict[str, int]]
 """The least delay from each running router to each that it reaches."""
 
-MAX_ROUTERS = 800
+MAX_ROUTERS = 760
 """Every router's tables are in one process, so memory grows with the square of this."""
 LARGE = 500
 """With more routers than this, they start in step, and a second run is made only on request."""
