@@ -41,9 +41,9 @@ from bestqosd.protocol.linkstate.domain import Domain
 from bestqosd.protocol.linkstate.graph import DomainGraph
 from bestqosd.protocol.linkstate.monitor import Monitor
 from bestqosd.protocol.linkstate.own_links import OwnLinks
-from bestqosd.protocol.pace import Pace
 from bestqosd.protocol.linkstate.vectors import SharedFacts as SharedFacts
 from bestqosd.protocol.linkstate.vectors import Vectors
+from bestqosd.protocol.pace import Pace
 from bestqosd.protocol.protection import Protection
 from bestqosd.protocol.protection.outlines import Outlines
 from bestqosd.protocol.protection.paths import ExplicitPaths
