@@ -188,6 +188,7 @@ class Driver:
         try:
             self._transmit()
             self._note_hellos(now)
+            self._publish_events()
             self.chores.run(now)
         except Exception:
             # The loop would only log it, and there would be no next timer.
@@ -213,10 +214,13 @@ class Driver:
             self._note_hellos(now)
             # A step that only passed bad news on is followed at once by the repair, so the log waits.
             if changes or router.deadline > now:
-                for event in router.take_events():
-                    self.events.publish(event)
-                    if event["event"] == "neighbor_down":
-                        self.watch.far_ends.note_change()
+                self._publish_events()
+
+    def _publish_events(self) -> None:
+        for event in self.router.take_events():
+            self.events.publish(event)
+            if event["event"] == "neighbor_down":
+                self.watch.far_ends.note_change()
 
     def _call_for_review(self, changes: Changes) -> None:
         """Without bounds or a page, a new path is no news: only traffic that loses or gains one is."""

@@ -29,6 +29,8 @@ class Inspector:
         in_doubt = driver.sockets.trouble or driver.classifier.needs_repair or driver.dataplane.needs_repair
         if in_doubt or driver.classifier_trouble or driver.router.snapshot().slots() > 1:
             driver.damaged.set()
+        if driver.state.trouble:
+            driver.wake()  # Each step tries to store it again.
         now = time.monotonic()
         if now < driver.stirred_at + _MISMATCH_S or now >= self._told_at + _MISMATCH_S:
             known, self._told, self._told_at = self._told, driver.mismatches, now

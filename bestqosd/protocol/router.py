@@ -162,7 +162,7 @@ class Router:
         """Whether `think` has nothing to do, so that a step may be `transmit` alone."""
         if self._reconfigured or now >= self._routing_deadline():
             return False
-        return not any(one.session.is_overdue(now) for one in self._neighbors.up)
+        return not self._neighbors.has_expired(now)
 
     def snapshot(self) -> Snapshot:
         parts = (self._diagnostics, self._neighbors, self._vectors, self._graph, self._domain, self._links,

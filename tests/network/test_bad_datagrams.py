@@ -123,6 +123,7 @@ def test_datagrams_without_the_right_signature(lab, recorded):
         assert_dropped(lab, [greeting(lab, "b", {key_id + 1: b"another key"})], "unknown_key")
         assert_dropped(lab, [greeting(lab, "b", {})], "unsigned")
     assert "have a wrong signature" in " ".join(lab.request("a", "show status")["warnings"])
+    eventually(lambda: "have a wrong signature" in lab.log("a"), 5)
 
 
 def test_truncated_and_random_datagrams(lab, recorded):

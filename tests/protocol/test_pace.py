@@ -1,7 +1,7 @@
 """News costs a router no more steps and writes than it must."""
 
 from bestqosd.protocol.router import Router
-from tests.support.simulated import assert_exact, change_link, end, entry, path, started
+from tests.support.simulated import assert_exact, build, change_link, end, entry, path, started
 
 
 def rounds(network, name):
@@ -52,3 +52,13 @@ def test_a_round_waits_for_the_rest_of_a_long_burst(monkeypatch):
     assert (network.machines["a"].router.snapshot().counters() - heard)["datagrams_received"] > 4
     assert rounds(network, "a") == before + 1
     assert_exact(network)
+
+
+def test_a_one_way_neighbour_that_falls_silent_calls_for_a_step():
+    network = build("a-b")
+    a, b = network.machines.values()
+    network.tap = lambda near, _: near.machine is b
+    network.start_all()
+    network.run(3)
+    assert a.router.only_transmits(network.now)
+    assert not a.router.only_transmits(network.now + 10)

@@ -15,6 +15,7 @@ from bestqosd.protocol.protection.outlines import Outlines
 from bestqosd.protocol.protection.paths import ExplicitPaths
 from bestqosd.protocol.wire import messages
 from bestqosd.routing.traffic import EVERYTHING
+from bestqosd.sim.network import Network
 from tests.sim.chaos import Chaos, trial
 from tests.support.simulated import entry, started
 
@@ -47,7 +48,14 @@ def test_the_same_holds_when_bad_news_is_passed_on_first(monkeypatch, seed):
 
 
 @pytest.mark.parametrize("seed", range(46, 52))
-def test_the_same_holds_when_every_link_is_trusted_to_lose_nothing(monkeypatch, seed):
+def test_the_same_holds_when_links_are_trusted_and_routers_wake_only_if_they_must(monkeypatch, seed):
+    def deliver(network, end, source, data):
+        """As in the daemon, a router wakes only when it asks to."""
+        if end.machine.router and end.cable.state == "up":
+            due_at = end.machine.router.receive(data, end.interface.index, source, network.now)
+            network.wake(end.machine, due_at)
+
+    monkeypatch.setattr(Network, "deliver", deliver)
     monkeypatch.setattr(session, "_FIRST_TRUST_S", 0)
     monkeypatch.setattr(session, "_TRUST_AGAIN_S", 0)
     assert trial(seed, most_routers=14).problems == []

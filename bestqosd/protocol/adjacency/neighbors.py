@@ -177,6 +177,12 @@ class Neighbors:
                 news.append(self.end(adjacency, Ending.RESET, now))
         return news
 
+    def has_expired(self, now: float) -> bool:
+        """Whether `expire` has something to do."""
+        if self.candidates and any(one.expires_at <= now for one in self.candidates.values()):
+            return True
+        return any(one.session.is_overdue(now) for one in self.up)
+
     def expire(self, now: float) -> list[Down]:
         news = []
         for adjacency in [one for one in self.up if one.session.is_overdue(now)]:

@@ -18,7 +18,8 @@ MAX_MESSAGE = 1 << 20
 _MIN_TIMEOUT_S = 0.05
 _MAX_TIMEOUT_S = 2.0
 _BURST = 8
-_MOST_LAZY = 8
+_MOST_LAZY = _BURST
+"""No more than that, or a full queue could leave without asking for the acknowledgement that refills it."""
 _LONG_ARRAY = 0xDD
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -52,7 +53,7 @@ class Sender:
     @property
     def has_room(self) -> bool:
         """Little is queued here, so that the rest waits in the outbox, where later news can replace it."""
-        return len(self._unsent) < _BURST * SEGMENT
+        return len(self._unsent) <= _BURST * SEGMENT
 
     @property
     def idle(self) -> bool:

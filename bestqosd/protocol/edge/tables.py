@@ -71,6 +71,8 @@ class Edge:
         self._leaving = Timers[Table]()
         self._leaving_numbers: set[int] = set()
         self._laid_out_for: object = None
+        self._relaying = settings.relay_tables
+        """Whether the routes' MTUs leave room for a relay's label."""
         self.layout = Layout(settings, (), self.slots)
         self.steering: Steering | None = None
         self.kinds: frozenset[int] = frozenset()
@@ -238,7 +240,8 @@ class Edge:
             held = (destination for table in self.tables.values() for destination in table.choices)
             for destination in dict.fromkeys([*self._offers.selected, *held]):
                 self._refresh(destination, now)
-        if self.tables.keys() != old.keys():
+        if self.tables.keys() != old.keys() or self._relaying != self._settings.relay_tables:
+            self._relaying = self._settings.relay_tables
             for gateway in self.gateways.by_number.values():
                 self._point(gateway, now)
         self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})

@@ -84,7 +84,10 @@ class Domain:
                 fact = record.fact
                 held = vectors.records.get(record.key) is record
                 if isinstance(fact, Link):
+                    before = self._graph.links.get(record)
                     self.needs_search |= self._update_link(record, fact, held)
+                    # Spreading weighs links that no best set uses, and looks at them again with each search.
+                    self.needs_search |= self._settings.spreads and before != self._graph.links.get(record)
                 elif isinstance(fact, Node):
                     self._update_life(fact, held)
                 elif held:

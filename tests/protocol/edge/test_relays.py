@@ -73,6 +73,7 @@ def test_a_reload_that_turns_to_relay_tables_starts_the_probes():
         network.configure(machine, replace(machine.settings, relay_tables=True))
     assert network.settle()
     assert assert_as_offline(network, links, 16, [0])
+    assert {route.mtu for one in network.machines.values() for route in one.kernel.routes.values()} == {1492}
 
 
 @pytest.mark.parametrize(("seed", "tags"), [(0, 0), (1, 0), (2, 1), (3, 1), (4, 2)])

@@ -133,3 +133,11 @@ def test_classes_that_differ_only_in_their_queue_push_their_own():
             Queue.REALTIME,
             queue,
         ]
+
+
+def test_the_parts_follow_a_shared_link_that_no_best_set_uses():
+    network = started("s-b b-d s-c:5 s-e:5 c-f e-f f-d:5:200", classes=SPREAD)
+    assert parts(network) == {"bd": 100, "cfd": 100, "efd": 100}
+    change_link(network, "f", "d", bandwidth_kbps=100_000)
+    assert_exact(network)
+    assert parts(network) == {"bd": 100, "cfd": 50, "efd": 50}
