@@ -52,12 +52,12 @@ def sim(
         str, typer.Option(help="The share of protocol datagrams that is lost, up to 20%.")
     ] = "0%",
     compare: Annotated[
-        bool | None,
+        bool,
         typer.Option(
             "--compare/--no-compare",
             help="Run it again with plain flooding, to compare traffic. On, except for large topologies.",
         ),
-    ] = None,
+    ] = True,
     as_json: JsonFlag = False,
 ) -> None:
     """Simulate failures on a topology, with the real protocol."""
@@ -71,19 +71,17 @@ def sim(
     count = events if events is not None else 0 if failures else _DEFAULT_EVENTS
     plan = Plan(topology, parse_metrics(metrics), seed, count, failures, parse_fraction(loss))
     if policy is not None:
-        source = context.get_parameter_source("metrics")
-        settings = _read_policy(
-            policy, topology, None if source and source.name == "DEFAULT" else plan.metrics
-        )
+        settings = _read_policy(policy, topology, None if _left_out(context, "metrics") else plan.metrics)
         plan = replace(plan, metrics=settings.metrics, policy=settings, each=events is None and not failures)
     if plan.loss > 0.2:
         raise BestqosError(f"--loss {loss}: above 20%, neighbours do not stay up for long enough to converge")
     check(plan)
-    if compare is None and not (compare := len(topology.routers) <= LARGE):
+    if len(topology.routers) > LARGE and _left_out(context, "compare"):
+        compare = False
         warn(
             f"the run with flooding is left out above {LARGE} routers; --compare adds it, at twice the memory"
         )
-    vectors, flooding = _run(plan, bool(compare))
+    vectors, flooding = _run(plan, compare)
     report = {"routers": len(topology.routers), "links": len(topology.links), "seed": seed, **asdict(vectors)}
     if flooding:
         keys = ("exact", "loops", "leaks", *_TRAFFIC, "unprotected")
@@ -98,6 +96,11 @@ def sim(
             _print_misses(report)
     if report["problems"]:
         raise typer.Exit(1)
+
+
+def _left_out(context: typer.Context, option: str) -> bool:
+    source = context.get_parameter_source(option)
+    return source is not None and source.name == "DEFAULT"
 
 
 def _read_policy(path: Path, topology: "Topology", metrics: "tuple[Metric, ...] | None") -> "Settings":
