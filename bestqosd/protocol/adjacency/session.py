@@ -66,7 +66,8 @@ class Session:
         self.started_at = self._heard_at = now
         self.dead_at = now + hello.dead_ms / 1000
         self.keepalive_at = now
-        self.trusted_at = now + _FIRST_TRUST_S
+        self._doubt_s = _FIRST_TRUST_S
+        self.trusted_at = now + self._doubt_s
         """From when the link counts as one that loses nothing."""
         self.sender = Sender()
         self.meter: Meter | None = None
@@ -118,7 +119,10 @@ class Session:
         self.sender.pace(bytes_per_s)
 
     def note_loss(self, now: float) -> None:
-        self.trusted_at = now + _TRUST_AGAIN_S
+        """A start is often lossy, so only a link that has been trusted is doubted for long."""
+        if now >= self.trusted_at:
+            self._doubt_s = _TRUST_AGAIN_S
+        self.trusted_at = now + self._doubt_s
 
     def set_load(self, loaded: bool, busy: bool) -> None:
         self._loaded, self._busy = loaded, busy
@@ -130,6 +134,8 @@ class Session:
         """
         wanted, changed = packet.seq and self._receiver.wants(packet.seq), False
         if packet.counter > self._highest:
+            if packet.counter - 1 > self._highest > 0:
+                self.note_loss(arrived)
             self._highest = packet.counter
             if arrived > self._heard_at:
                 self._heard_at = arrived
@@ -157,10 +163,12 @@ class Session:
         return list(map(under_ceiling, updates)), changed
 
     def packets(self, hello: Hello, hello_s: float, beat: bool, now: float) -> Iterator[Packet]:
-        resent = self.sender.retransmissions
-        segments = list(self.sender.segments(now)) if now >= self.sender.deadline else []
-        if resent != self.sender.retransmissions:
-            self.note_loss(now)
+        segments = []
+        if now >= self.sender.deadline:
+            # A short timeout proves no loss: the neighbour may only be busy.
+            if self.sender.has_waited_a_beat(now):
+                self.note_loss(now)
+            segments = list(self.sender.segments(now))
         if self._request is not None:
             stamp_us, arrived = self._request
             self._request = None

@@ -66,6 +66,9 @@ class Sender:
             return min(self._resend_at, self._paced_until)
         return self._resend_at
 
+    def has_waited_a_beat(self, now: float) -> bool:
+        return now >= self._resend_at and now > self.waiting_since + BEAT_S
+
     def pace(self, bytes_per_s: float) -> None:
         self._bytes_per_s = bytes_per_s
 
