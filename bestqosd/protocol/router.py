@@ -427,8 +427,7 @@ class Router:
         if not (edge.set_spare_policies(self._protection.outlines.policies) or learnt or busy or whole):
             return False
         chosen = offers.choose(None if self._urgent else _STEP_DESTINATIONS, now)
-        for destination, selected in chosen.items():
-            self._labels.bind(destination, selected, not self._settings.relay_tables, now)
+        self._labels.bind(chosen, not self._settings.relay_tables, now)
         edge.follow(offers.take_examined() | chosen, _STEP_PREFIXES, now)
         self._urgent = False
         if busy:

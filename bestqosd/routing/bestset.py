@@ -39,7 +39,8 @@ Point = tuple[int, ...]
 """A weight on the metrics in use alone, in rising order of `Metric`."""
 PackedPoints = tuple["FFI.CData | bytes", int, int]
 """For other C to read, sorted as `routes` are: 64-bit words, the number of points, and words for each."""
-NO_POINTS: PackedPoints = (b"", 0, 0)
+PackedSets = tuple["FFI.CData | bytes", int, int]
+"""The same for several destinations, each led by its number of points. The count is of all the words."""
 
 
 class MemoryLimitError(BestqosError):
@@ -94,6 +95,10 @@ class BestSets:
     def reaches(self, destination: int) -> bool:
         return self._count(destination) > 0
 
+    def reaches_each(self, destinations: Iterable[int]) -> list[bool]:
+        first, count = self._first, self._node_count
+        return [0 <= one < count and first[one + 1] > first[one] for one in destinations]
+
     def routes(self, destination: int) -> list[Route]:
         """Sorted by the first additive metric in use and then by the others; empty if unreachable."""
         count = self._count(destination)
@@ -110,21 +115,21 @@ class BestSets:
 
     def points(self, destination: int) -> list[tuple[Point, int]]:
         """The same as `routes`, several times faster, without the metrics that are not in use."""
-        packed, count, _ = self.packed_points(destination)
+        count = self._count(destination)
         if not count:
             return []
-        kinds, rows = self._kinds, self._point_row.iter_unpack(ffi.buffer(cast("FFI.CData", packed)))
+        out = ffi.new(_WORDS, count * self._point_row.size // 8)
+        lib.bq_points(self._sets, destination, out)
+        kinds, rows = self._kinds, self._point_row.iter_unpack(ffi.buffer(out))
         if words := kinds.words:
             return [(one[:-words], kinds.policy(one[-words:])) for one in rows]
         return list(zip(rows, repeat(kinds.atoms[0])))
 
-    def packed_points(self, destination: int) -> PackedPoints:
-        if not 0 <= destination < self._node_count:
-            return NO_POINTS
-        count, stride = self._first[destination + 1] - self._first[destination], self._point_row.size // 8
-        out = ffi.new(_WORDS, count * stride)
-        lib.bq_points(self._sets, destination, out)
-        return out, count, stride
+    def packed_sets(self, destinations: list[int]) -> PackedSets:
+        """Their `points`. No number may be negative."""
+        nodes, count = ffi.new(_NUMBERS, destinations), len(destinations)
+        out = ffi.new(_WORDS, lib.bq_point_sets(self._sets, nodes, count, ffi.NULL))
+        return out, lib.bq_point_sets(self._sets, nodes, count, out), self._point_row.size // 8
 
     def paths(self, destination: int) -> list[list[int]]:
         """The link ids of each of `routes(destination)`, from the source onwards."""

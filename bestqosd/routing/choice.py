@@ -62,15 +62,30 @@ def choose(routes: Sequence[_Route], requirement: Requirement) -> _Route | None:
     if routes and not requirement.bounds:
         # The preferred metric alone settles most choices, at a fraction of the cost of a full order.
         position = int(requirement.prefer)
-        values = [route.weight[position] for route in routes]
-        value = max(values) if position == _BANDWIDTH else min(values)
-        if values.count(value) == 1:
-            return routes[values.index(value)]
-        return min([route for route in routes if route.weight[position] == value], key=_every_metric)
+        chosen, sign = routes[0], -1 if position == _BANDWIDTH else 1
+        least = sign * chosen.weight[position]
+        for route in routes[1:]:
+            value = sign * route.weight[position]
+            if value < least or (value == least and _every_metric(route) < _every_metric(chosen)):
+                chosen, least = route, value
+        return chosen
     best = min(routes, key=lambda route: requirement.order(route.weight), default=None)
     if best is not None and requirement.refuse and requirement.misses(best.weight):
         return None
     return best
+
+
+def rivaled(chosen: Weighted, others: Sequence[Weighted], requirement: Requirement) -> bool:
+    """Whether `choose` might take one of the others instead. So it might, if `chosen` is among them."""
+    if requirement.bounds:
+        order = requirement.order(chosen.weight)
+        return any(requirement.order(other.weight) <= order for other in others)
+    position = requirement.prefer
+    value = chosen.weight[position]
+    for other in others:
+        if other.weight[position] >= value if position == _BANDWIDTH else other.weight[position] <= value:
+            return True
+    return False
 
 
 def _every_metric(route: Weighted) -> tuple[int, ...]:

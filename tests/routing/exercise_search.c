@@ -40,6 +40,13 @@ static uint64_t read_all(const bq_sets *sets, const bq_link *links) {
         bq_points(sets, node, routes);
         for (uint32_t i = 0; i < sets->first[node + 1] - sets->first[node]; i++)
             digest = digest * 31 + routes[i * (sets->metric_count + sets->words)];
+        uint32_t nodes[] = {node, sets->node_count, node};
+        size_t words = bq_point_sets(sets, nodes, 3, NULL);
+        uint64_t *points = malloc(words * sizeof *points);
+        bq_point_sets(sets, nodes, 3, points);
+        for (size_t i = 0; i < words; i++)
+            digest = digest * 31 + points[i];
+        free(points);
         digest += sets->thinned[node];
         free(routes);
         free(paths);

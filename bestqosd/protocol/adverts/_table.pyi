@@ -15,6 +15,7 @@ class _Library(Protocol):
     BQ_LABELS: int
     BQ_SOURCES: int
     BQ_NO_MEMORY: int
+    BQ_TOO_FEW: int
     def bq_well_formed(
         self, a: bytes, a_size: int, n: bytes, n_size: int, r: bytes, r_size: int, /
     ) -> bool: ...
@@ -50,7 +51,17 @@ class _Library(Protocol):
         points: FFI.CData | bytes,
         count: int,
         stride: int,
-        wanted: bool,
+        /,
+    ) -> int: ...
+    def bq_match(
+        self,
+        table: Table,
+        destinations: bytes,
+        size: int,
+        afresh: bytes,
+        words: FFI.CData | bytes,
+        word_count: int,
+        stride: int,
         /,
     ) -> int: ...
     def bq_watch(self, table: Table, destination: bytes, size: int, /) -> int: ...

@@ -1,13 +1,13 @@
 """The typed calls into csrc/."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, cast
 
 import msgspec
 
 from bestqosd.protocol.adverts._table import ffi, lib
 from bestqosd.protocol.wire.messages import Advert, Incoming
-from bestqosd.routing.bestset import PackedPoints
+from bestqosd.routing.bestset import PackedPoints, PackedSets
 from bestqosd.routing.weights import Metric, Weight
 
 if TYPE_CHECKING:
@@ -36,6 +36,21 @@ class News(msgspec.Struct, array_like=True, gc=False):
     """The destinations at which a label that is not held has become of interest."""
 
 
+class Match(msgspec.Struct, array_like=True, gc=False):
+    """How the labels that equal a destination's points differ from those that did the last time."""
+
+    one_each: bool
+    """Whether each point has exactly one."""
+    joined: list[int]
+    """Handles."""
+    left: list[int]
+    """Places among the last."""
+    order: list[int] | None
+    """All of them in the points' order, as places among the last and then `joined`. None is just those."""
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_matches = msgspec.msgpack.Decoder(tuple[list[tuple[int, _Advert]], list[Match]]).decode
 _news = msgspec.msgpack.Decoder(News).decode
 _advert = msgspec.msgpack.Decoder(_Advert).decode
 _names = msgspec.msgpack.Decoder(list[str]).decode
@@ -106,19 +121,34 @@ class LabelTable:
         name = destination.encode()
         return self._handles(lib.bq_usable(self._table, name, len(name)))
 
-    def equal(self, destination: str, points: PackedPoints, wanted: bool) -> tuple[list[int], bool]:
+    def equal(self, destination: str, points: PackedPoints) -> tuple[list[int], bool]:
         """The usable labels whose weight, after their link's, is one of the points, in the points' order.
 
-        Also whether each point has exactly one. With `wanted`, any that comes to equal one is of interest.
+        Also whether each point has exactly one.
         """
         name, table, (words, count, stride) = destination.encode(), self._table, points
         if count and stride < self._metric_count:
             raise ValueError("the points lack a metric")
-        size = lib.bq_equal(table, name, len(name), words, count, stride, wanted)
-        return self._handles(size), table.one_each
+        return self._handles(lib.bq_equal(table, name, len(name), words, count, stride)), table.one_each
+
+    def match(
+        self, destinations: list[str], afresh: bytes, sets: PackedSets
+    ) -> tuple[Sequence[tuple[int, Advert]], list[Match]]:
+        """As `equal` for each, but as a difference: from its last match, or with `afresh` from nothing.
+
+        It holds the labels, and returns first those that were not held, by handle. Any other that comes to
+        equal a point is of interest.
+        """
+        names, (words, word_count, stride) = _encode(destinations), sets
+        if len(afresh) != len(destinations):
+            raise ValueError("each destination needs a byte of `afresh`")
+        if not stride or (word_count > len(destinations) and stride < self._metric_count):
+            raise ValueError("the points lack a metric")
+        size = lib.bq_match(self._table, names, len(names), afresh, words, word_count, stride)
+        return _matches(self._answer(size))
 
     def watch(self, destination: str) -> None:
-        """Every change there is of interest, until its points are next `wanted`."""
+        """Every change there is of interest, until it is next matched."""
         name = destination.encode()
         _checked(lib.bq_watch(self._table, name, len(name)))
 
@@ -135,4 +165,6 @@ class LabelTable:
 def _checked(result: int) -> int:
     if result == lib.BQ_NO_MEMORY:
         raise MemoryError
+    if result == lib.BQ_TOO_FEW:
+        raise ValueError("a destination lacks its points")
     return result

@@ -1,7 +1,7 @@
 """The edge tables: for each class and kind of traffic, which labels a packet for each gateway gets."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 
 from msgspec.structs import replace
@@ -15,12 +15,12 @@ from bestqosd.protocol.edge.relays import Relays
 from bestqosd.protocol.edge.slots import Aggregate, Fec, Slots, fit
 from bestqosd.protocol.edge.spreading import spread
 from bestqosd.protocol.fib import LABEL_BYTES, MAX_TABLES, Action, Push, PushEntry, PushKey, Steering
-from bestqosd.protocol.labels.offers import Holder, Offer, Offers
+from bestqosd.protocol.labels.offers import Difference, Holder, Offer, Offers
 from bestqosd.protocol.linkstate.domain import Domain
 from bestqosd.protocol.protection.copies import Copies, Duplicated, First
 from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.timers import Timers
-from bestqosd.routing.choice import Requirement, choose
+from bestqosd.routing.choice import Requirement, choose, rivaled
 from bestqosd.routing.traffic import EVERYTHING, Level
 from bestqosd.routing.weights import undrained
 
@@ -28,7 +28,7 @@ _CLEAR_S = 0.5
 _COARSEN_S = 5.0
 _NO_POLICIES = frozenset[int]()
 _OPEN = frozenset([EVERYTHING])
-_policy, _unrestricted = attrgetter("policy"), attrgetter("unrestricted")
+_level, _policy, _unrestricted = attrgetter("level"), attrgetter("policy"), attrgetter("unrestricted")
 
 
 class Table:
@@ -49,8 +49,8 @@ class Edge:
         diagnostics: Diagnostics,
         inherited_numbers: frozenset[int],
     ):
-        self._aggregates: list[tuple[Aggregate, dict[int, Table], Table | None]] = []
-        """Each with its tables by slot, and its plain table."""
+        self._aggregates: dict[Aggregate, dict[int, Table]] = {}
+        """Each with its tables by slot."""
         self.configure(settings)
         self.prefixes = PrefixBook(settings.id, diagnostics)
         self.gateways = Gateways(self.prefixes)
@@ -87,7 +87,6 @@ class Edge:
         self._settings, self._spreads = settings, settings.spreads
         self._outdated = True
         """Whether the layout's inputs may have changed."""
-        self._aggregates = [(one, some, self._plain_table(one, some)) for one, some, _ in self._aggregates]
 
     def free_inherited_numbers(self) -> None:
         self._inherited_numbers = frozenset()
@@ -120,9 +119,13 @@ class Edge:
         self._spare_policies = policies
         return self._outdated
 
-    def follow(self, destinations: Iterable[str], most_prefixes: int, now: float) -> None:
+    def follow(self, destinations: Mapping[str, Difference | None], most_prefixes: int, now: float) -> None:
         """Choose again for these destinations, add and drop tables, and route prefixes."""
-        for destination in self._relays.with_dependants(destinations):
+        # Detours and relays depend on more than a class's own route, so a difference cannot vouch for them.
+        vouches = self.slots.quiet and not self._settings.relay_tables
+        for destination in (
+            self._disturbed(destinations) if vouches else self._relays.with_dependants(destinations)
+        ):
             self._refresh(destination, now)
         if (self._outdated or self.slots.unsettled) and self._settle(now):
             # A new aggregate finds its detours only as its tables are filled, and they may need a slot.
@@ -142,39 +145,39 @@ class Edge:
             default=None,
         )  # fmt: skip
 
+    def _disturbed(self, destinations: Mapping[str, Difference | None]) -> list[str]:
+        """Leaves out those where no class's route has changed, and none that has changed beats it."""
+        disturbed = []
+        for destination, difference in destinations.items():
+            if difference is None:
+                disturbed.append(destination)
+                continue
+            left, rivals = difference.left, (*difference.joined, *difference.restated)
+            for key, table in self.tables.items():
+                choice = table.choices.get(destination)
+                offer = choice.members[0] if choice and not choice.inner else None
+                if not offer or offer in left or rivaled(offer, rivals, key.aggregate.requirement):
+                    disturbed.append(destination)
+                    break
+        return disturbed
+
     def _refresh(self, destination: str, now: float) -> None:
         offers = self._offers
         selected: Sequence[Offer] = offers.selected.get(destination, ())
-        tied = offers.ties.get(destination)
         restricted = not (selected and all(map(_unrestricted, selected)))
         policies = frozenset(map(_policy, selected)) if restricted else _OPEN
         # A path that only some traffic may share needs tables that tell that traffic from the rest.
         if self._spreads:
             policies = policies.union(map(_policy, offers.usable(destination)))
-        elif tied:
+        elif tied := offers.ties.get(destination):
             policies = policies.union(tie.policy for ties in tied.values() for tie in ties)
         if policies is not (known := self._policies_of.get(destination, _NO_POLICIES)) and policies != known:
             self._note_policies(destination, policies, now)
-        changed, ordinary = False, not restricted and self.slots.quiet
-        for aggregate, tables, plain in self._aggregates:
-            if (
-                ordinary
-                and plain
-                and (
-                    offer := selected[0]
-                    if len(selected) == 1 and not aggregate.requirement.refuse
-                    else choose(selected, aggregate.requirement)
-                )
-            ):
-                # No policy, detour or relay is in play, so all that is left is the class's choice.
-                members = (
-                    offer.with_ties(tied[offer], aggregate.traffic) if tied and offer in tied else (offer,)
-                )
-                if len(members) == 1 or all(map(_unrestricted, members)):
-                    changed |= _put(plain, destination, direct(members, aggregate.queue, aggregate.traffic))
-                    continue
-            permitted = [one for one in selected if one.policy & aggregate.traffic == aggregate.traffic]
-            changed |= self._choose(aggregate, tables, destination, permitted, now)
+        changed = False
+        for aggregate, tables in self._aggregates.items():
+            traffic = aggregate.traffic
+            routes = [one for one in selected if one.policy & traffic == traffic] if restricted else selected
+            changed |= self._choose(aggregate, tables, destination, routes, now)
         for gateway in self.gateways.by_router.get(destination, ()):
             if changed or len(gateway.origins) > 1:
                 self._point(gateway, now)
@@ -224,9 +227,7 @@ class Edge:
         aggregates: dict[Aggregate, dict[int, Table]] = {}
         for key, table in self.tables.items():
             aggregates.setdefault(key.aggregate, {})[key.slot] = table
-        self._aggregates = [
-            (one, tables, self._plain_table(one, tables)) for one, tables in aggregates.items()
-        ]
+        self._aggregates = aggregates
         for key, table in old.items():
             if key not in self.tables:
                 self._leaving.add(now + _CLEAR_S, table)
@@ -245,11 +246,6 @@ class Edge:
             for gateway in self.gateways.by_number.values():
                 self._point(gateway, now)
         self.steering = self.layout.steering({key: table.number for key, table in self.tables.items()})
-
-    def _plain_table(self, aggregate: Aggregate, tables: dict[int, Table]) -> Table | None:
-        """Its only table, if that just takes one route and its ties."""
-        special = aggregate.spread or aggregate.duplicate or self._settings.uses_relays(aggregate.requirement)
-        return None if special or len(tables) > 1 else next(iter(tables.values()))
 
     def _new_table(self, key: TableKey, number: int, old: dict[TableKey, Table]) -> Table:
         """Start a table as a copy of the most similar old one, so that no last resort is lost."""
@@ -270,7 +266,7 @@ class Edge:
         now: float,
     ) -> bool:
         """Returns whether the destination's gateways may need other entries."""
-        requirement, traffic, queue, *_ = aggregate
+        requirement, traffic, queue, spreads, duplicates = aggregate
         settled = not requirement.refuse
         if not routes and (traffic in self.layout.classified or destination not in self._offers.selected):
             before = next(reversed(tables.values())).choices.get(destination)
@@ -278,28 +274,34 @@ class Edge:
             routes = self._last_resort(destination, traffic, held)
             # A last resort is advertised as drained, so it seems to miss every bound. Keep it all the same.
             settled = settled or routes == [held]
-        standard = routes[0] if settled and len(routes) == 1 else _standard(routes, requirement)
+        standard = routes[0] if settled and len(routes) == 1 else choose(routes, requirement)
+        standard = standard or _drained_within_bounds(routes, requirement)
         ties = tied.get(standard, ()) if standard and (tied := self._offers.ties.get(destination)) else ()
         # The second path is planned around the first, so that must be one path.
-        members = standard.with_ties(() if aggregate.duplicate else ties, traffic) if standard else ()
+        members: tuple[Offer, ...] = (standard,) if standard else ()
+        if standard and ties and not duplicates:
+            members = standard.with_ties(ties, traffic)
         choice = direct(members, queue, traffic) if members else None
-        if standard and aggregate.spread and not (standard.drained or requirement.misses(standard.weight)):
+        if standard and spreads and not (standard.drained or requirement.misses(standard.weight)):
             choice = self._spread(aggregate, members)
-        if self._settings.uses_relays(requirement):
+        if self._settings.relay_tables and self._settings.uses_relays(requirement):
             found = self._relays.lookup(aggregate, destination, routes, now)
             if found and not requirement.misses((through := relayed(*found, queue, traffic)).weight):
                 # A route that is held for other tags may admit these too, and be cheaper still.
                 choice = choose([choice, through] if choice else [through], requirement)
-        if aggregate.duplicate:
+        if duplicates:
             choice = self._duplicate(Duplicated(aggregate, traffic, destination), choice)
-        if len(tables) > 1 or 0 not in tables:
+        fec = None
+        if (len(tables) > 1 or 0 not in tables) and (any(map(_level, members)) or not self.slots.quiet):
             fec = Fec(aggregate, destination)
             self.slots.update(fec, members, _detour(routes, members, aggregate), now)
         changed = choice is None  # Whether its packets are refused or dropped depends on the graph.
         for slot, table in tables.items():
-            pins = self.slots.slots[slot].pins if slot in self.slots.slots else None
-            pin = pins.get(fec) if pins else None
-            changed |= _put(table, destination, choice if pin is None else direct((pin,), queue, traffic))
+            pin = self.slots.slots[slot].pins.get(fec) if fec and slot in self.slots.slots else None
+            taken = choice if pin is None else direct((pin,), queue, traffic)
+            if taken != table.choices.get(destination):
+                table.choices.put(destination, taken)
+                changed = True
         return changed
 
     def _duplicate(self, user: Duplicated, choice: Choice | None) -> Choice | None:
@@ -363,17 +365,9 @@ class Edge:
                 table.entries[gateway.number] = entry
 
 
-def _put(table: Table, destination: str, choice: Choice | None) -> bool:
-    """Returns whether that changed anything."""
-    if choice == table.choices.get(destination):
-        return False
-    table.choices.put(destination, choice)
-    return True
-
-
-def _standard(routes: Sequence[Offer], requirement: Requirement) -> Offer | None:
+def _drained_within_bounds(routes: Sequence[Offer], requirement: Requirement) -> Offer | None:
     """A last resort seems to miss every bound. Rather than refuse, judge it by its own weight."""
-    return choose(routes, requirement) or next(
+    return next(
         (one for one in routes if one.drained and not requirement.misses(undrained(one.weight))), None
     )
 

@@ -10,13 +10,13 @@ Those rules hold for every member of a group. A label that cannot take in a new 
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from operator import attrgetter
 
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.fib import Action, LabelEntry, Swap
-from bestqosd.protocol.labels.offers import Holder, Offer, Offers
+from bestqosd.protocol.labels.offers import Difference, Holder, Offer, Offers
 from bestqosd.protocol.labels.pool import LabelPool
 from bestqosd.protocol.labels.roles import PLAIN, Role, route_roles, standby_roles
 from bestqosd.protocol.timers import Timers
@@ -30,7 +30,7 @@ _RANK_STEP = 64
 """A route's first label has the next multiple of this as its rank. One that replaces another takes little of
 the gap, so that the labels upstream can point at it though its path is longer, and the change ends there."""
 _new = tuple.__new__
-_only_for = attrgetter("role.only_for")
+_level, _only_for = attrgetter("level"), attrgetter("role.only_for")
 
 
 class Label:
@@ -87,6 +87,8 @@ class OwnLabels:
         self._lingering = Timers[int]()
         self._leaving: set[int] = set()
         self._unannounced: dict[Label, None] = {}
+        self._restated: list[Offer] = []
+        """Offers whose labels need a new advert and nothing else."""
         self._starved: set[str] = set()
         self.egress: Advert | None = None
         """The label that ends here."""
@@ -161,32 +163,24 @@ class OwnLabels:
         self._pool.reclaim(now)
         return retry
 
-    def bind(self, destination: str, selected: tuple[Offer, ...], with_standbys: bool, now: float) -> None:
+    def bind(self, chosen: Mapping[str, Difference | None], with_standbys: bool, now: float) -> None:
         """Give each selected offer a label, and find the others somewhere safe to point."""
-        labels = self.by_destination.setdefault(destination, [])
-        tied = self._offers.ties.get(destination)
-        routes = dict.fromkeys(selected, PLAIN)
-        if not (tied or any(map(_only_for, labels))):
-            outdated = self._assign(labels, routes, now)
-        else:
-            with_standbys = bool(tied) and with_standbys and self._pool.half_free
-            routes = route_roles(selected, tied or {}, with_standbys)
-            serving = list(filter(_only_for, labels))
-            outdated = self._assign([label for label in labels if not label.role.only_for], routes, now)
-            outdated += self._assign(serving, standby_roles(routes) if with_standbys else {}, now)
-        for label in outdated:
-            if label.retired and not (label.offer.working and label.offer.carries(label.policy)):
-                self._repair(label, (*selected, *self._offers.usable(destination)))
-            if label.offer.carries(label.policy):
-                self._follow(label)
-            else:
-                self._remove(label, now)
-        if not labels:
-            self.by_destination.pop(destination, None)
+        for destination, difference in chosen.items():
+            if difference is None or destination in self._starved:
+                self._bind(destination, None, with_standbys, now)
+                continue
+            self._restated += difference.restated
+            if difference.left or difference.joined:
+                self._bind(destination, difference, with_standbys, now)
 
     def announce(self) -> None:
         """Advertise what `bind` has changed. The kernel need not wait for this."""
         changed, self._unannounced = self._unannounced, {}
+        for offer in self._restated:
+            for label in self.by_destination.get(offer.destination, ()):
+                if label.offer is offer:
+                    changed[label] = None
+        self._restated.clear()
         for label in changed:
             offer, old = label.offer, label.advert
             via, policy = (
@@ -199,6 +193,33 @@ class OwnLabels:
             )
             # The advert may be the same, and yet reach more neighbours since a member has left.
             self._tell(self._adjacencies, label, advert, None if advert == old else briefest(old, advert))
+
+    def _bind(self, destination: str, difference: Difference | None, with_standbys: bool, now: float) -> None:
+        labels = self.by_destination.setdefault(destination, [])
+        selected = self._offers.selected.get(destination, ())
+        if difference:
+            left, loose = difference.left, []
+            for label in labels:
+                if label.offer in left or label.retired:
+                    loose.append(label)
+            outdated = self._assign(loose, dict.fromkeys(difference.joined, PLAIN), now)
+        elif (tied := self._offers.ties.get(destination)) or any(map(_only_for, labels)):
+            with_standbys = bool(tied) and with_standbys and self._pool.half_free
+            routes = route_roles(selected, tied or {}, with_standbys)
+            serving = list(filter(_only_for, labels))
+            outdated = self._assign([label for label in labels if not label.role.only_for], routes, now)
+            outdated += self._assign(serving, standby_roles(routes) if with_standbys else {}, now)
+        else:
+            outdated = self._assign(labels, dict.fromkeys(selected, PLAIN), now)
+        for label in outdated:
+            if label.retired and not (label.offer.working and label.offer.carries(label.policy)):
+                self._repair(label, (*selected, *self._offers.usable(destination)))
+            if label.offer.carries(label.policy):
+                self._follow(label)
+            else:
+                self._remove(label, now)
+        if not labels:
+            self.by_destination.pop(destination, None)
 
     def _assign(self, labels: list[Label], roles: dict[Offer, Role], now: float) -> list[Label]:
         """Fill the roles from these labels or new ones, and retire the rest. Returns those to follow."""
@@ -218,13 +239,14 @@ class OwnLabels:
         if not (spare or unlabelled):
             return outdated
         outdated += spare
-        if spare and any(offer.level for offer in roles):
+        if spare and any(map(_level, roles)):
             # Flows may be pinned to a working detour. Reusing its label for another path would move them.
             self._retire([label for label in spare if label.offer.working], now)
             spare = [label for label in spare if not label.retired]
         for offer, role in unlabelled.items():
             self._label(offer, role, spare, outdated, now)
-        self._retire(spare, now)
+        if spare:
+            self._retire(spare, now)
         return outdated
 
     def _suits(self, label: Label, offer: Offer, role: Role) -> bool:
@@ -237,11 +259,15 @@ class OwnLabels:
         )
 
     def _label(self, offer: Offer, role: Role, spare: list[Label], outdated: list[Label], now: float) -> None:
-        fitting = [label for label in spare if may_point(label, offer) and self._suits(label, offer, role)]
-        if fitting:
-            label = min(fitting, key=lambda one: abs(one.offer.weight.delay_us - offer.weight.delay_us))
-            spare.remove(label)
-            label.offer, label.role = offer, role
+        nearest, least_us = None, math.inf
+        for label in spare:
+            if may_point(label, offer) and (role is PLAIN or self._suits(label, offer, role)):
+                apart_us = abs(label.offer.weight.delay_us - offer.weight.delay_us) if len(spare) > 1 else 0
+                if apart_us < least_us:
+                    nearest, least_us = label, apart_us
+        if nearest:
+            spare.remove(nearest)
+            nearest.offer, nearest.role = offer, role
         elif (number := self._pool.allocate(now)) is not None:
             label = self.by_number[number] = Label(number, offer, role, bool(spare))
             self.by_destination[offer.destination].append(label)

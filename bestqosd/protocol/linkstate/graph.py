@@ -1,6 +1,8 @@
 """The graph that the C core searches, and its last best sets, by record and by router name."""
 
 from collections.abc import Hashable
+from itertools import repeat
+from sys import intern
 from typing import Generic, NamedTuple, TypeVar
 
 from bestqosd.errors import BestqosError
@@ -8,7 +10,8 @@ from bestqosd.protocol.diagnostics import Diagnostics
 from bestqosd.protocol.linkstate.vectors import Record
 from bestqosd.protocol.settings import Settings
 from bestqosd.protocol.wire.messages import Link
-from bestqosd.routing.bestset import NO_POINTS, BestSets, Graph, PackedPoints, Point, search
+from bestqosd.routing.bestset import BestSets, Graph, PackedSets, Point, search
+from bestqosd.routing.graph import INDEX_LIMIT
 from bestqosd.routing.traffic import EVERYTHING, Level, widen
 from bestqosd.routing.weights import Metric, Weight, covers
 
@@ -92,14 +95,17 @@ class DomainGraph:
         """Returns the links that joined or left `used`, and whether each changed destination is reachable."""
         previous, best = self.best, self._search(settings, now)
         self.best = best
-        added, removed = ([self._records.things[n] for n in some] for some in best.link_changes(previous))
+        (joined, left), record_of = best.link_changes(previous), self._records.things.__getitem__
+        added, removed = list(map(record_of, joined)), list(map(record_of, left))
         self.used.difference_update(removed)
         self.used.update(added)
         if redo_all and previous:
             numbers = sorted({*best.destinations(), *previous.destinations()})
         else:
             numbers = best.changed(previous)
-        reachable = {self._routers.things[number]: best.reaches(number) for number in numbers}
+        reachable = dict(
+            zip(map(self._routers.things.__getitem__, numbers), best.reaches_each(numbers), strict=True)
+        )
         for record in removed:
             self._free_numbers(record)
         return added + removed, reachable
@@ -108,8 +114,10 @@ class DomainGraph:
         """The best set: each route's weight on the metrics in use, and the traffic that it is best for."""
         return self.best.points(self._routers.numbers.get(destination, -1)) if self.best else []
 
-    def packed_points(self, destination: str) -> PackedPoints:
-        return self.best.packed_points(self._routers.numbers.get(destination, -1)) if self.best else NO_POINTS
+    def packed_sets(self, destinations: list[str]) -> PackedSets:
+        if self.best is None:
+            return bytes(8 * len(destinations)), len(destinations), 1
+        return self.best.packed_sets(list(map(self._routers.numbers.get, destinations, repeat(INDEX_LIMIT))))
 
     def bundle(self, router: str, tail: str) -> Bundle | None:
         if self._bundles is None:
@@ -147,4 +155,4 @@ class DomainGraph:
 
 def _ends(record: Record) -> tuple[str, str]:
     assert isinstance(record.fact, Link)
-    return record.fact.router, record.fact.tail
+    return intern(record.fact.router), intern(record.fact.tail)

@@ -42,6 +42,8 @@ bool bq_vectorized(void);
 void bq_routes(const bq_sets *sets, const void *links, uint32_t node, uint64_t *out);
 /* For each route: the metrics in use, in rising order, then its mask. It walks no path. */
 void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out);
+/* For each of the nodes: the number of its routes, then their points. Returns the length; `out` may be null. */
+size_t bq_point_sets(const bq_sets *sets, const uint32_t *nodes, uint32_t count, uint64_t *out);
 /* For each route: a hop count, then that many link ids. Returns the length; `out` may be null. */
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out);
 

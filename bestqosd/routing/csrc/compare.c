@@ -42,8 +42,8 @@ static void take_weight(Cursor *cursor, Mask traffic) {
 static bool differ(Cursor one, Cursor other) {
     if (!one.atoms && !one.sets->words) { /* One route to a weight. With no branch, cache misses overlap. */
         uint64_t bits = (one.end - one.next) ^ (other.end - other.next);
-        for (unsigned k = 0; !bits && k < one.sets->metric_count; k++)
-            for (long n = 0; n < one.end - one.next; n++)
+        for (long n = 0, count = bits ? 0 : one.end - one.next; n < count; n++)
+            for (unsigned k = 0; k < one.sets->metric_count; k++)
                 bits |= key_of(one.sets, one.next[n], k) ^ key_of(other.sets, other.next[n], k);
         return bits;
     }
@@ -66,6 +66,9 @@ uint32_t bq_changed(const bq_sets *now, const void *atoms_now, const bq_sets *be
         node_count = before->node_count;
     bool comparable = before && !memcmp(now->key_metric, before->key_metric, BQ_METRICS) &&
                       now->metric_count == before->metric_count;
+    /* The earlier labels have left the cache, and are fetched far faster in a row than node by node. */
+    for (size_t at = 0; comparable && at < (size_t)before->route_count * before->label_bytes; at += CACHE_LINE)
+        (void)*(const volatile char *)(before->labels + at);
     for (uint32_t node = 0; node < node_count; node++) {
         Cursor one = open_cursor(now, atoms_now, node), other = open_cursor(before, atoms_before, node);
         if (comparable && one.sets ? differ(one, other) : one.next != one.end || other.next != other.end)

@@ -99,6 +99,19 @@ void bq_points(const bq_sets *sets, uint32_t node, uint64_t *out) {
     }
 }
 
+size_t bq_point_sets(const bq_sets *sets, const uint32_t *nodes, uint32_t count, uint64_t *out) {
+    size_t length = 0;
+    for (uint32_t i = 0; i < count; i++) {
+        size_t routes = nodes[i] < sets->node_count ? sets->first[nodes[i] + 1] - sets->first[nodes[i]] : 0;
+        if (out)
+            out[length] = routes;
+        if (out && routes)
+            bq_points(sets, nodes[i], out + length + 1);
+        length += 1 + routes * (sets->metric_count + sets->words);
+    }
+    return length;
+}
+
 size_t bq_paths(const bq_sets *sets, uint32_t node, uint32_t *out) {
     size_t length = 0;
     for (uint32_t i = sets->first[node]; i < sets->first[node + 1]; i++) {

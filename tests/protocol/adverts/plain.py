@@ -11,6 +11,7 @@ class PlainTable:
     def __init__(self, me):
         self.me = me
         self.adverts, self.held, self.sources = {}, set(), {}
+        self.matched = {}
         self.metrics, self.curious, self.wanted, self.watched = [], False, {}, set()
 
     def configure(self, metrics, curious):
@@ -89,12 +90,26 @@ class PlainTable:
             if not advert.retired and self.me not in advert.path
         ]
 
-    def equal(self, destination, points, wanted):
-        if wanted:
-            self.wanted[destination] = points
-            self.watched.discard(destination)
+    def equal(self, destination, points):
         found = [[one for one in self.usable(destination) if self.point(one) == point] for point in points]
         return [one for some in found for one in some], all(len(some) == 1 for some in found)
+
+    def match(self, destination, afresh, points):
+        """Returns the labels that were not held, and the four parts of a `Match`."""
+        self.wanted[destination] = points
+        self.watched.discard(destination)
+        last = [] if afresh else self.matched.get(destination, [])
+        found, one_each = self.equal(destination, points)
+        self.matched[destination] = found
+        joined = [one for one in found if one not in last]
+        left = [place for place, one in enumerate(last) if one not in found]
+        order = None if found == last + joined else list(map((last + joined).index, found))
+        return [(one, self.hold(one)) for one in joined if one not in self.held], (
+            one_each,
+            joined,
+            left,
+            order,
+        )
 
     def watch(self, destination):
         self.watched.add(destination)

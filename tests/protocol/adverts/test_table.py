@@ -14,7 +14,7 @@ from bestqosd.protocol.adverts import MAX_SOURCES, LabelTable, ffi_build
 from bestqosd.protocol.wire.messages import CEILING, Advert, Revision, Update, briefest
 from bestqosd.routing.bestset import pack_points
 from bestqosd.routing.weights import Metric, Weight
-from tests.protocol.adverts.trials import same_tables, same_verdicts
+from tests.protocol.adverts.trials import packed_sets, same_tables, same_verdicts
 from tests.protocol.updates import incoming
 from tests.support.machine import ROOT, require_tools
 
@@ -35,7 +35,7 @@ def filled(*adverts):
 
 def test_the_table_answers_as_the_plain_one_does():
     met = sum(map(same_tables, range(6)), Counter())
-    assert len(met) == 6 and min(met.values()) > 20, met
+    assert len(met) == 9 and min(met.values()) > 20, met
 
 
 def test_labels_are_well_formed_just_when_msgspec_finds_them_so():
@@ -70,8 +70,9 @@ print({str(module)!r} in open("/proc/self/maps").read(), "adverts/_table" in ope
 
 def test_python_hears_only_of_labels_that_it_holds_or_wants():
     table = filled(advert(16, "b d"), advert(17, "b c d", 5), advert(18, "b e"))
-    assert table.equal("d", pack_points([(11, 11)], (Metric.DELAY, Metric.COST)), True) == ([16], True)
-    table.hold(16)
+    assert table.equal("d", pack_points([(11, 11)], (Metric.DELAY, Metric.COST))) == ([16], True)
+    [(handle, _)], [match] = table.match(["d"], b"\0", packed_sets([[(11, 11)]], 2))
+    assert (handle, astuple(match)) == (16, (True, [16], [], None))
     news = table.receive(0, incoming(Update(labels=[advert(17, "b c d", 6), advert(18, "b e", 2)])))
     assert astuple(news) == ([], [], [], [])
     news = table.receive(0, incoming(Update(labels=[advert(16, "b d", 2), advert(17, "b c d", 1)])))
@@ -82,7 +83,19 @@ def test_a_source_beyond_the_limit_and_points_that_lack_a_metric_are_refused():
     with pytest.raises(MemoryError):
         filled().set_source(MAX_SOURCES, Weight(), True)
     with pytest.raises(ValueError, match="lack a metric"):
-        filled().equal("d", pack_points([(1,)], (Metric.DELAY,)), True)
+        filled().equal("d", pack_points([(1,)], (Metric.DELAY,)))
+    with pytest.raises(ValueError, match="lack a metric"):
+        filled().match(["d"], b"\0", packed_sets([[(1,)]], 1))
+
+
+def test_a_match_reads_nothing_beyond_what_it_is_given():
+    words, count, stride = packed_sets([[(1, 1)]], 2)
+    with pytest.raises(ValueError, match="lacks its points"):
+        filled().match(["d", "e"], b"\0\0", (words, count, stride))
+    with pytest.raises(ValueError, match="lacks its points"):
+        filled().match(["d"], b"\0", (words, count - 1, stride))
+    with pytest.raises(ValueError, match="needs a byte"):
+        filled().match(["d"], b"", (words, count, stride))
 
 
 @pytest.mark.parametrize("field", Advert.__struct_fields__[1:])

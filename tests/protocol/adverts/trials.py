@@ -45,6 +45,13 @@ _BAD_TEXT = (
 _GOOD_TEXT = (b"\xed\x9f\xbf", b"\xf4\x8f\xbf\xbf", b"\xc2\x80" * 64, b"a" * 65, b"")
 
 
+def packed_sets(sets, stride):
+    words = []
+    for points in sets:
+        words += [len(points), *(word for point in points for word in (*point, 0)[:stride])]
+    return struct.pack(f"={len(words)}Q", *words), len(words), stride
+
+
 def same_tables(seed, steps=400):
     """Random calls on both tables. Returns how often each kind of answer was not empty."""
     random, met = Random(seed), Counter()
@@ -87,16 +94,35 @@ def same_tables(seed, steps=400):
         assert table.records_read == len(update.labels) + len(update.revised)
         met.update(gone=bool(gone), changed=bool(changed), unused=bool(unused), noted=bool(noted))
 
-    def equal():
+    def some_points(destination):
         offered = [plain.point(one) for one in plain.usable(destination)]
         points = random.sample(offered, min(len(offered), random.randint(0, 4)))
         points += [tuple(small()[: len(plain.metrics)])] * (random.random() < 0.3)
-        packed, wanted = pack_points(points, plain.metrics), random.random() < 0.7
+        packed = pack_points(points, plain.metrics)
         in_order = list(struct.iter_unpack(f"={packed[2]}Q", packed[0]))
         assert sorted(in_order) == sorted(set(points))
-        found = table.equal(destination, packed, wanted)
-        assert found == plain.equal(destination, in_order, wanted)
+        return packed, in_order
+
+    def equal():
+        packed, points = some_points(destination)
+        found = table.equal(destination, packed)
+        assert found == plain.equal(destination, points)
         met["one each" if found[1] else "ties or none"] += bool(points)
+
+    def match():
+        some = random.choices(names, k=random.randint(0, 3))
+        afresh, sets = bytes(random.random() < 0.2 for _ in some), [some_points(one)[1] for one in some]
+        held, matches = table.match(
+            some, afresh, packed_sets(sets, len(plain.metrics) + random.randint(0, 1))
+        )
+        expected = list(map(plain.match, some, afresh, sets))
+        assert [(handle, astuple(one)) for handle, one in held] == [
+            (handle, astuple(one)) for adverts, _ in expected for handle, one in adverts
+        ]
+        assert list(map(astuple, matches)) == [one for _, one in expected]
+        for one in matches:
+            stayed = len(one.order or ()) > len(one.joined)
+            met.update(joined=bool(one.joined), left=bool(one.left), stayed=stayed)
 
     def hold():
         for handle in random.sample(handles, min(len(handles), 8)):
@@ -114,7 +140,7 @@ def same_tables(seed, steps=400):
         handle = random.choice([*handles, source * LABELS + 5000])
         calls = [("let_go", handle), ("discard", handle), ("discard_idle", source), ("watch", destination)]
         calls.append(("set_source", source, Weight(*small()), random.random() < 0.8))
-        step = random.choice((*[receive, equal] * 8, hold, hold, configure, *calls))
+        step = random.choice((*[receive, match] * 8, *[equal] * 4, hold, hold, configure, *calls))
         step() if callable(step) else both(*step)
         assert sorted(table.usable(destination)) == plain.usable(destination)
         if step is receive or not callable(step):

@@ -22,6 +22,20 @@ void bq_put_packed(Buffer *buffer, uint8_t kind, uint64_t value, unsigned size) 
     bq_put(buffer, bytes, 1 + size);
 }
 
+void bq_put_numbers(Buffer *buffer, const Buffer *numbers) {
+    size_t count = numbers->size / sizeof(uint32_t);
+    bq_put_packed(buffer, ARRAY_32, count, 4);
+    for (size_t i = 0; i < count; i++)
+        bq_put_packed(buffer, UINT_32, ((const uint32_t *)numbers->bytes)[i], 4);
+    buffer->failed |= numbers->failed;
+}
+
+void bq_put_items(Buffer *buffer, const Buffer *items, uint32_t count) {
+    bq_put_packed(buffer, ARRAY_32, count, 4);
+    bq_put(buffer, items->bytes, items->size);
+    buffer->failed |= items->failed;
+}
+
 void bq_put_name(Buffer *buffer, const Destination *destination) {
     bq_put_packed(buffer, 0xda, destination->name_size, 2);
     bq_put(buffer, destination->name, destination->name_size);

@@ -2,13 +2,13 @@
 
    A source is a neighbour's session, numbered from 0. Its number times BQ_LABELS, plus a label, is a handle.
    Arguments named `adverts`, `narrows` and `revisions` are those fields of an Update, as msgpack, or empty.
-   A call that returns a size has left so many bytes in `answer`; BQ_NO_MEMORY is the only failure. */
+   A call that returns a size has left so many bytes in `answer`; a negative one is a failure. */
 #pragma once
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
-enum { BQ_LABELS = 1048576, BQ_SOURCES = 4096, BQ_NO_MEMORY = -1 };
+enum { BQ_LABELS = 1048576, BQ_SOURCES = 4096, BQ_NO_MEMORY = -1, BQ_TOO_FEW = -2 };
 
 typedef struct {
     char *answer;
@@ -46,9 +46,17 @@ long bq_destinations(bq_table *table, uint32_t source);
 /* These two answer with the handles of usable labels: not retired, not through `me`, and from a source that
    is up. bq_equal gives those whose weight, extended by their source's, is one of the points, in the points'
    order. A point has the metrics in use, in rising order, and starts `stride` words after the last. They must
-   be sorted by their first additive metric. With `wanted`, a label that comes to equal one is of interest. */
+   be sorted by their first additive metric. */
 long bq_usable(bq_table *table, const char *destination, size_t size);
 long bq_equal(bq_table *table, const char *destination, size_t size, const void *points, uint32_t count,
-              uint32_t stride, bool wanted);
-/* Until its points are next `wanted`, every change at the destination is of interest. */
+              uint32_t stride);
+/* As bq_equal, for each of a msgpack array of destinations. `words` has for each the number of its points and
+   then those, or the call fails with BQ_TOO_FEW. The labels found are held, and one that comes to equal a
+   point is of interest. Answers with a msgpack array of two arrays. The first has the handle and Advert of each
+   label that was not held. The second compares each destination with its last match, or with nothing if its
+   byte of `afresh` is set: whether each point has exactly one label; the handles that joined; the places of
+   those that left; and the places of all that match, among the last and then the joined, or nil for just those. */
+long bq_match(bq_table *table, const char *destinations, size_t size, const char *afresh, const void *words,
+              size_t word_count, uint32_t stride);
+/* Until it is next matched, every change at the destination is of interest. */
 long bq_watch(bq_table *table, const char *destination, size_t size);

@@ -52,34 +52,15 @@ uint32_t bq_position(const Table *table, const Row *row, const uint64_t *points,
     return count;
 }
 
-static bool want(Table *table, Destination *one, const uint64_t *points, uint32_t count, uint32_t stride) {
-    size_t size = table->metric_count * sizeof *points;
-    if (count > one->wanted_count) {
-        uint64_t *grown = realloc(one->wanted, count * size);
-        if (!grown)
-            return false;
-        one->wanted = grown;
-    }
-    for (size_t point = 0; point < count; point++)
-        memcpy(one->wanted + point * table->metric_count, points + point * stride, size);
-    one->wanted_count = count;
-    one->watched = false;
-    return true;
-}
-
 static int compare(const void *one, const void *other) {
     uint64_t a = *(const uint64_t *)one, b = *(const uint64_t *)other;
     return (a > b) - (a < b);
 }
 
-long bq_equal(bq_table *public, const char *name, size_t size, const void *points, uint32_t count,
-              uint32_t stride, bool wanted) {
-    Table *table = (Table *)public;
-    Destination *destination = bq_find(table, (Text){name, size, 0}, wanted);
+bool bq_find_equal(Table *table, const Destination *destination, const uint64_t *points, uint32_t count,
+                   uint32_t stride) {
     for (uint32_t i = 0; destination && i < destination->row_count && i < PREFETCHED_ROWS; i++)
         __builtin_prefetch(&destination->rows[i]);
-    if (wanted && !(destination && want(table, destination, points, count, stride)))
-        return BQ_NO_MEMORY;
     Buffer *found = &table->found;
     found->size = found->failed = 0;
     for (uint32_t i = 0; destination && i < destination->row_count; i++) {
@@ -88,19 +69,24 @@ long bq_equal(bq_table *public, const char *name, size_t size, const void *point
         if (position < count)
             bq_put(found, &(uint64_t){position << 32 | row->handle}, sizeof(uint64_t));
     }
-    if (destination)
-        bq_drop_if_empty(table, destination);
     uint64_t *matches = (uint64_t *)found->bytes;
     size_t match_count = found->size / sizeof *matches;
     if (match_count > 1)
         qsort(matches, match_count, sizeof *matches, compare);
+    bool one_each = match_count == count;
+    for (size_t i = 0; i < match_count; i++)
+        one_each &= matches[i] >> 32 == i;
+    return one_each;
+}
+
+long bq_equal(bq_table *public, const char *name, size_t size, const void *points, uint32_t count,
+              uint32_t stride) {
+    Table *table = (Table *)public;
+    public->one_each = bq_find_equal(table, bq_find(table, (Text){name, size, 0}, false), points, count, stride);
     bq_start_answer(table);
-    public->one_each = match_count == count;
-    for (size_t i = 0; i < match_count; i++) {
-        public->one_each &= matches[i] >> 32 == i;
-        bq_put(&table->answer, &(uint32_t){matches[i]}, sizeof(uint32_t));
-    }
-    return found->failed ? BQ_NO_MEMORY : bq_end_answer(table);
+    for (size_t i = 0; i < table->found.size / sizeof(uint64_t); i++)
+        bq_list(&table->answer, ((const uint64_t *)table->found.bytes)[i]);
+    return table->found.failed ? BQ_NO_MEMORY : bq_end_answer(table);
 }
 
 long bq_usable(bq_table *public, const char *name, size_t size) {

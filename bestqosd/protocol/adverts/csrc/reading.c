@@ -122,6 +122,8 @@ uint32_t bq_begin(Reader *reader, const char *field, size_t size) {
     return size ? array(reader, 0) : 0;
 }
 
+Text bq_read_name(Reader *reader) { return string(reader, 0, UINT32_MAX); }
+
 void bq_read_advert(Reader *reader, Record *record) {
     uint32_t items = array(reader, 13);
     record->label = number(reader, FIRST_LABEL, LAST_LABEL);

@@ -32,6 +32,7 @@ typedef struct {
 
 /* Returns how many records the field has. */
 uint32_t bq_begin(Reader *reader, const char *field, size_t size);
+Text bq_read_name(Reader *reader);
 void bq_read_advert(Reader *reader, Record *record);
 void bq_read_narrow(Reader *reader, Record *record);
 void bq_read_revision(Reader *reader, Record *record);

@@ -3,8 +3,6 @@
 
 enum { BATCH = 32 };
 
-static void list(Buffer *buffer, uint32_t number) { bq_put(buffer, &number, sizeof number); }
-
 static bool visits_me(const Table *table, const Record *advert) {
     size_t size = table->me_size;
     if (advert->destination.size == size && !memcmp(advert->destination.bytes, table->me, size))
@@ -25,7 +23,7 @@ static bool too_large(const Record *advert) {
 
 static void note_change(Table *table, Row *row) {
     if (!(row->flags & CHANGED))
-        list(&table->changed, row->handle);
+        bq_list(&table->changed, row->handle);
     row->flags |= CHANGED;
 }
 
@@ -44,14 +42,14 @@ static bool take_advert(Table *table, uint32_t handle, const Record *advert) {
     if (row && (refused || row->rank != advert->rank || destination->name_size != advert->destination.size ||
                 memcmp(destination->name, advert->destination.bytes, destination->name_size))) {
         if (row->flags & HELD)
-            list(&table->gone, advert->label);
+            bq_list(&table->gone, advert->label);
         bq_discard(&table->public, handle);
         row = NULL;
     }
     if (refused)
         return true;
     if (advert->retired && !(row && row->flags & HELD)) {
-        list(&table->unused, advert->label);
+        bq_list(&table->unused, advert->label);
         bq_discard(&table->public, handle);
         return true;
     }
@@ -77,7 +75,7 @@ static void take_revision(Table *table, uint32_t handle, const Record *revision)
     Destination *destination;
     Row *row = bq_row(table, handle, &destination);
     if (revision->retired && !(row && row->flags & HELD)) {
-        list(&table->unused, revision->label);
+        bq_list(&table->unused, revision->label);
         bq_discard(&table->public, handle);
     } else if (row) {
         revise(table, row, revision);
@@ -128,20 +126,6 @@ static bool of_interest(const Table *table, const Destination *one, const Row *r
             bq_position(table, row, one->wanted, one->wanted_count, table->metric_count) < one->wanted_count);
 }
 
-static void put_numbers(Buffer *answer, const Buffer *numbers) {
-    size_t count = numbers->size / sizeof(uint32_t);
-    bq_put_packed(answer, ARRAY_32, count, 4);
-    for (size_t i = 0; i < count; i++)
-        bq_put_packed(answer, UINT_32, ((const uint32_t *)numbers->bytes)[i], 4);
-    answer->failed |= numbers->failed;
-}
-
-static void put_items(Buffer *answer, const Buffer *items, uint32_t count) {
-    bq_put_packed(answer, ARRAY_32, count, 4);
-    bq_put(answer, items->bytes, items->size);
-    answer->failed |= items->failed;
-}
-
 static long answer(Table *table) {
     uint32_t held = 0, noted = 0;
     bq_start_answer(table);
@@ -161,10 +145,10 @@ static long answer(Table *table) {
         }
     }
     bq_put_packed(&table->answer, 0x90 | 4, 0, 0);
-    put_numbers(&table->answer, &table->gone);
-    put_items(&table->answer, &table->found, held);
-    put_numbers(&table->answer, &table->unused);
-    put_items(&table->answer, &table->noted, noted);
+    bq_put_numbers(&table->answer, &table->gone);
+    bq_put_items(&table->answer, &table->found, held);
+    bq_put_numbers(&table->answer, &table->unused);
+    bq_put_items(&table->answer, &table->noted, noted);
     return table->changed.failed ? BQ_NO_MEMORY : bq_end_answer(table);
 }
 

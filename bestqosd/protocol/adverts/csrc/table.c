@@ -24,13 +24,16 @@ void bq_close(bq_table *public) {
                 free(one->rows[row].text);
             free(one->rows);
             free(one->wanted);
+            free(one->matched);
             free(one);
         }
     }
     for (uint32_t source = 0; source < table->source_count; source++)
         free(table->sources[source].places);
     void *parts[] = {table->answer.bytes, table->gone.bytes,  table->changed.bytes, table->unused.bytes,
-                     table->noted.bytes,  table->found.bytes, table->buckets,       table->sources};
+                     table->noted.bytes,  table->found.bytes, table->held.bytes,    table->matches.bytes,
+                     table->joined.bytes, table->left.bytes,  table->order.bytes,   table->buckets,
+                     table->sources};
     for (size_t part = 0; part < sizeof parts / sizeof *parts; part++)
         free(parts[part]);
     free(table);
@@ -90,7 +93,7 @@ Destination *bq_find(Table *table, Text name, bool make) {
 }
 
 void bq_drop_if_empty(Table *table, Destination *destination) {
-    if (destination->row_count || destination->wanted_count || destination->watched)
+    if (destination->row_count || destination->wanted_count || destination->matched_count || destination->watched)
         return;
     Destination **link = bq_bucket(table, destination->hash);
     while (*link != destination)
@@ -99,6 +102,7 @@ void bq_drop_if_empty(Table *table, Destination *destination) {
     table->destination_count--;
     free(destination->rows);
     free(destination->wanted);
+    free(destination->matched);
     free(destination);
 }
 

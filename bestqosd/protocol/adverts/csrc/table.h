@@ -17,7 +17,8 @@ typedef struct Destination {
     struct Destination *next; /* in its bucket */
     Row *rows;
     uint64_t *wanted;
-    uint32_t row_count, row_room, wanted_count;
+    uint32_t *matched; /* the handles that bq_match last found */
+    uint32_t row_count, row_room, wanted_count, matched_count;
     uint64_t listed_in; /* the last answer that named it */
     uint32_t hash, name_size;
     bool watched;
@@ -45,6 +46,7 @@ typedef struct {
 typedef struct {
     bq_table public;
     Buffer answer, gone, changed, unused, noted, found;
+    Buffer held, matches, joined, left, order; /* of bq_match */
     Destination **buckets;
     Source *sources;
     uint64_t answers;
@@ -79,9 +81,17 @@ static inline bool usable(const Table *table, const Row *row) {
 /* The first of the points that the row's extended weight equals, or `count`. */
 uint32_t bq_position(const Table *table, const Row *row, const uint64_t *points, uint32_t count,
                      uint32_t stride);
+/* Fills `found` with a point's position << 32 | a handle, for each usable label that equals a point, in rising
+   order. Returns whether each point has exactly one. The destination may be null. */
+bool bq_find_equal(Table *table, const Destination *destination, const uint64_t *points, uint32_t count,
+                   uint32_t stride);
 
 void bq_put(Buffer *buffer, const void *bytes, size_t size);
 void bq_put_packed(Buffer *buffer, uint8_t kind, uint64_t value, unsigned size);
+static inline void bq_list(Buffer *buffer, uint32_t number) { bq_put(buffer, &number, sizeof number); }
+/* These two put a msgpack array: of what bq_list has gathered, or of so many items that are packed already. */
+void bq_put_numbers(Buffer *buffer, const Buffer *numbers);
+void bq_put_items(Buffer *buffer, const Buffer *items, uint32_t count);
 void bq_put_advert(Buffer *buffer, const Destination *destination, const Row *row);
 void bq_put_name(Buffer *buffer, const Destination *destination);
 void bq_start_answer(Table *table);

@@ -9,7 +9,7 @@ from typing import Any
 
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.labels.offers import selection
-from bestqosd.protocol.labels.offers.offer import Holder, Offer
+from bestqosd.protocol.labels.offers.offer import Difference, Holder, Offer
 from bestqosd.protocol.labels.offers.received import Received, only_usable, shortest_first
 from bestqosd.protocol.labels.offers.selection import Selection
 from bestqosd.protocol.labels.offers.ties import Ties
@@ -30,7 +30,10 @@ class Offers:
         self._examined: dict[str, None] = {}
         self._ties = Ties(settings, self._received)
         self._hurry = False
-        self._dirty: dict[str, None] = {}
+        self._dirty: dict[str, tuple[Offer, ...] | None] = {}
+        """Each with its restated offers, or with None if more has happened than a `Difference` can tell."""
+        self._intricate: set[str] = set()
+        """Destinations whose selection may not be just what was last matched, or has a restricted offer."""
         self._waiting_until: dict[str, float] = {}
         self.selected: Holder[str, tuple[Offer, ...]] = self.holder(iter)
         self.ties = self._ties.held
@@ -100,13 +103,19 @@ class Offers:
         """Returns how many labels were advertised or revised."""
         count = 0
         if update.labels or update.revised:
-            in_use, noted = self._received.receive(adjacency, update)
+            in_use, restated, noted = self._received.receive(adjacency, update)
             count = self._received.table.records_read
-            self.reconsider(in_use)
+            dirty = self._dirty
+            for offer in restated:
+                if (earlier := dirty.get(offer.destination, ())) is not None:
+                    dirty[offer.destination] = (*earlier, offer)
+            if in_use:
+                self.reconsider(in_use)
             # An unused label cannot improve a destination whose best set is already backed.
             if noted and (self._waiting_until or self.approximate):
                 self.reconsider(one for one in noted if one in self._waiting_until or one in self.approximate)
-            self._ties.note([one for one in noted if one not in self._dirty], now)
+            if noted:
+                self._ties.note([one for one in noted if one not in dirty], now)
         if update.gone:
             self.reconsider(self._received.withdraw(adjacency, update.gone))
         return count
@@ -119,9 +128,9 @@ class Offers:
             self._dirty[destination] = None
 
     def best_sets_changed(self, destinations: list[str]) -> None:
-        self.reconsider(destinations)
         self.approximate.difference_update(destinations)
         for destination in destinations:
+            self._dirty.setdefault(destination, ())
             self._waiting_until.pop(destination, None)
 
     def tick(self, hurry: bool, now: float) -> None:
@@ -137,28 +146,42 @@ class Offers:
         if self._spreads:
             self._examined.update(dict.fromkeys(examined))
 
-    def choose(self, most: int | None, now: float) -> dict[str, tuple[Offer, ...]]:
-        """Select again for destinations that need it. Returns the offers that each wants a label for."""
-        chosen, may_tie = {}, []
-        for destination in list(islice(self._dirty, most)):
-            del self._dirty[destination]
-            selected, one_each = self._received.equal(
-                destination, self._graph.packed_points(destination), True
-            )
-            if one_each and all(map(_unrestricted, selected)):
+    def choose(self, most: int | None, now: float) -> dict[str, Difference | None]:
+        """Select again where it is due. Returns those destinations, the plain ones with a difference."""
+        dirty, intricate, ties = self._dirty, self._intricate, self.ties
+        if not dirty:
+            return {}
+        destinations, before = list(islice(dirty, most)), []
+        for destination in destinations:
+            afresh = dirty[destination] is None or destination in intricate or destination in ties
+            before.append(() if afresh or self._spreads else self.selected.get(destination, ()))
+        matches = self._received.match(destinations, before, self._graph.packed_sets(destinations))
+        chosen: dict[str, Difference | None] = dict.fromkeys(destinations)
+        may_tie = []
+        for destination, old, (selected, one_each, left, joined) in zip(
+            destinations, before, matches, strict=True
+        ):
+            restated = dirty.pop(destination)
+            if selected and one_each and all(map(_unrestricted, joined)):
+                if old:
+                    if selected is not old:
+                        self.selected.shift(destination, selected, left, joined)
+                    chosen[destination] = Difference(left, joined, restated or ())
+                    continue
+                intricate.discard(destination)
                 self._note_backed(destination)
-                admitted = EVERYTHING if selected else None
+                admitted: int | None = EVERYTHING
             else:
                 selected = self._select(destination, selected, now)
                 admitted = reduce(or_, map(_policy, selected)) if selected else None
+                (intricate.add if selected else intricate.discard)(destination)
             if admitted != self.admitted.get(destination):
                 self._admit(destination, admitted)
             if selected != self.selected.get(destination, ()):
                 self.selected.put(destination, selected)
-            chosen[destination] = selected
-            if destination in self.ties or (self._hurry and not one_each):
+            if destination in ties or (self._hurry and not one_each):
                 self._ties.find(destination, selected, settled=False)
-            if not one_each or destination in self.ties or self._spreads:
+            if not one_each or destination in ties or self._spreads:
                 may_tie.append(destination)
         self._ties.note(may_tie, now)
         return chosen

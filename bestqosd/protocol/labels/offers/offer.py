@@ -1,9 +1,11 @@
 """One label of a neighbour as a route of ours, and the containers that keep it in use."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from sys import intern
 from typing import TypeVar
+
+from msgspec import Struct
 
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.fib import LABEL_BYTES, MAX_MEMBERS, SMALLEST_IPV6_MTU, Group, Member
@@ -82,10 +84,14 @@ class Offer:
                 members.setdefault(tie.adjacency, tie)
         return tuple(members.values())
 
-    def update(self, advert: Advert, me: str) -> None:
-        self.advert, advert.destination = advert, self.destination
-        self.usable = not advert.retired and not advert.visits(me)
+    def update(self, advert: Advert, me: str) -> bool:
+        """Returns whether it carries the same packets as before, whatever its weight and path."""
+        old, self.advert, advert.destination = self.advert, advert, self.destination
+        self.usable = not (
+            advert.retired or ((me in advert.via or me == self.destination) and advert.visits(me))
+        )
         self._extend(self.link, advert)
+        return advert.policy == old.policy and advert.level == old.level and advert.mtu == old.mtu
 
     def set_link(self, link: OwnLink) -> None:
         self.link, self._group = link, ()
@@ -93,7 +99,11 @@ class Offer:
 
     def _extend(self, link: OwnLink, advert: Advert) -> None:
         self.version += 1
-        self.weight = advert.after(link.weight)
+        # This is `advert.after`, which would cost two more calls for every label that changes.
+        delay_us, kbps, cost, jitter_us, loss = link.weight
+        kbps = kbps if kbps < advert.bandwidth_kbps else advert.bandwidth_kbps
+        delay_us, cost = delay_us + advert.delay_us, cost + advert.cost
+        self.weight = _new(Weight, (delay_us, kbps, cost, jitter_us + advert.jitter_us, loss + advert.loss))
         self.mtu = link.mtu if link.mtu < advert.mtu else advert.mtu
         self.level = level = link.level if link.level > advert.level else advert.level
         self.unrestricted = not (level or advert.policy) and link.policy == EVERYTHING
@@ -111,8 +121,21 @@ class Offer:
         return self.path == other.path and self.adjacency.key == other.adjacency.key
 
 
+class Difference(Struct, gc=False):
+    """All that has happened to a destination's offers since they were last chosen.
+
+    There is one only for a plain destination: before and after, it has routes, and each has one offer, which
+    is unrestricted and has no ties. For any other, whoever follows the offers must look at them all.
+    """
+
+    left: Sequence[Offer]
+    joined: Sequence[Offer]
+    restated: Sequence[Offer]
+    """Those in use whose weight or path may have changed. They need not be selected."""
+
+
 class Holder(dict[_Key, _Value]):
-    """A dict whose values keep offers in use. Write to it only with `put`.
+    """A dict whose values keep offers in use. Write to it only with `put` and `shift`.
 
     It alone counts an offer's users. Without the count, each change would search every table for them.
     """
@@ -130,6 +153,16 @@ class Holder(dict[_Key, _Value]):
         elif old:
             del self[key]
         for offer in self._offers_in(old) if old else ():
+            offer.users -= 1
+            if not offer.users:
+                self._unused(offer)
+
+    def shift(self, key: _Key, value: _Value, left: Iterable[Offer], joined: Iterable[Offer]) -> None:
+        """As `put`, for a caller that knows how the value differs from the old one."""
+        self[key] = value
+        for offer in joined:
+            offer.users += 1
+        for offer in left:
             offer.users -= 1
             if not offer.users:
                 self._unused(offer)

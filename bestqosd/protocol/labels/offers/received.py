@@ -4,17 +4,20 @@ They lie in a `LabelTable`. One becomes an `Offer` only when it is looked at, an
 `Holder` has it. Methods that change an offer in use return its destination.
 """
 
-from collections.abc import Callable, Iterable
-from operator import attrgetter
+from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter, not_
 
 from bestqosd.protocol.adjacency.states import Adjacency
 from bestqosd.protocol.adverts import LABELS, LabelTable
 from bestqosd.protocol.labels.offers.offer import Offer
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.wire.messages import Incoming
-from bestqosd.routing.bestset import PackedPoints
+from bestqosd.routing.bestset import PackedPoints, PackedSets
 
 _permitted = attrgetter("policy")
+
+Matched = tuple[tuple[Offer, ...], bool, Sequence[Offer], Sequence[Offer]]
+"""The offers that equal a best set, whether each route has exactly one, those that left, and that joined."""
 
 
 class _Held(dict[int, Offer]):
@@ -52,17 +55,23 @@ class Received:
     def forget(self, stale: Adjacency) -> None:
         del self._sources[stale.number]
 
-    def receive(self, adjacency: Adjacency, update: Incoming) -> tuple[list[str], list[str]]:
-        """Also returns the destinations at which a label that is not in use has become of interest."""
+    def receive(self, adjacency: Adjacency, update: Incoming) -> tuple[list[str], list[Offer], list[str]]:
+        """An offer that changes only in its weight or path is returned itself, in the second list.
+
+        The third has the destinations at which a label that is not in use has become of interest.
+        """
         news, base = self.table.receive(adjacency.number, update), adjacency.number * LABELS
         in_use = self._lose(base + label for label in news.gone) if news.gone else []
+        restated = []
         for advert in news.changed:
             offer = self._held[base + advert.label]
-            offer.update(advert, self._me)
-            in_use.append(offer.destination)
+            if offer.update(advert, self._me):
+                restated.append(offer)
+            else:
+                in_use.append(offer.destination)
         if news.unused:
             adjacency.outbox.release(news.unused)
-        return in_use, news.noted
+        return in_use, restated, news.noted
 
     def withdraw(self, adjacency: Adjacency, labels: Iterable[int] | None = None) -> list[str]:
         """These labels, or all, no longer forward."""
@@ -88,10 +97,31 @@ class Received:
     def usable(self, destination: str) -> list[Offer]:
         return list(filter(_permitted, map(self._offer, sorted(self.table.usable(destination)))))
 
-    def equal(self, destination: str, points: PackedPoints, wanted: bool) -> tuple[tuple[Offer, ...], bool]:
+    def equal(self, destination: str, points: PackedPoints) -> tuple[tuple[Offer, ...], bool]:
         """As `LabelTable.equal`. Some of the offers may admit no traffic."""
-        handles, one_each = self.table.equal(destination, points, wanted)
+        handles, one_each = self.table.equal(destination, points)
         return tuple(map(self._offer, handles)), one_each
+
+    def match(
+        self, destinations: list[str], before: list[tuple[Offer, ...]], sets: PackedSets
+    ) -> list[Matched]:
+        """As `equal`, for each. `before` has the offers of its last match, or none to start afresh."""
+        held, matches = self.table.match(destinations, bytes(map(not_, before)), sets)
+        for handle, advert in held:
+            adjacency, link = self._sources[handle // LABELS]
+            offer = self._held[handle] = Offer(adjacency, link, advert)
+            self.note_unused(offer)
+        found: list[Matched] = []
+        for offers, match in zip(before, matches, strict=True):
+            joined = tuple(map(self._offer, match.joined)) if match.joined else ()
+            if match.order is None:
+                found.append((offers + joined, match.one_each, (), joined))
+            else:
+                at = [*offers, *joined].__getitem__
+                found.append(
+                    (tuple(map(at, match.order)), match.one_each, tuple(map(at, match.left)), joined)
+                )
+        return found
 
     def _hold(self, handle: int) -> Offer:
         adjacency, link = self._sources[handle // LABELS]

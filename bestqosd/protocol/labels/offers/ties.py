@@ -66,7 +66,7 @@ class Ties:
         metrics, before = self._settings.metrics, self.held.get(destination, {})
         point_of = projection(metrics)
         points = [point_of(offer.weight) for offer in selected]
-        alike, one_each = self._received.equal(destination, pack_points(points, metrics), False)
+        alike, one_each = self._received.equal(destination, pack_points(points, metrics))
         if one_each and alike == selected and not before:
             return
         earlier = [only_usable((offer, *ties)) for offer, ties in before.items()]
