@@ -23,6 +23,7 @@ def after_each_write(check):
 
     with ExitStack() as patches:
         patches.enter_context(patch.object(sockets, "BATCH", 1))
+        patches.enter_context(patch.object(libbpf.Map, "put_all", return_value=False))
         for owner, name in ((sockets.Netlink, "_exchange"), (libbpf.Map, "put"), (libbpf.Map, "delete")):
             patches.enter_context(patch.object(owner, name, checking(getattr(owner, name))))
         yield

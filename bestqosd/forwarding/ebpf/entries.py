@@ -40,6 +40,7 @@ _ONE_NUMBER = struct.pack("=I", 32)
 _LABELS, _LABELS_AT = struct.Struct("=II"), 4
 _SHARED_AT = 35
 _BUCKETS = 256
+_SENDS = Swap, Push
 _MEMBERS_BYTES = MAX_MEMBERS * ENTRY.size
 _PEER_KEY, _PEER = struct.Struct("=II16s16s"), struct.Struct("=III")
 
@@ -71,6 +72,35 @@ class _SendingStore(MapStore[K, V]):
                 for at, entry in portion
                 for key in (self._unpack(at),)
             ]
+
+    def write(self, entries: Sequence[tuple[K, V]]) -> dict[K, OSError]:
+        """Most entries have one member, and differ from one another only in their labels.
+
+        Those go in one system call. If it fails, writing them singly tells which the kernel refuses, and why.
+        """
+        around: dict[object, tuple[bytes, bytes]] = {}
+        keys, values, others = [], [], []
+        for key, value in entries:
+            if not isinstance(value, _SENDS) or len(value.group) > 1 or key in self._grouped:
+                others.append((key, value))
+                continue
+            via, labels, _, _ = value.group[0]
+            if parts := around.get(alike := (via, value[1:])):
+                packed = _LABELS.pack(labels[0], labels[1] if len(labels) > 1 else 0).join(parts)
+            else:
+                try:
+                    packed = self.expected(key, value)
+                except OSError:
+                    return super().write(entries)
+                if len(packed) > ENTRY.size:
+                    others.append((key, value))
+                    continue
+                around[alike] = packed[:_LABELS_AT], packed[_LABELS_AT + _LABELS.size :]
+            keys.append(self._pack(key))
+            values.append(packed)
+        if keys and not self._map.put_all(keys, values):
+            return super().write(entries)
+        return super().write(others) if others else {}
 
     def erase(self, keys: Sequence[K]) -> None:
         super().erase(keys)

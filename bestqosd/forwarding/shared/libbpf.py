@@ -70,6 +70,15 @@ class Map:
     def put(self, key: bytes, value: bytes) -> None:
         _checked(_library().bpf_map_update_elem(self.descriptor, key, value, c_uint64(0)))
 
+    def put_all(self, keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
+        """In order, and each atomically. Returns False if the kernel stopped at one that it refuses."""
+        all_keys, all_values, count = b"".join(keys), b"".join(values), len(keys)
+        if (len(all_keys), len(all_values)) != (count * self.shape.key_size, count * self.shape.value_size):
+            return False
+        return not _library().bpf_map_update_batch(
+            self.descriptor, all_keys, all_values, byref(c_uint32(count)), None
+        )
+
     def delete(self, key: bytes) -> None:
         _library().bpf_map_delete_elem(self.descriptor, key)
 
