@@ -7,7 +7,8 @@ so Python pays only for the destinations that it asks about.
 import struct
 import sys
 from collections.abc import Collection, Iterable
-from itertools import repeat
+from itertools import chain, repeat
+from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from bestqosd.errors import BestqosError
@@ -221,7 +222,7 @@ def search(
 
 def pack_points(points: Iterable[Point], metrics: Collection[Metric]) -> PackedPoints:
     first_additive = int(len(metrics) > 1 and min(metrics) is Metric.BANDWIDTH)
-    words = [value for point in sorted(set(points), key=lambda one: one[first_additive]) for value in point]
+    words = list(chain.from_iterable(sorted(set(points), key=itemgetter(first_additive))))
     return struct.pack(f"={len(words)}Q", *words), len(words) // len(metrics), len(metrics)
 
 

@@ -45,7 +45,9 @@ class Requirement:
 
     def order(self, weight: Weight) -> tuple[float, ...]:
         """Lower is better: the relative distance from the bounds, the preference, then every metric."""
-        distance = sum(_excess(weight, metric, limit) for metric, limit in self.bounds) if self.bounds else 0
+        distance = 0.0
+        for metric, limit in self.bounds:
+            distance += _excess(weight, metric, limit)
         return (distance, badness(weight, self.prefer), weight[0], -weight[1], *weight[2:])
 
 
@@ -95,6 +97,6 @@ def _every_metric(route: Weighted) -> tuple[int, ...]:
 
 def _excess(weight: Weight, metric: Metric, limit: int) -> float:
     value = weight[metric]
-    if metric is Metric.BANDWIDTH:
-        return max(0, limit - value) / max(value, 1)
-    return max(0, value - limit) / max(limit, 1)
+    if metric == _BANDWIDTH:
+        return (limit - value) / (value or 1) if value < limit else 0.0
+    return (value - limit) / max(limit, 1) if value > limit else 0.0

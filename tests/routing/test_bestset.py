@@ -2,7 +2,7 @@ import heapq
 import mmap
 import random
 from collections import defaultdict
-from itertools import permutations
+from itertools import islice, permutations
 from pathlib import Path
 
 import pytest
@@ -262,6 +262,20 @@ def test_differences_are_those_of_meaning_as_the_graph_changes():
             assert now.changed(before) == [node for node in range(7) if old.get(node) != new.get(node)]
             assert now.link_changes(before) == (sorted(link_ids - old_links), sorted(old_links - link_ids))
             before, old, old_links = now, new, link_ids
+
+
+def test_several_destinations_at_once_are_read_as_each_is_alone():
+    rng, nodes = random.Random(3), [5, 0, 99, 2, 2, 6, 1]
+    for metrics in METRIC_CHOICES:
+        links = random_links(rng, 7, 14, rng.choice(list(VALUES)), rng.choice(list(POLICIES)))
+        found = search(graph_of(links), 0, metrics, traffic=ALL_PLANES)
+        assert found.reaches_each([-1, *nodes]) == list(map(found.reaches, [-1, *nodes]))
+        packed, count, stride = found.packed_sets(nodes)
+        words = iter(packed)
+        for node in nodes:
+            rows = [tuple(islice(words, stride)) for _ in range(next(words))]
+            assert [row[: len(metrics)] for row in rows] == [point for point, _ in found.points(node)]
+        assert (list(words), count) == ([], len(packed))
 
 
 def test_a_tie_that_flips_or_splits_is_no_change():

@@ -83,9 +83,9 @@ class LabelTable:
         self._metric_count = bits.bit_count()
         lib.bq_configure(self._table, bits, curious)
 
-    def set_source(self, source: int, link: Weight, up: bool) -> None:
+    def set_source(self, source: int, link: Weight, up: bool, unrestricted: bool = False) -> None:
         """Call it before any other method names the source."""
-        _checked(lib.bq_set_source(self._table, source, link, up))
+        _checked(lib.bq_set_source(self._table, source, link, up, unrestricted))
 
     def count(self, source: int) -> int:
         return lib.bq_count(self._table, source)
@@ -120,6 +120,11 @@ class LabelTable:
     def usable(self, destination: str) -> list[int]:
         name = destination.encode()
         return self._handles(lib.bq_usable(self._table, name, len(name)))
+
+    def unbeaten(self, destination: str) -> list[int]:
+        """The usable labels, without those that a better one beats which is unrestricted, as its link is."""
+        name = destination.encode()
+        return self._handles(lib.bq_unbeaten(self._table, name, len(name)))
 
     def equal(self, destination: str, points: PackedPoints) -> tuple[list[int], bool]:
         """The usable labels whose weight, after their link's, is one of the points, in the points' order.

@@ -11,7 +11,7 @@ from bestqosd.errors import BestqosError
 from bestqosd.forwarding.ebpf import program
 from bestqosd.forwarding.requirements import has_mpls
 from bestqosd.forwarding.shared import libbpf
-from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER
+from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER, Action, Member, Push, Queue, Swap
 from tests.forwarding.snapshot import snapshot
 from tests.forwarding.stepping import never_interrupted
 from tests.forwarding.traffic import Flow, Tap, transfer
@@ -145,3 +145,19 @@ def test_a_changed_map_is_repaired_by_the_periodic_comparison(network, monkeypat
     assert network.b.repair() == 3
     wanted = network.wanted("b")["labels"]
     assert {label: network.b.dataplane.entry(label) for label in [*wanted, 0x63]} == wanted | {0x63: None}
+
+
+def test_entries_that_are_written_together_are_those_that_a_comparison_expects(network):
+    a, hops = network.a, [network.hop("a", "b"), network.hop("a", "c")]
+    groups = [(Member(hop, labels),) for hop in hops for labels in ((20,), (21,), (22, 23), (24,))]
+    groups.append(groups[0] + groups[-1])
+    for shift in (0, 1):
+        groups = groups[shift:] + groups[:shift]
+        labels = {500 + n: Swap(group, n % 2) for n, group in enumerate(groups)}
+        pushes = {(DETOUR, 500 + n): Push(group, 1400, Queue(n % 2)) for n, group in enumerate(groups)}
+        pushes[DETOUR, 600] = Push(groups[0], 1400, copy=groups[-2][0])
+        pushes[DETOUR, 601] = Push(groups[0], 1400, copy=groups[-2][0])
+        a.apply(labels=labels | {600: Action.POP}, pushes=pushes)
+        switch = a.dataplane._backend
+        assert [a.wait(part.repair()) for part in (switch.labels, switch.pushes)] == [0, 0]
+        assert a.dataplane.failed == 0

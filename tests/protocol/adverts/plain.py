@@ -5,6 +5,7 @@ from msgspec.structs import asdict, replace
 from bestqosd.protocol.adverts import LABELS
 from bestqosd.protocol.settings import MAX_ID_BYTES
 from bestqosd.protocol.wire.messages import CEILING, MAX_VIA
+from bestqosd.routing.weights import covers
 
 
 class PlainTable:
@@ -19,8 +20,8 @@ class PlainTable:
             self.wanted.clear()
         self.metrics, self.curious = sorted(metrics), curious
 
-    def set_source(self, source, link, up):
-        self.sources[source] = link, up
+    def set_source(self, source, link, up, unrestricted):
+        self.sources[source] = link, up, unrestricted
 
     def count(self, source):
         return len(self.handles(source))
@@ -88,6 +89,23 @@ class PlainTable:
             for handle, advert in sorted(self.adverts.items())
             if advert.destination == destination and self.sources[handle // LABELS][1]
             if not advert.retired and self.me not in advert.path
+        ]
+
+    def unbeaten(self, destination):
+        weights = {
+            one: self.adverts[one].after(self.sources[one // LABELS][0]) for one in self.usable(destination)
+        }
+        rivals = [
+            weight
+            for one, weight in weights.items()
+            if self.sources[one // LABELS][2] and not (self.adverts[one].policy or self.adverts[one].level)
+        ]
+        return [
+            one
+            for one, weight in weights.items()
+            if not any(
+                covers(rival, weight, self.metrics) > covers(weight, rival, self.metrics) for rival in rivals
+            )
         ]
 
     def equal(self, destination, points):

@@ -35,7 +35,7 @@ def filled(*adverts):
 
 def test_the_table_answers_as_the_plain_one_does():
     met = sum(map(same_tables, range(6)), Counter())
-    assert len(met) == 9 and min(met.values()) > 20, met
+    assert len(met) == 10 and min(met.values()) > 20, met
 
 
 def test_labels_are_well_formed_just_when_msgspec_finds_them_so():

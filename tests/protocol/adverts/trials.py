@@ -71,6 +71,8 @@ def same_tables(seed, steps=400):
         one = arbitrary(Advert, random)
         if random.random() < 0.9:
             one = Advert(16, "", "", *small(), one.policy, one.level, random.random() < 0.1, 1500, False)
+        if random.random() < 0.5:
+            one = replace(one, policy=b"", level=0)
         number = label()
         destination = random.choice((names[number % len(names)],) * 3 + (random.choice(names),))
         via = random.choice(_VIAS[: random.choice((3, 3, 8, 10))])
@@ -82,7 +84,8 @@ def same_tables(seed, steps=400):
             labels=[advert() for _ in range(random.choice((0, 3, 70)))],
             narrow=[Narrow(label(), 1100) for _ in range(random.choice((0, 0, 5)))],
             revised=[
-                Revision(label(), *small(), 1, random.random() < 0.2) for _ in range(random.choice((0, 40)))
+                Revision(label(), *small(), random.randint(0, 1), random.random() < 0.2)
+                for _ in range(random.choice((0, 40)))
             ],
         )
         news, (gone, changed, unused, noted) = (
@@ -133,16 +136,18 @@ def same_tables(seed, steps=400):
 
     configure()
     for source in _SOURCES:
-        both("set_source", source, Weight(*small()), True)
+        both("set_source", source, Weight(*small()), True, True)
     for _ in range(steps):
         source, destination = random.choice(_SOURCES), random.choice(names)
         handles = plain.handles(source)
         handle = random.choice([*handles, source * LABELS + 5000])
         calls = [("let_go", handle), ("discard", handle), ("discard_idle", source), ("watch", destination)]
-        calls.append(("set_source", source, Weight(*small()), random.random() < 0.8))
+        calls.append(("set_source", source, Weight(*small()), random.random() < 0.8, random.random() < 0.7))
         step = random.choice((*[receive, match] * 8, *[equal] * 4, hold, hold, configure, *calls))
         step() if callable(step) else both(*step)
         assert sorted(table.usable(destination)) == plain.usable(destination)
+        assert sorted(table.unbeaten(destination)) == (unbeaten := plain.unbeaten(destination))
+        met["beaten"] += unbeaten != plain.usable(destination)
         if step is receive or not callable(step):
             for question in ("count", "handles", "destinations"):
                 ours, theirs = both(question, source)

@@ -24,7 +24,8 @@ bq_table *bq_open(const char *me, size_t me_size);
 void bq_close(bq_table *table);
 /* `metrics` has one bit for each metric in use. With `curious`, every change is of interest. */
 void bq_configure(bq_table *table, uint32_t metrics, bool curious);
-long bq_set_source(bq_table *table, uint32_t source, const uint32_t *weight, bool up);
+/* An `open` source's link is calm, and admits all traffic. */
+long bq_set_source(bq_table *table, uint32_t source, const uint32_t *weight, bool up, bool open);
 uint32_t bq_count(const bq_table *table, uint32_t source);
 
 /* Takes fields that are well formed. Answers with a msgpack array of four arrays: the held labels that are
@@ -50,6 +51,8 @@ long bq_destinations(bq_table *table, uint32_t source);
 long bq_usable(bq_table *table, const char *destination, size_t size);
 long bq_equal(bq_table *table, const char *destination, size_t size, const void *points, uint32_t count,
               uint32_t stride);
+/* As bq_usable, without the labels that a better one beats which is calm and open to all traffic. */
+long bq_unbeaten(bq_table *table, const char *destination, size_t size);
 /* As bq_equal, for each of a msgpack array of destinations. `words` has for each the number of its points and
    then those, or the call fails with BQ_TOO_FEW. The labels found are held, and one that comes to equal a
    point is of interest. Answers with a msgpack array of two arrays. The first has the handle and Advert of each

@@ -24,12 +24,6 @@ void bq_configure(bq_table *public, uint32_t metrics, bool curious) {
     table->curious = curious;
 }
 
-static inline uint64_t extended(const Table *table, const Row *row, uint32_t column) {
-    uint32_t metric = table->metrics[column];
-    uint64_t link = table->sources[row->handle / BQ_LABELS].weight[metric], rest = row->weight[metric];
-    return metric != BANDWIDTH ? link + rest : link < rest ? link : rest;
-}
-
 uint32_t bq_position(const Table *table, const Row *row, const uint64_t *points, uint32_t count,
                      uint32_t stride) {
     uint32_t by = table->sorted_by, low = 0;

@@ -39,7 +39,7 @@ void bq_close(bq_table *public) {
     free(table);
 }
 
-long bq_set_source(bq_table *public, uint32_t source, const uint32_t *weight, bool up) {
+long bq_set_source(bq_table *public, uint32_t source, const uint32_t *weight, bool up, bool open) {
     Table *table = (Table *)public;
     if (source >= table->source_count) {
         Source *sources = source < BQ_SOURCES ? realloc(table->sources, (source + 1) * sizeof *sources) : NULL;
@@ -51,6 +51,7 @@ long bq_set_source(bq_table *public, uint32_t source, const uint32_t *weight, bo
     }
     memcpy(table->sources[source].weight, weight, sizeof table->sources->weight);
     table->sources[source].up = up;
+    table->sources[source].open = open;
     return 0;
 }
 

@@ -33,7 +33,7 @@ typedef struct {
 typedef struct {
     Place *places; /* by label. Routers hand labels out densely from the lowest. */
     uint32_t room, count, weight[METRICS];
-    bool up;
+    bool up, open;
 } Source;
 
 /* Once it could not grow, `failed` is set and nothing more is added. */
@@ -76,6 +76,12 @@ Row *bq_add_row(Table *table, Destination *destination, uint32_t handle);
 
 static inline bool usable(const Table *table, const Row *row) {
     return !(row->flags & (RETIRED | THROUGH_ME)) && table->sources[row->handle / BQ_LABELS].up;
+}
+
+static inline uint64_t extended(const Table *table, const Row *row, uint32_t column) {
+    uint32_t metric = table->metrics[column];
+    uint64_t link = table->sources[row->handle / BQ_LABELS].weight[metric], rest = row->weight[metric];
+    return metric != BANDWIDTH ? link + rest : link < rest ? link : rest;
 }
 
 /* The first of the points that the row's extended weight equals, or `count`. */

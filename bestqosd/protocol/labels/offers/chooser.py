@@ -202,7 +202,9 @@ class Offers:
             self._note_backed(destination)
         elif destination in self.approximate:
             fill = not self._settings.relay_tables
-            chosen = selection.approximate(chosen, unbacked, self._watch(destination), current, metrics, fill)
+            self._received.table.watch(destination)
+            unbeaten = self._received.unbeaten(destination)
+            chosen = selection.approximate(chosen, unbacked, unbeaten, current, metrics, fill)
         else:
             self._waiting_until.setdefault(destination, now + _LABEL_WAIT_S)
             selection.keep_working(chosen, unbacked, working, lambda: self._watch(destination))

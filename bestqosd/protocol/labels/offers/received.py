@@ -13,6 +13,7 @@ from bestqosd.protocol.labels.offers.offer import Offer
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.wire.messages import Incoming
 from bestqosd.routing.bestset import PackedPoints, PackedSets
+from bestqosd.routing.traffic import EVERYTHING
 
 _permitted = attrgetter("policy")
 
@@ -43,7 +44,9 @@ class Received:
 
     def set_link(self, adjacency: Adjacency, link: OwnLink) -> list[str]:
         self._sources[adjacency.number] = adjacency, link
-        self.table.set_source(adjacency.number, link.weight, link.up)
+        self.table.set_source(
+            adjacency.number, link.weight, link.up, link.policy == EVERYTHING and not link.level
+        )
         if not link.up:
             # Only the labels that are in use outlast a session.
             self.table.discard_idle(adjacency.number)
@@ -96,6 +99,10 @@ class Received:
 
     def usable(self, destination: str) -> list[Offer]:
         return list(filter(_permitted, map(self._offer, sorted(self.table.usable(destination)))))
+
+    def unbeaten(self, destination: str) -> list[Offer]:
+        """As `usable`, without those that a better, unrestricted offer beats."""
+        return list(filter(_permitted, map(self._offer, sorted(self.table.unbeaten(destination)))))
 
     def equal(self, destination: str, points: PackedPoints) -> tuple[tuple[Offer, ...], bool]:
         """As `LabelTable.equal`. Some of the offers may admit no traffic."""

@@ -6,20 +6,24 @@ neighbour's own set. At rest, a label that covers a best route equals it, since 
 route. A label that looks better than the best set is out of date, and is passed over.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from functools import cache, reduce
-from operator import attrgetter, itemgetter, or_
+from operator import attrgetter, itemgetter, le, neg, or_
+from typing import Any
 
 from bestqosd.protocol.labels.offers.offer import Offer
 from bestqosd.routing.bestset import Point
 from bestqosd.routing.choice import Requirement
-from bestqosd.routing.weights import Metric, Weight, badness, covers
+from bestqosd.routing.weights import Metric, Weight
 
 Selection = dict[Offer, None]
 Wanted = list[tuple[Point, int]]
 """Best routes, each with the traffic that it needs a label for."""
 
-_weight = attrgetter("weight")
+_Ranked = tuple[Any, ...]
+"""An offer's badness on each metric, a number that breaks ties, and the offer. It is flat, to sort fast."""
+
+_weight, _last = attrgetter("weight"), itemgetter(-1)
 
 
 def match(wanted: Wanted, offers: list[Offer], metrics: tuple[Metric, ...], selection: Selection) -> Wanted:
@@ -64,33 +68,62 @@ def approximate(
     """The labels will not come, as a neighbour has a budget or other metrics. Take the best on offer.
 
     That is the best for each single metric and, with `fill`, one more in place of each unbacked route.
-    Offers in use keep their place unless they are beaten, so that routers settle.
+    Offers in use keep their place unless they are beaten, so that routers settle. No unrestricted offer may
+    beat another of `offers`.
     """
-    offers = sorted(offers, key=lambda offer: (offer not in selection, offer not in current, offer.rank))
-    room = len(selection) + len(unbacked)
-    for metric in metrics:
-        order = (metric, *metrics)
-        ranked = sorted(offers, key=lambda offer: [badness(offer.weight, one) for one in order])
-        _cover(_traffic(unbacked), ranked, selection)
-    spare = [offer for offer in shares(offers, metrics) if offer not in selection] if fill else []
+    in_use, unbeaten = set(current), set(offers)
+    offers = sorted(offers, key=lambda offer: (offer not in selection, offer not in in_use, offer.rank))
+    room, ranked, missing = len(selection) + len(unbacked), _ranked(offers, metrics), _traffic(unbacked)
+    for column in range(len(metrics)):
+        _cover(missing, map(_last, sorted(ranked, key=itemgetter(column))), selection)
+    spare = [offer for offer in _shares(ranked, unbeaten) if offer not in selection] if fill else []
+    kept, others = [one for one in spare if one in in_use], [one for one in spare if one not in in_use]
     for point, traffic in unbacked:
-        admitting = [offer for offer in spare if offer.admits & traffic and offer not in selection]
-        if admitting and len(selection) < room:
-            goal = Requirement(tuple(zip(sorted(metrics), point, strict=True)))
-            selection[min(admitting, key=lambda one: (one not in current, goal.order(one.weight)))] = None
-    return dict.fromkeys(shares(selection, metrics))
+        for some in (kept, others) if len(selection) < room else ():
+            if admitting := [offer for offer in some if offer.admits & traffic]:
+                goal = Requirement(tuple(zip(sorted(metrics), point, strict=True)))
+                nearest = min(admitting, key=lambda one: goal.order(one.weight))
+                some.remove(nearest)
+                selection[nearest] = None
+                break
+    return dict.fromkeys(_shares(_ranked(selection, metrics), unbeaten))
 
 
 def shares(offers: Iterable[Offer], metrics: Sequence[Metric]) -> dict[Offer, int]:
     """The offers that are unbeaten for some traffic, best first, each with that traffic."""
+    return _shares(_ranked(offers, metrics), ())
+
+
+def _ranked(offers: Iterable[Offer], metrics: Sequence[Metric]) -> list[_Ranked]:
+    """Best first, and equal ones in the order given."""
+    listed = list(offers)
+    weights = list(map(_weight, listed))
+    columns = [map(itemgetter(metric), weights) for metric in metrics]
+    if Metric.BANDWIDTH in metrics:
+        at = metrics.index(Metric.BANDWIDTH)
+        columns[at] = map(neg, columns[at])
+    return sorted(zip(*columns, range(len(listed)), listed, strict=True))
+
+
+def _shares(ranked: list[_Ranked], unbeaten: Container[Offer]) -> dict[Offer, int]:
+    """An unrestricted offer can at most equal one of `unbeaten`, which spares most comparisons."""
     result: dict[Offer, int] = {}
-    for offer in sorted(offers, key=lambda offer: [badness(offer.weight, metric) for metric in metrics]):
-        traffic = offer.admits
-        for other in result:
-            if covers(other.weight, offer.weight, metrics):
-                traffic &= ~other.admits
+    every: list[tuple[Point, int]] = []
+    restricted: list[tuple[Point, int]] = []
+    last_open = None
+    for one in ranked:
+        badness, offer = one[:-2], one[-1]
+        traffic = offer.admits if badness != last_open else 0
+        for other, admits in restricted if offer in unbeaten else every:
+            if all(map(le, other, badness)) and not (traffic := traffic & ~admits):
+                break
         if traffic:
             result[offer] = traffic
+            every.append((badness, offer.admits))
+            if offer.unrestricted:
+                last_open = badness
+            else:
+                restricted.append(every[-1])
     return result
 
 

@@ -67,7 +67,7 @@ class Ties:
         point_of = projection(metrics)
         points = [point_of(offer.weight) for offer in selected]
         alike, one_each = self._received.equal(destination, pack_points(points, metrics))
-        if one_each and alike == selected and not before:
+        if one_each and not before and set(alike) == set(selected):
             return
         earlier = [only_usable((offer, *ties)) for offer, ties in before.items()]
         equal: dict[Point, dict[Offer, None]] = {point: {} for point in points}
