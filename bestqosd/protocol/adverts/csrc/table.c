@@ -24,19 +24,22 @@ void bq_close(bq_table *public) {
                 free(one->rows[row].text);
             free(one->rows);
             free(one->wanted);
+            free(one->matched);
             free(one);
         }
     }
     for (uint32_t source = 0; source < table->source_count; source++)
         free(table->sources[source].places);
     void *parts[] = {table->answer.bytes, table->gone.bytes,  table->changed.bytes, table->unused.bytes,
-                     table->noted.bytes,  table->found.bytes, table->buckets,       table->sources};
+                     table->noted.bytes,  table->found.bytes, table->held.bytes,    table->matches.bytes,
+                     table->joined.bytes, table->left.bytes,  table->order.bytes,   table->buckets,
+                     table->sources};
     for (size_t part = 0; part < sizeof parts / sizeof *parts; part++)
         free(parts[part]);
     free(table);
 }
 
-long bq_set_source(bq_table *public, uint32_t source, const uint32_t *weight, bool up) {
+long bq_set_source(bq_table *public, uint32_t source, const uint32_t *weight, bool up, bool open) {
     Table *table = (Table *)public;
     if (source >= table->source_count) {
         Source *sources = source < BQ_SOURCES ? realloc(table->sources, (source + 1) * sizeof *sources) : NULL;
@@ -48,6 +51,7 @@ long bq_set_source(bq_table *public, uint32_t source, const uint32_t *weight, bo
     }
     memcpy(table->sources[source].weight, weight, sizeof table->sources->weight);
     table->sources[source].up = up;
+    table->sources[source].open = open;
     return 0;
 }
 
@@ -90,7 +94,7 @@ Destination *bq_find(Table *table, Text name, bool make) {
 }
 
 void bq_drop_if_empty(Table *table, Destination *destination) {
-    if (destination->row_count || destination->wanted_count || destination->watched)
+    if (destination->row_count || destination->wanted_count || destination->matched_count || destination->watched)
         return;
     Destination **link = bq_bucket(table, destination->hash);
     while (*link != destination)
@@ -99,6 +103,7 @@ void bq_drop_if_empty(Table *table, Destination *destination) {
     table->destination_count--;
     free(destination->rows);
     free(destination->wanted);
+    free(destination->matched);
     free(destination);
 }
 
