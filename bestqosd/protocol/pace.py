@@ -15,6 +15,8 @@ _BURST_ROUNDS = 10
 class Pace:
     def __init__(self, neighbors: Neighbors):
         self.whole_at = -math.inf
+        self.parts_at = math.inf
+        """When the offers or the explicit paths need their tick, which they can have by themselves."""
         self.tidy_at = math.inf
         self.steady = False
         """No adjacency is starting or ending and no restart is under way, so news needs only a round."""
@@ -29,7 +31,7 @@ class Pace:
         return self._round_at
 
     def deadline(self, has_work: bool) -> float:
-        at = self.whole_at if self.whole_at < self.tidy_at else self.tidy_at
+        at = min(self.whole_at, self.parts_at, self.tidy_at)
         return min(at, self.round_at) if has_work else at
 
     def stir(self) -> None:
@@ -42,6 +44,10 @@ class Pace:
     def whole_by(self, when: float) -> None:
         if when < self.whole_at:
             self.whole_at = when
+
+    def parts_by(self, when: float) -> None:
+        if when < self.parts_at:
+            self.parts_at = when
 
     def tidy_by(self, when: float) -> None:
         if when < self.tidy_at:

@@ -267,10 +267,16 @@ class Router:
         if self._passes_news_on_first(now) or now < pace.deadline(self._has_work):
             return Changes(strict=strict)
         tidying, whole = pace.take_tidying(now), pace.take_whole(now)
+        if whole and (recovered := self._monitor.take_due(now)):
+            self._refresh_links(recovered, now)
+        if protecting := whole or now >= self._protection.deadline:
+            self._offers.reconsider(self._protection.tick(now))
         if whole:
             self._tick(now)
         elif tidying:
             self._tidy(now)
+        if whole or now >= self._offers.deadline:
+            self._offers.tick(self._restart.in_progress, now)
         routed = (self._urgent or now >= pace.round_at or now >= self._domain.deadline) and self._round(
             whole, now
         )
@@ -278,7 +284,9 @@ class Router:
         changes = Changes(self._labels.take_changes(), strict=strict)
         if whole or routed or changes.labels:
             self._collect(changes, whole, now)
-        pace.whole_by(min(self._offers.deadline, self._protection.review(now)))
+        if protecting:
+            self._protection.collect(changes, whole)
+        pace.parts_at = min(self._offers.deadline, self._protection.review(now))
         pace.tidy_by(min(self._vectors.deadline, self._domain.deadline, self._labels.deadline))
         if self._vectors.has_changes:
             pace.tidy_by(now)
@@ -345,19 +353,20 @@ class Router:
                 pace.stir()
         if update.labels or update.revised or update.gone:
             counters["labels_received"] += self._offers.receive(adjacency, update, now)
-            pace.whole_by(self._offers.deadline)
+            pace.parts_by(self._offers.deadline)
         if update.released:
             self._labels.release(adjacency, update.released, now)
             pace.tidy_by(self._labels.deadline)
+        if update.explicit:
+            self._protection.paths.receive(adjacency, update.explicit)
+            pace.parts_by(self._protection.paths.deadline)
         marked = update.forgotten or update.synced or update.clean
-        if marked or update.probes or update.traces or update.explicit or vectors.troubled or not pace.steady:
+        if marked or update.probes or update.traces or vectors.troubled or not pace.steady:
             pace.stir()
             for probe in update.probes:
                 self._offers.reconsider(self._relays.receive(probe, now))
             for trace in update.traces:
                 self._traces.receive(trace)
-            if update.explicit:
-                self._protection.paths.receive(adjacency, update.explicit)
             self._handover.receive(adjacency, update, now)
 
     def _refresh_links(self, adjacencies: Iterable[Adjacency], now: float) -> None:
@@ -382,9 +391,6 @@ class Router:
 
     def _tick(self, now: float) -> None:
         """Let each part do what has fallen due."""
-        if recovered := self._monitor.take_due(now):
-            self._refresh_links(recovered, now)
-        self._offers.reconsider(self._protection.tick(now))
         over, unclean = self._handover.expire(self._present, self._protection.repairs.covers, now)
         for adjacency in over:
             for part in (self._neighbors, self._links, self._monitor, self._offers):
@@ -394,7 +400,6 @@ class Router:
         self._follow([self._neighbors.end(one, Ending.RESET, now) for one in refused], now)
         self._tidy(now)
         self._offers.reconsider(self._edge.tick(now))
-        self._offers.tick(self._restart.in_progress, now)
 
     def _tidy(self, now: float) -> None:
         self._vectors.tick(now)
@@ -449,7 +454,6 @@ class Router:
                 self._handover.advance()
             takeover.admit(changes)
             changes.links = self._monitor.take_changes()
-            self._protection.collect(changes)
             pace.note_steady(takeover.complete and self._handover.steady and not self._vectors.troubled)
             pace.whole_by(min(self._restart.deadline, self._handover.deadline, self._monitor.deadline))
         else:

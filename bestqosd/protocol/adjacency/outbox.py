@@ -89,10 +89,10 @@ class Outbox:
 
     def ask(self, serial: int, ask: Ask | None) -> None:
         """None takes it back."""
-        self._asks[serial], self.haste = ask, URGENT if ask else self.haste or TIDYING
+        self._asks[serial], self.haste = ask, max(self.haste, SOON if ask else TIDYING)
 
     def grant(self, grant: Grant) -> None:
-        self._grants[grant.serial], self.haste = grant, URGENT
+        self._grants[grant.serial], self.haste = grant, max(self.haste, SOON if grant.label else URGENT)
 
     def query(self, query: Probe | Trace) -> None:
         """Whoever asks will ask again, so a full queue just drops it."""

@@ -113,7 +113,7 @@ class Domain:
                     self._review(record, now)
         # Withdrawing only after a real change means that, once weights are final, reports can only
         # grow. Routers that break ties differently then cannot chase each other for ever.
-        if changed:
+        if changed and self._unused:
             self.deadline = min(self.deadline, now + _WITHDRAW_S)
         return list(changed)
 

@@ -42,6 +42,12 @@ class Protection:
         self._plan_at = math.inf
 
     @property
+    def deadline(self) -> float:
+        if self._links_changed:
+            return -math.inf
+        return min(self._plan_at, self.outlines.deadline, self.paths.deadline, self.repairs.deadline)
+
+    @property
     def settled(self) -> bool:
         planned = self._plan_at == self.outlines.deadline == math.inf
         return planned and self.paths.settled and not self._links_changed
@@ -77,18 +83,16 @@ class Protection:
         self.repairs.install(one for one in users if isinstance(one, Protected))
         return destinations + [one.destination for one in users if isinstance(one, Duplicated)]
 
-    def collect(self, changes: Changes) -> None:
-        """After a tick."""
+    def collect(self, changes: Changes, whole: bool) -> None:
+        """After a tick. Only a whole step can make an adjacency ready."""
         changes.labels |= self.paths.take_changes()
         changes.repairs = self.repairs.take_changes()
-        self._links_changed |= self._ready != self._ready_now()
+        self._links_changed |= whole and self._ready != self._ready_now()
 
     def review(self, now: float) -> float:
         """End a step. Returns when the next tick is due."""
         self._plan_at = min(self._plan_at, now + _GATHER_S) if self.unplanned else math.inf
-        if self._links_changed:
-            return -math.inf
-        return min(self._plan_at, self.outlines.deadline, self.paths.deadline, self.repairs.deadline)
+        return self.deadline
 
     def _ready_now(self) -> list[Adjacency]:
         return [

@@ -183,6 +183,8 @@ class Offers:
                 self._ties.find(destination, selected, settled=False)
             if not one_each or destination in ties or self._spreads:
                 may_tie.append(destination)
+            else:
+                self._ties.rule_out(destination)
         self._ties.note(may_tie, now)
         return chosen
 

@@ -47,6 +47,11 @@ class Ties:
             if now < self.deadline:
                 self.deadline = min(now + _QUIET_S, self._latest)
 
+    def rule_out(self, destination: str) -> None:
+        """It has one offer for each route, and had no ties."""
+        if self._unexamined.pop(destination, True) is None and not self._unexamined:
+            self.deadline = self._latest = math.inf
+
     def tick(self, routes: Mapping[str, tuple[Offer, ...]], hurry: bool, now: float) -> dict[str, bool]:
         """Returns the destinations that it examined, each with whether its ties have changed."""
         if now < self.deadline and not hurry:
