@@ -214,9 +214,10 @@ class Vectors:
 
     def report(self, record: Record, used: bool, now: float) -> None:
         if record.reported != used:
-            record.reported, haste = used, SOON if used else TIDYING
+            record.reported = used
             for adjacency in self._adjacencies:
-                adjacency.outbox.report(record, haste)
+                news = used and not record.reporters & adjacency.bit
+                adjacency.outbox.report(record, SOON if news else TIDYING)
             if not record.reporters:
                 self._users_changed(record, now)
 
