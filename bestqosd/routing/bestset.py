@@ -6,7 +6,7 @@ so Python pays only for the destinations that it asks about.
 
 import struct
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from itertools import chain, repeat
 from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -31,6 +31,7 @@ DEFAULT_MEMORY_LIMIT = 400_000_000
 _NUMBERS = ffi.typeof("uint32_t[]")
 _WORDS = ffi.typeof("uint64_t[]")
 _RESULT = ffi.typeof("bq_sets **")
+_unpack = cast("Callable[[FFI.CData, int], list[int]]", ffi.unpack)
 
 # A named tuple's own constructor is a Python function, and would double the cost of reading a route.
 _new = tuple.__new__
@@ -217,17 +218,14 @@ def search(
     )
     if outcome != lib.BQ_OK:
         raise _too_large(outcome, memory_limit, max_routes)
-    return BestSets(cast("Sets", ffi.gc(found[0], lib.bq_free)), links, kinds)
+    return BestSets(ffi.gc(found[0], lib.bq_free), links, kinds)  # type: ignore[arg-type]
 
 
 def pack_points(points: Iterable[Point], metrics: Collection[Metric]) -> PackedPoints:
     first_additive = int(len(metrics) > 1 and min(metrics) is Metric.BANDWIDTH)
-    words = list(chain.from_iterable(sorted(set(points), key=itemgetter(first_additive))))
+    in_order: list[Point] = sorted(set(points), key=itemgetter(first_additive))
+    words = list(chain.from_iterable(in_order))
     return struct.pack(f"={len(words)}Q", *words), len(words) // len(metrics), len(metrics)
-
-
-def _unpack(numbers: "FFI.CData", count: int) -> list[int]:
-    return cast("list[int]", ffi.unpack(numbers, count))
 
 
 def _too_large(outcome: int, memory_limit: int, max_routes: int) -> MemoryLimitError:

@@ -36,19 +36,19 @@ class _Numbering(Generic[_Thing]):
 
     def __init__(self) -> None:
         self.numbers: dict[_Thing, int] = {}
-        self.things: dict[int, _Thing] = {}
+        self.things: list[_Thing] = []
+        """By number. A free number keeps its last thing."""
         self._free: list[int] = []
 
     def add(self, thing: _Thing) -> int:
         number = self.numbers.get(thing)
         if number is None:
             number = self.numbers[thing] = self._free.pop() if self._free else len(self.numbers)
-            self.things[number] = thing
+            self.things[number : number + 1] = (thing,)
         return number
 
     def remove(self, thing: _Thing) -> None:
         self._free.append(self.numbers.pop(thing))
-        del self.things[self._free[-1]]
 
 
 class DomainGraph:

@@ -146,7 +146,8 @@ def same_tables(seed, steps=400):
         step = random.choice((*[receive, match] * 8, *[equal] * 4, hold, hold, configure, *calls))
         step() if callable(step) else both(*step)
         assert sorted(table.usable(destination)) == plain.usable(destination)
-        assert sorted(table.unbeaten(destination)) == (unbeaten := plain.unbeaten(destination))
+        unbeaten = plain.unbeaten(destination)
+        assert sorted(table.unbeaten(destination)) == unbeaten
         met["beaten"] += unbeaten != plain.usable(destination)
         if step is receive or not callable(step):
             for question in ("count", "handles", "destinations"):

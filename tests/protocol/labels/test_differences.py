@@ -1,7 +1,7 @@
 """Following only the difference of a destination's offers ends where following them all would."""
 
 from collections import Counter
-from itertools import combinations
+from itertools import combinations, pairwise
 from random import Random
 
 import pytest
@@ -73,7 +73,7 @@ def met(monkeypatch):
 @pytest.mark.parametrize("seed", range(3))
 def test_as_weights_change_and_links_fail(met, seed):
     random, names = Random(seed), "abcdefgh"
-    ring = list(zip(names, names[1:], strict=False))
+    ring = list(pairwise(names))
     pairs = ring + random.sample([one for one in combinations(names, 2) if one not in ring], 7)
     links = (":".join([f"{a}-{b}", *(str(random.randint(1, 60)) for _ in range(3))]) for a, b in pairs)
     network = started(" ".join(links), classes=CLASSES)

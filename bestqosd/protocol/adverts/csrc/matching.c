@@ -1,7 +1,7 @@
 /* Which labels have the weights of a destination's best routes. */
 #include "table.h"
 
-enum { PREFETCHED_ROWS = 64 };
+enum { PREFETCHED_ROWS = 128, SIEVE_BITS = 1024 };
 
 void bq_configure(bq_table *public, uint32_t metrics, bool curious) {
     Table *table = (Table *)public;
@@ -57,9 +57,18 @@ bool bq_find_equal(Table *table, const Destination *destination, const uint64_t 
         __builtin_prefetch(&destination->rows[i]);
     Buffer *found = &table->found;
     found->size = found->failed = 0;
+    /* Most labels equal no point, and a bit for each point's value turns them away without a search. */
+    uint64_t sieve[SIEVE_BITS / 64] = {0};
+    for (size_t point = 0; point < count; point++) {
+        uint64_t bit = points[point * stride + table->sorted_by] % SIEVE_BITS;
+        sieve[bit / 64] |= 1ull << bit % 64;
+    }
     for (uint32_t i = 0; destination && i < destination->row_count; i++) {
         const Row *row = &destination->rows[i];
-        uint64_t position = usable(table, row) ? bq_position(table, row, points, count, stride) : count;
+        uint64_t bit = extended(table, row, table->sorted_by) % SIEVE_BITS;
+        if (!(sieve[bit / 64] >> bit % 64 & 1) || !usable(table, row))
+            continue;
+        uint64_t position = bq_position(table, row, points, count, stride);
         if (position < count)
             bq_put(found, &(uint64_t){position << 32 | row->handle}, sizeof(uint64_t));
     }

@@ -183,7 +183,8 @@ class Offers:
                 self._ties.find(destination, selected, settled=False)
             if not one_each or destination in ties or self._spreads:
                 may_tie.append(destination)
-        self._ties.note(may_tie, now)
+        if may_tie:
+            self._ties.note(may_tie, now)
         return chosen
 
     def _select(self, destination: str, equal: Sequence[Offer], now: float) -> tuple[Offer, ...]:
