@@ -167,6 +167,8 @@ class Offers:
                     if selected is not old:
                         self.selected.shift(destination, selected, left, joined)
                     chosen[destination] = Difference(left, joined, restated or ())
+                    if self._ties.deadline < math.inf:
+                        self._ties.rule_out(destination)
                     continue
                 intricate.discard(destination)
                 self._note_backed(destination)
@@ -183,6 +185,8 @@ class Offers:
                 self._ties.find(destination, selected, settled=False)
             if not one_each or destination in ties or self._spreads:
                 may_tie.append(destination)
+            else:
+                self._ties.rule_out(destination)
         if may_tie:
             self._ties.note(may_tie, now)
         return chosen
