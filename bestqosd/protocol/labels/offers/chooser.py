@@ -167,6 +167,8 @@ class Offers:
                     if selected is not old:
                         self.selected.shift(destination, selected, left, joined)
                     chosen[destination] = Difference(left, joined, restated or ())
+                    if self._ties.deadline < math.inf:
+                        self._ties.rule_out(destination)
                     continue
                 intricate.discard(destination)
                 self._note_backed(destination)
@@ -185,7 +187,8 @@ class Offers:
                 may_tie.append(destination)
             else:
                 self._ties.rule_out(destination)
-        self._ties.note(may_tie, now)
+        if may_tie:
+            self._ties.note(may_tie, now)
         return chosen
 
     def _select(self, destination: str, equal: Sequence[Offer], now: float) -> tuple[Offer, ...]:
