@@ -17,7 +17,6 @@ from bestqosd.forwarding.names import FILTER_PRIORITY
 from bestqosd.forwarding.shaping import Shape, Shaper
 from bestqosd.forwarding.shared.backend import Backend, Namespace, Switch
 from bestqosd.forwarding.shared.damage import DamagePoll
-from bestqosd.forwarding.shared.entries import MapStore
 from bestqosd.forwarding.shared.gateways import Gateways
 from bestqosd.forwarding.shared.originals import Setting
 from bestqosd.forwarding.shared.pair import LARGEST_MTU
@@ -371,7 +370,7 @@ class Dataplane:
         repaired += await namespace.filters.repair(disturbed)
         # Fittings first, since the other filters need the qdisc that comes with them.
         for part in (*filter(None, reversed(self._backend.switch)), *self._link_parts):
-            repaired += await part.repair(quiet_parts if isinstance(part.store, MapStore) else disturbed)
+            repaired += await part.repair(disturbed or (quiet_parts and await part.tampered()))
         repaired += await self._gateways.neighbors.repair(disturbed)
         repaired += await self._routes.repair(disturbed) + await self.shaper.repair(disturbed)
         if disturbed:

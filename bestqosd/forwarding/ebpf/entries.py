@@ -102,6 +102,10 @@ class _SendingStore(MapStore[K, V]):
             return super().write(entries)
         return super().write(others) if others else {}
 
+    def checks(self) -> Iterator[bool]:
+        yield from super().checks()
+        yield from self._groups.checks() if self._groups else ()
+
     def erase(self, keys: Sequence[K]) -> None:
         super().erase(keys)
         for key in keys:

@@ -91,6 +91,9 @@ class MapStore(Store[K, V]):
         for portion in self._map.portions():
             yield [(self._unpack(key), value) for key, value in portion]
 
+    def checks(self) -> Iterator[bool]:
+        return self._map.checks()
+
     def write(self, entries: Sequence[tuple[K, V]]) -> dict[K, OSError]:
         _, refusals = try_each(entries, self._put)
         return refusals

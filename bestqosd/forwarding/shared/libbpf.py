@@ -56,6 +56,8 @@ class Map:
         )
         self.name: str = name.rstrip(b"\0").decode()
         self.shape = Shape(kind, key_size, value_size, capacity)
+        self._written: dict[bytes, int] = {}
+        """The hash of each value that this object has put."""
 
     def get(self, key: bytes) -> bytes | None:
         value = create_string_buffer(self.shape.value_size)
@@ -69,18 +71,29 @@ class Map:
 
     def put(self, key: bytes, value: bytes) -> None:
         _checked(_library().bpf_map_update_elem(self.descriptor, key, value, c_uint64(0)))
+        self._written[key] = hash(value)
 
     def put_all(self, keys: Sequence[bytes], values: Sequence[bytes]) -> bool:
         """In order, and each atomically. Returns False if the kernel stopped at one that it refuses."""
         all_keys, all_values, count = b"".join(keys), b"".join(values), len(keys)
         if (len(all_keys), len(all_values)) != (count * self.shape.key_size, count * self.shape.value_size):
             return False
+        self._written.update(zip(keys, map(hash, values), strict=True))
         return not _library().bpf_map_update_batch(
             self.descriptor, all_keys, all_values, byref(c_uint32(count)), None
         )
 
     def delete(self, key: bytes) -> None:
         _library().bpf_map_delete_elem(self.descriptor, key)
+        self._written.pop(key, None)
+
+    def checks(self) -> Iterator[bool]:
+        """All true, a portion at a time, if the map holds what this object has put and nothing else."""
+        count = 0
+        for portion in self.portions():
+            count += len(portion)
+            yield all([self._written.get(key) == hash(value) for key, value in portion])
+        yield count == len(self._written)
 
     def keys(self) -> list[bytes]:
         keys: list[bytes] = []

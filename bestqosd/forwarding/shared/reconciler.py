@@ -40,6 +40,10 @@ class Store(ABC, Generic[K, V]):
     def read(self) -> Iterable[Iterable[tuple[K, object]]]:
         """Our entries in the kernel, in portions small enough to handle between turns of the loop."""
 
+    def checks(self) -> Iterable[bool]:
+        """For a store whose changes the kernel does not announce: false if someone else may have made one."""
+        return ()
+
     def expected(self, key: K, value: V) -> object:
         """What `read` gives for an entry that is right. Raises OSError if it cannot be installed."""
         return value
@@ -134,6 +138,14 @@ class Reconciler(Generic[K, V]):
         """Retry what was refused and, if `compare`, put right all that differs. Returns how many."""
         keys = await self._differences() | self.failed if compare else self.failed
         return await self._settle(self.store.in_order(keys))
+
+    async def tampered(self) -> bool:
+        """This is far quicker than a comparison, which works out every entry again."""
+        for passed in self.store.checks():
+            if not passed:
+                return True
+            await asyncio.sleep(0)
+        return False
 
     async def _differences(self) -> set[K]:
         touched: set[K] = set()

@@ -40,6 +40,8 @@ class Path(NamedTuple):
         return tuple(step.tail for step in self.steps)
 
     def crosses(self, start: str, change: "Change") -> bool:
+        if change.lost.isdisjoint(self.steps):
+            return False
         heads = (start, *self.routers)
         return any(
             step in change.lost and head == change.router

@@ -18,7 +18,7 @@ from bestqosd.protocol.fib import Member, Swap
 from bestqosd.protocol.labels.own_labels import OwnLabels
 from bestqosd.protocol.labels.pool import LabelPool
 from bestqosd.protocol.linkstate.own_links import OwnLink
-from bestqosd.protocol.protection.outlines import Path
+from bestqosd.protocol.protection.outlines import Change, Path
 from bestqosd.protocol.timers import Timers
 from bestqosd.protocol.wire.messages import Ask, Explicit, Grant, pack_policy, unpack_policy
 from bestqosd.routing.weights import LINK_LIMIT
@@ -88,6 +88,11 @@ class ExplicitPaths:
 
     def wanted(self, user: Hashable) -> Path | None:
         return self._used[user][-1].path if user in self._used else None
+
+    def crossing(self, me: str, change: Change) -> list[Hashable]:
+        """The users whose wanted path has lost a link."""
+        legs = [leg for path, leg in self._legs.items() if leg.users and path.crosses(me, change)]
+        return [user for leg in legs for user in leg.users if self._used[user][-1] is leg]
 
     def use(self, user: Hashable, path: Path | None) -> None:
         """The path that the user has now stays until the new one is granted."""

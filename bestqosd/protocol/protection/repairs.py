@@ -96,11 +96,12 @@ class Repairs:
             self.unplanned.update(dict.fromkeys(self._links))
 
     def note(self, change: Change) -> None:
-        for adjacency, kinds in self._delays_us.items():
-            paths = (self._paths.wanted(Protected(adjacency, kind)) for kind in kinds)
-            crossed = (one and one.crosses(self._me, change) for one in paths)
-            if change.better or any(crossed):
-                self.unplanned[adjacency] = None
+        if change.better:
+            self.unplanned.update(dict.fromkeys(self._delays_us))
+            return
+        for user in self._paths.crossing(self._me, change):
+            if isinstance(user, Protected):
+                self.unplanned[user.adjacency] = None
 
     def tick(self, now: float) -> None:
         for adjacency in [one for one, until in self._lost_until.items() if until <= now]:
