@@ -92,7 +92,7 @@ class Map:
         count = 0
         for portion in self.portions():
             count += len(portion)
-            yield all([self._written.get(key) == hash(value) for key, value in portion])
+            yield all(self._written.get(key) == hash(value) for key, value in portion)
         yield count == len(self._written)
 
     def keys(self) -> list[bytes]:

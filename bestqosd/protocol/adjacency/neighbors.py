@@ -10,6 +10,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from random import Random
 
 from msgspec import Struct
@@ -31,6 +32,7 @@ from bestqosd.protocol.wire.messages import Hello, Incoming, Packet, Probe, Trac
 
 _LOADING = State.LOADING
 _new = tuple.__new__
+_deadlines = attrgetter("session.due_at", "session.dead_at", "session.sender.deadline")
 _KEY_TROUBLE = {
     "unsigned": "are not signed",
     "unknown_key": "are signed with no key id that this router has",
@@ -105,7 +107,7 @@ class Neighbors:
     def deadline(self) -> float:
         if self._replies:
             return -math.inf
-        return min(self._beat_at, self._discovery.deadline, *[one.session.deadline for one in self.up])
+        return min(self._beat_at, self._discovery.deadline, *map(min, map(_deadlines, self.up)))
 
     def deadline_for(self, peer: Endpoint) -> float:
         """The part of `deadline` that a datagram from this peer can bring forward."""
@@ -115,7 +117,7 @@ class Neighbors:
             return math.inf
         if adjacency.outbox.haste and adjacency.outbox.due and adjacency.session.sender.has_room:
             return -math.inf
-        return min(self._beat_at, adjacency.session.deadline)
+        return min(self._beat_at, *_deadlines(adjacency))
 
     def beat_after(self, when: float) -> float:
         return next_beat_at(self._life, self._settings.hello_s, when) if math.isfinite(when) else when
@@ -244,7 +246,7 @@ class Neighbors:
             session = adjacency.session
             if adjacency.outbox.haste or adjacency.state is _LOADING:
                 adjacency.flush(beat or now >= session.keepalive_at, now)
-            if now >= session.deadline or (beat and session.may_ack):
+            if now >= session.due_at or now >= session.sender.deadline or (beat and session.may_ack):
                 for packet in session.packets(self._hellos[peer.ifindex], self._settings.hello_s, beat, now):
                     datagrams.append(self._seal_for(session, packet))
             waiting = waiting or session.may_ack or bool(adjacency.outbox.haste)
@@ -252,7 +254,7 @@ class Neighbors:
             self._beat_at = math.inf
         elif beat or self._beat_at == math.inf:
             self._beat_at = self.beat_after(now)
-        self._diagnostics.count("datagrams_sent", len(datagrams))
+        self._diagnostics.counters["datagrams_sent"] += len(datagrams)
         return datagrams
 
     def signs_of_life(self) -> list[Datagram]:

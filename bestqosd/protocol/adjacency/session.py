@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from enum import Enum
 
 from bestqosd.protocol.adjacency.addressing import destination, source_for
@@ -65,7 +64,8 @@ class Session:
         self.hello = hello
         self.started_at = self._heard_at = now
         self.dead_at = now + hello.dead_ms / 1000
-        self.keepalive_at = now
+        self.keepalive_at = self.due_at = now
+        """The second is when `packets` next has one of its own. The stream has its own deadline."""
         self._doubt_s = _FIRST_TRUST_S
         self.trusted_at = now + self._doubt_s
         """From when the link counts as one that loses nothing."""
@@ -97,13 +97,6 @@ class Session:
     def _nominal_mtu(self) -> int:
         return min(max(SMALLEST_IPV6_MTU, self.interface.mtu), self.hello.mtu)
 
-    @property
-    def deadline(self) -> float:
-        if self._owes_ack or self._request or self._sizing_asked:
-            return -math.inf
-        at = min(self.keepalive_at, self.dead_at, self.sender.deadline, self.sizer.next_trial_at)
-        return min(at, self.meter.next_request_at) if self.meter else at
-
     def is_overdue(self, now: float) -> bool:
         """Whether the neighbour is dead, or has acknowledged nothing for too long."""
         waited_s = now - self.sender.waiting_since
@@ -111,11 +104,13 @@ class Session:
 
     def set_interface(self, interface: Interface, now: float) -> None:
         """Our hello may have changed, so it is sent at once."""
-        self.interface, self.keepalive_at = interface, now
+        self.interface, self.keepalive_at, self.due_at = interface, now, -math.inf
         self._follow_mtu(now)
 
     def set_link(self, measured: bool, bytes_per_s: float) -> None:
         self.meter = (self.meter or Meter()) if measured else None
+        if self.meter:
+            self.due_at = min(self.due_at, self.meter.next_request_at)
         self.sender.pace(bytes_per_s)
 
     def note_loss(self, now: float) -> None:
@@ -151,6 +146,8 @@ class Session:
                 changed |= self._time(packet.timing, arrived)
             if packet.sizing is not None:
                 changed |= self._size(packet.sizing, bool(packet.padding), arrived)
+            if changed or packet.timing or packet.sizing:
+                self._plan()
         elif not wanted:
             raise Dropped("replayed")
         if not packet.seq:
@@ -159,43 +156,62 @@ class Session:
         if packet.lazy and wanted and packet.seq == self._receiver.ack:
             self.may_ack = True
         else:
-            self._owes_ack = True
+            self._owes_ack, self.due_at = True, -math.inf
         return list(map(under_ceiling, updates)), changed
 
-    def packets(self, hello: Hello, hello_s: float, beat: bool, now: float) -> Iterator[Packet]:
-        segments = []
+    def packets(self, hello: Hello, hello_s: float, beat: bool, now: float) -> list[Packet]:
+        segments, packets, own = [], [], now >= self.due_at
         if now >= self.sender.deadline:
             # A short timeout proves no loss: the neighbour may only be busy.
             if self.sender.has_waited_a_beat(now):
                 self.note_loss(now)
-            segments = list(self.sender.segments(now))
-        if self._request is not None:
-            stamp_us, arrived = self._request
-            self._request = None
-            held_us = max(0, round((now - arrived) * 1e6))
-            yield self._packet(timing=Timing(stamp_us, held_us, self._requests_seen, self._busy))
-        if now >= self.keepalive_at:
-            self.keepalive_at = next_hello_at(hello.life, hello_s, now)
-            fits = segments and len(segments[0][1]) <= SEGMENT - _HELLO_BYTES
-            yield self._packet(*(segments.pop(0) if fits else ()), hello=hello)
-        if self.meter and now >= self.meter.next_request_at:
-            yield self._packet(timing=Timing(self.meter.request(now)))
-        if self._sizing_asked:
-            yield self._packet(sizing=self._sizing_asked)
-            self._sizing_asked = None
-        if now >= self.sizer.next_trial_at:
-            serial, size = self.sizer.trial(now)
-            padding = bytes(size - UDP_HEADER_BYTES[ip_version(self.address)])
-            yield Packet(self.cookie, self.echo, next(self._counter), sizing=Sizing(serial), padding=padding)
-            yield self._packet(sizing=Sizing(serial))
+            segments = self.sender.segments(now)
+        if own:
+            packets = self._own_packets(hello, hello_s, segments, now)
         for segment in segments:
-            yield self._packet(*segment)
+            packets.append(self._packet(*segment))
         if self._owes_ack or (beat and self.may_ack):
-            yield self._packet()
+            packets.append(self._packet())
+        if own:
+            self._plan()
+        return packets
 
     def sign_of_life(self) -> Packet:
         """Safe to call from another thread while the router is busy."""
         return Packet(self.cookie, self.echo, next(self._counter))
+
+    def _plan(self) -> None:
+        if self._owes_ack or self._request or self._sizing_asked:
+            self.due_at = -math.inf
+        else:
+            measure_at = self.meter.next_request_at if self.meter else math.inf
+            self.due_at = min(self.keepalive_at, self.sizer.next_trial_at, measure_at)
+
+    def _own_packets(
+        self, hello: Hello, hello_s: float, segments: list[tuple[int, bytes, bool]], now: float
+    ) -> list[Packet]:
+        """A hello takes the first of the segments along, if that fits."""
+        packets = []
+        if self._request is not None:
+            stamp_us, arrived = self._request
+            self._request = None
+            held_us = max(0, round((now - arrived) * 1e6))
+            packets.append(self._packet(timing=Timing(stamp_us, held_us, self._requests_seen, self._busy)))
+        if now >= self.keepalive_at:
+            self.keepalive_at = next_hello_at(hello.life, hello_s, now)
+            fits = segments and len(segments[0][1]) <= SEGMENT - _HELLO_BYTES
+            packets.append(self._packet(*(segments.pop(0) if fits else ()), hello=hello))
+        if self.meter and now >= self.meter.next_request_at:
+            packets.append(self._packet(timing=Timing(self.meter.request(now))))
+        if self._sizing_asked:
+            packets.append(self._packet(sizing=self._sizing_asked))
+            self._sizing_asked = None
+        if now >= self.sizer.next_trial_at:
+            serial, size = self.sizer.trial(now)
+            trial, padding = Sizing(serial), bytes(size - UDP_HEADER_BYTES[ip_version(self.address)])
+            packets.append(Packet(self.cookie, self.echo, next(self._counter), sizing=trial, padding=padding))
+            packets.append(self._packet(sizing=trial))
+        return packets
 
     def _packet(
         self,

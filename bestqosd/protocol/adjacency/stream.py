@@ -2,8 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import msgpack
 import msgspec
@@ -26,7 +24,7 @@ _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Incoming).decode
 
 
-class _Segment(NamedTuple):
+class _Segment(msgspec.Struct, gc=False):
     seq: int
     data: bytes
     sent_at: float
@@ -35,6 +33,7 @@ class _Segment(NamedTuple):
 
 class Sender:
     def __init__(self) -> None:
+        self.deadline = math.inf
         self._bytes_per_s = math.inf
         self.waiting_since = math.inf
         """Since when segments have been in flight with no new acknowledgement. It detects a stalled link."""
@@ -60,12 +59,6 @@ class Sender:
         """Whether all that anyone waits for has been acknowledged."""
         return self._haste <= TIDYING and all(one.haste <= TIDYING for one in self._flight)
 
-    @property
-    def deadline(self) -> float:
-        if self._unsent and len(self._flight) < WINDOW:
-            return min(self._resend_at, self._paced_until)
-        return self._resend_at
-
     def has_waited_a_beat(self, now: float) -> bool:
         return now >= self._resend_at and now > self.waiting_since + BEAT_S
 
@@ -76,6 +69,8 @@ class Sender:
         data = _encode(update)
         if haste > self._haste:
             self._haste = haste
+        if len(self._flight) < WINDOW and self._paced_until < self.deadline:
+            self.deadline = self._paced_until
         if len(data) <= MAX_MESSAGE:
             self._unsent += data
             return
@@ -85,53 +80,57 @@ class Sender:
                 self._unsent += _encode({name: piece})
 
     def acknowledge(self, ack: int, now: float) -> None:
-        if not self._flight or not self._flight[0].seq <= ack < self._next_seq:
+        flight = self._flight
+        if not flight or not flight[0].seq <= ack < self._next_seq:
             return
-        recovering = self._flight[0].seq <= self._recovering_to
-        while self._flight and self._flight[0].seq <= ack:
-            seq, _, sent_at, haste = self._flight.popleft()
+        recovering = flight[0].seq <= self._recovering_to
+        while flight and flight[0].seq <= ack:
+            last = flight.popleft()
         if not recovering:
-            if haste is URGENT:
-                self._round_trip_s += (now - sent_at - self._round_trip_s) / 4
-        elif seq >= self._recovering_to:
+            if last.haste is URGENT:
+                self._round_trip_s += (now - last.sent_at - self._round_trip_s) / 4
+        elif last.seq >= self._recovering_to:
             # The timeout may have been too short for this link, so let the estimate grow, though not fast.
-            self._round_trip_s = min(2 * self._round_trip_s, now - sent_at)
+            self._round_trip_s = min(2 * self._round_trip_s, now - last.sent_at)
         self._timeout_s = min(_MAX_TIMEOUT_S, _MIN_TIMEOUT_S + 2 * self._round_trip_s)
-        if not self._flight:
+        if not flight:
             self._resend_at = self.waiting_since = math.inf
-            return
-        self.waiting_since = now
-        # If this acknowledges only part of what was in flight at the timeout, the next segment is lost too.
-        urgent = any(one.haste is URGENT for one in self._flight)
-        self._resend_at = now if ack < self._recovering_to else now + self._patience_s(not urgent)
+        elif ack < self._recovering_to:
+            # This acknowledges only part of what was in flight at the timeout, so the next one is lost too.
+            self._resend_at = self.waiting_since = now
+        else:
+            urgent = any(one.haste is URGENT for one in flight)
+            self._resend_at, self.waiting_since = now + self._timeout_s + (0 if urgent else BEAT_S), now
+        self.deadline = min(self._resend_at, self._paced_until) if self._unsent else self._resend_at
 
-    def segments(self, now: float) -> Iterator[tuple[int, bytes, bool]]:
+    def segments(self, now: float) -> list[tuple[int, bytes, bool]]:
         """What may go out now: sequence numbers, data, and whether the acknowledgement may wait."""
+        flight, unsent, segments = self._flight, self._unsent, []
         if now >= self._resend_at:
-            if self._flight[0].seq > self._recovering_to:
+            if flight[0].seq > self._recovering_to:
                 self._recovering_to = self._next_seq - 1
             self.retransmissions += 1
             self._resend_at = now + self._timeout_s
             self._timeout_s = min(_MAX_TIMEOUT_S, 2 * self._timeout_s)
-            yield self._flight[0].seq, self._flight[0].data, False
-        while self._unsent and len(self._flight) < WINDOW and now >= self._paced_until:
-            data = bytes(self._unsent[:SEGMENT])
-            del self._unsent[:SEGMENT]
-            if not self._flight:
+            segments.append((flight[0].seq, flight[0].data, False))
+        earliest = now - _BURST * SEGMENT / self._bytes_per_s
+        while unsent and len(flight) < WINDOW and now >= self._paced_until:
+            data, seq = bytes(unsent[:SEGMENT]), self._next_seq
+            del unsent[:SEGMENT]
+            if not flight:
                 self.waiting_since = now
             # A long stream needs acknowledgements to keep its window open.
-            lazy = self._haste < URGENT and len(self._flight) < _MOST_LAZY
-            self._resend_at = min(self._resend_at, now + self._patience_s(lazy))
-            self._flight.append(_Segment(self._next_seq, data, now, self._haste if lazy else URGENT))
-            if not self._unsent:
-                self._haste = NONE
-            self._next_seq += 1
-            earliest = now - _BURST * SEGMENT / self._bytes_per_s
+            lazy = self._haste < URGENT and len(flight) < _MOST_LAZY
+            self._resend_at = min(self._resend_at, now + self._timeout_s + (BEAT_S if lazy else 0))
+            flight.append(_Segment(seq, data, now, self._haste if lazy else URGENT))
+            segments.append((seq, data, lazy))
+            self._next_seq = seq + 1
             self._paced_until = max(self._paced_until, earliest) + len(data) / self._bytes_per_s
-            yield self._next_seq - 1, data, lazy
-
-    def _patience_s(self, lazy: bool) -> float:
-        return self._timeout_s + BEAT_S if lazy else self._timeout_s
+        if not unsent:
+            self._haste = NONE
+        held = not unsent or len(flight) >= WINDOW
+        self.deadline = self._resend_at if held else min(self._resend_at, self._paced_until)
+        return segments
 
 
 class Receiver:

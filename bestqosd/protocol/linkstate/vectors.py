@@ -215,9 +215,10 @@ class Vectors:
     def report(self, record: Record, used: bool, now: float) -> None:
         if record.reported != used:
             record.reported = used
+            # A neighbour that uses a link itself learns nothing from our use of it.
+            hurried = 0 if not used else ~record.reporters if isinstance(record.fact, Link) else -1
             for adjacency in self._adjacencies:
-                news = used and not record.reporters & adjacency.bit
-                adjacency.outbox.report(record, SOON if news else TIDYING)
+                adjacency.outbox.report(record, SOON if hurried & adjacency.bit else TIDYING)
             if not record.reporters:
                 self._users_changed(record, now)
 
