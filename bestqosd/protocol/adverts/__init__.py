@@ -5,6 +5,6 @@ never sees a label until it asks for one, and hears of a change only if it holds
 `tests/protocol/adverts/plain.py` does the same in Python, and the tests hold the two to each other.
 """
 
-from bestqosd.protocol.adverts.table import LABELS, MAX_SOURCES, LabelTable, News, well_formed
+from bestqosd.protocol.adverts.table import LABELS, MAX_SOURCES, LabelTable, Match, News, well_formed
 
-__all__ = ["LABELS", "MAX_SOURCES", "LabelTable", "News", "well_formed"]
+__all__ = ["LABELS", "MAX_SOURCES", "LabelTable", "Match", "News", "well_formed"]

@@ -41,6 +41,8 @@ class Match(msgspec.Struct, array_like=True, gc=False):
 
     one_each: bool
     """Whether each point has exactly one."""
+    steady: int
+    """A bit for each metric on which one label is better than all the others, and was so the last time."""
     joined: list[int]
     """Handles."""
     left: list[int]

@@ -34,6 +34,8 @@ class Gateways:
     def __init__(self, book: PrefixBook):
         self.by_number: dict[int, Gateway] = {}
         self.by_router: dict[str, dict[Gateway, None]] = {}
+        self.sharing: set[str] = set()
+        """The routers that are one of several origins of some gateway."""
         self._book = book
         self._by_origins: dict[tuple[str, ...], Gateway] = {}
         self._by_prefix: dict[str, Gateway] = {}
@@ -70,6 +72,8 @@ class Gateways:
             self._changes[gateway.number] = None
             for origin in gateway.origins:
                 del self.by_router[origin][gateway]
+                if all(len(other.origins) == 1 for other in self.by_router[origin]):
+                    self.sharing.discard(origin)
                 if not self.by_router[origin]:
                     del self.by_router[origin]
         return ended
@@ -134,6 +138,8 @@ class Gateways:
         self._changes[gateway.number] = 0
         for origin in origins:
             self.by_router.setdefault(origin, {})[gateway] = None
+        if len(origins) > 1:
+            self.sharing.update(origins)
         return gateway
 
 

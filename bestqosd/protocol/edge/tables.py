@@ -123,9 +123,8 @@ class Edge:
         """Choose again for these destinations, add and drop tables, and route prefixes."""
         # Detours and relays depend on more than a class's own route, so a difference cannot vouch for them.
         vouches = self.slots.quiet and not self._settings.relay_tables
-        for destination in (
-            self._disturbed(destinations) if vouches else self._relays.with_dependants(destinations)
-        ):
+        due = self._disturbed(destinations) if vouches else self._relays.with_dependants(destinations)
+        for destination in due:
             self._refresh(destination, now)
         if (self._outdated or self.slots.unsettled) and self._settle(now):
             # A new aggregate finds its detours only as its tables are filled, and they may need a slot.
@@ -146,23 +145,29 @@ class Edge:
         )  # fmt: skip
 
     def _disturbed(self, destinations: Mapping[str, Difference | None]) -> list[str]:
-        """Leaves out those where no class's route has changed, and none that has changed beats it."""
+        """Leaves out those for which every class keeps its route."""
         disturbed = []
         for destination, difference in destinations.items():
-            if difference is None:
+            if difference is None or destination in self.gateways.sharing:
                 disturbed.append(destination)
                 continue
-            left, rivals = difference.left, (*difference.joined, *difference.restated)
             for key, table in self.tables.items():
+                requirement, duplicates = key.aggregate.requirement, key.aggregate.duplicate
+                # A copy's path is planned around the route's, which may change though the offer stays.
+                if difference.steady >> requirement.prefer & 1 and not (requirement.bounds or duplicates):
+                    continue
                 choice = table.choices.get(destination)
                 offer = choice.members[0] if choice and not choice.inner else None
-                if not offer or offer in left or rivaled(offer, rivals, key.aggregate.requirement):
+                rivals = (*difference.joined, *difference.restated)
+                if not offer or offer in difference.left or rivaled(offer, rivals, requirement):
                     disturbed.append(destination)
                     break
         return disturbed
 
     def _refresh(self, destination: str, now: float) -> None:
         offers = self._offers
+        if offers.has_work:
+            offers.forgo_difference(destination)
         selected: Sequence[Offer] = offers.selected.get(destination, ())
         restricted = not (selected and all(map(_unrestricted, selected)))
         policies = frozenset(map(_policy, selected)) if restricted else _OPEN

@@ -5,14 +5,14 @@ from msgspec.structs import asdict, replace
 from bestqosd.protocol.adverts import LABELS
 from bestqosd.protocol.settings import MAX_ID_BYTES
 from bestqosd.protocol.wire.messages import CEILING, MAX_VIA
-from bestqosd.routing.weights import covers
+from bestqosd.routing.weights import Metric, covers
 
 
 class PlainTable:
     def __init__(self, me):
         self.me = me
         self.adverts, self.held, self.sources = {}, set(), {}
-        self.matched = {}
+        self.matched, self.leaders = {}, {}
         self.metrics, self.curious, self.wanted, self.watched = [], False, {}, set()
 
     def configure(self, metrics, curious):
@@ -113,21 +113,25 @@ class PlainTable:
         return [one for some in found for one in some], all(len(some) == 1 for some in found)
 
     def match(self, destination, afresh, points):
-        """Returns the labels that were not held, and the four parts of a `Match`."""
+        """Returns the labels that were not held, and the parts of a `Match`."""
         self.wanted[destination] = points
         self.watched.discard(destination)
         last = [] if afresh else self.matched.get(destination, [])
         found, one_each = self.equal(destination, points)
         self.matched[destination] = found
+        before, leaders = self.leaders.get(destination, {}) if last else {}, {}
+        for column, metric in enumerate(self.metrics if one_each and found else ()):
+            values = [point[column] for point in points]
+            best = max(values) if metric is Metric.BANDWIDTH else min(values)
+            if values.count(best) == 1:
+                leaders[metric] = found[values.index(best)]
+        self.leaders[destination] = leaders
+        steady = sum(1 << metric for metric, _ in leaders.items() & before.items())
         joined = [one for one in found if one not in last]
         left = [place for place, one in enumerate(last) if one not in found]
         order = None if found == last + joined else list(map((last + joined).index, found))
-        return [(one, self.hold(one)) for one in joined if one not in self.held], (
-            one_each,
-            joined,
-            left,
-            order,
-        )
+        held = [(one, self.hold(one)) for one in joined if one not in self.held]
+        return held, (one_each, steady, joined, left, order)
 
     def watch(self, destination):
         self.watched.add(destination)

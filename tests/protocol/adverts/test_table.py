@@ -35,7 +35,7 @@ def filled(*adverts):
 
 def test_the_table_answers_as_the_plain_one_does():
     met = sum(map(same_tables, range(6)), Counter())
-    assert len(met) == 10 and min(met.values()) > 20, met
+    assert len(met) == 11 and min(met.values()) > 20, met
 
 
 def test_labels_are_well_formed_just_when_msgspec_finds_them_so():
@@ -72,7 +72,7 @@ def test_python_hears_only_of_labels_that_it_holds_or_wants():
     table = filled(advert(16, "b d"), advert(17, "b c d", 5), advert(18, "b e"))
     assert table.equal("d", pack_points([(11, 11)], (Metric.DELAY, Metric.COST))) == ([16], True)
     [(handle, _)], [match] = table.match(["d"], b"\0", packed_sets([[(11, 11)]], 2))
-    assert (handle, astuple(match)) == (16, (True, [16], [], None))
+    assert (handle, astuple(match)) == (16, (True, 0, [16], [], None))
     news = table.receive(0, incoming(Update(labels=[advert(17, "b c d", 6), advert(18, "b e", 2)])))
     assert astuple(news) == ([], [], [], [])
     news = table.receive(0, incoming(Update(labels=[advert(16, "b d", 2), advert(17, "b c d", 1)])))

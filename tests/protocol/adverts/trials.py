@@ -115,6 +115,9 @@ def same_tables(seed, steps=400):
     def match():
         some = random.choices(names, k=random.randint(0, 3))
         afresh, sets = bytes(random.random() < 0.2 for _ in some), [some_points(one)[1] for one in some]
+        if some and random.random() < 0.5:  # A second look soon after finds more that has stayed.
+            some, afresh = [*some, some[0]], afresh + b"\0"
+            sets.append([point for point in sets[0] if random.random() < 0.8])
         held, matches = table.match(
             some, afresh, packed_sets(sets, len(plain.metrics) + random.randint(0, 1))
         )
@@ -125,7 +128,7 @@ def same_tables(seed, steps=400):
         assert list(map(astuple, matches)) == [one for _, one in expected]
         for one in matches:
             stayed = len(one.order or ()) > len(one.joined)
-            met.update(joined=bool(one.joined), left=bool(one.left), stayed=stayed)
+            met.update(joined=bool(one.joined), left=bool(one.left), stayed=stayed, steady=bool(one.steady))
 
     def hold():
         for handle in random.sample(handles, min(len(handles), 8)):

@@ -56,9 +56,8 @@ long bq_unbeaten(bq_table *table, const char *destination, size_t size);
 /* As bq_equal, for each of a msgpack array of destinations. `words` has for each the number of its points and
    then those, or the call fails with BQ_TOO_FEW. The labels found are held, and one that comes to equal a
    point is of interest. Answers with a msgpack array of two arrays. The first has the handle and Advert of each
-   label that was not held. The second compares each destination with its last match, or with nothing if its
-   byte of `afresh` is set: whether each point has exactly one label; the handles that joined; the places of
-   those that left; and the places of all that match, among the last and then the joined, or nil for just those. */
+   label that was not held. The second has a Match of table.py for each destination, which compares it with its
+   last match, or with nothing if its byte of `afresh` is set. */
 long bq_match(bq_table *table, const char *destinations, size_t size, const char *afresh, const void *words,
               size_t word_count, uint32_t stride);
 /* Until it is next matched, every change at the destination is of interest. */

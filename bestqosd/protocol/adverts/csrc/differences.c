@@ -14,6 +14,7 @@ static bool want(const Table *table, Destination *one, const uint64_t *points, u
     for (size_t point = 0; point < count; point++)
         memcpy(one->wanted + point * table->metric_count, points + point * stride, size);
     one->wanted_count = count;
+    one->sieve = bq_sieve(table, points, count, stride);
     one->watched = false;
     return true;
 }
@@ -42,6 +43,27 @@ static bool hold(Table *table, uint32_t handle) {
     return true;
 }
 
+/* Call it once the points are wanted. Returns a bit for each metric whose leader is the same as before. */
+static uint8_t follow_leaders(const Table *table, Destination *one, bool one_each) {
+    uint32_t leaders[METRICS] = {NO_HANDLE};
+    for (uint32_t column = 0; one_each && column < table->metric_count; column++) {
+        uint32_t metric = table->metrics[column];
+        uint64_t least = 0;
+        for (size_t point = 0; point < one->wanted_count; point++) {
+            uint64_t value = badness(metric, one->wanted[point * table->metric_count + column]);
+            if (point && value > least)
+                continue;
+            leaders[metric] = point && value == least ? NO_HANDLE : ((const uint64_t *)table->found.bytes)[point];
+            least = value;
+        }
+    }
+    uint8_t steady = 0;
+    for (uint32_t metric = 0; one->matched_count && metric < METRICS; metric++)
+        steady |= (leaders[metric] != NO_HANDLE && leaders[metric] == one->leaders[metric]) << metric;
+    memcpy(one->leaders, leaders, sizeof leaders);
+    return steady;
+}
+
 /* Compares `found` with the destination's last match, and makes it the last. */
 static bool put_difference(Table *table, Destination *one, bool one_each, uint32_t *held_count) {
     const uint64_t *found = (const uint64_t *)table->found.bytes;
@@ -64,8 +86,9 @@ static bool put_difference(Table *table, Destination *one, bool one_each, uint32
     for (uint32_t place = 0; place < before; place++)
         if (one->matched[place] != NO_HANDLE)
             bq_list(&table->left, place);
-    bq_put_packed(&table->matches, 0x90 | 4, 0, 0);
+    bq_put_packed(&table->matches, 0x90 | 5, 0, 0);
     bq_put_packed(&table->matches, one_each ? TRUE : FALSE, 0, 0);
+    bq_put_packed(&table->matches, follow_leaders(table, one, one_each), 0, 0);
     bq_put_numbers(&table->matches, &table->joined);
     bq_put_numbers(&table->matches, &table->left);
     if (in_order && count == before + joined)

@@ -1,7 +1,7 @@
 /* Which labels have the weights of a destination's best routes. */
 #include "table.h"
 
-enum { PREFETCHED_ROWS = 128, SIEVE_BITS = 1024 };
+enum { PREFETCHED_ROWS = 128 };
 
 void bq_configure(bq_table *public, uint32_t metrics, bool curious) {
     Table *table = (Table *)public;
@@ -22,6 +22,15 @@ void bq_configure(bq_table *public, uint32_t metrics, bool curious) {
     table->metric_count = count;
     table->sorted_by = count > 1 && chosen[0] == BANDWIDTH;
     table->curious = curious;
+}
+
+Sieve bq_sieve(const Table *table, const uint64_t *points, uint32_t count, uint32_t stride) {
+    Sieve sieve = {0};
+    for (size_t point = 0; point < count; point++) {
+        uint64_t value = points[point * stride + table->sorted_by];
+        sieve.words[value % SIEVE_BITS / 64] |= 1ull << value % 64;
+    }
+    return sieve;
 }
 
 uint32_t bq_position(const Table *table, const Row *row, const uint64_t *points, uint32_t count,
@@ -57,16 +66,10 @@ bool bq_find_equal(Table *table, const Destination *destination, const uint64_t 
         __builtin_prefetch(&destination->rows[i]);
     Buffer *found = &table->found;
     found->size = found->failed = 0;
-    /* Most labels equal no point, and a bit for each point's value turns them away without a search. */
-    uint64_t sieve[SIEVE_BITS / 64] = {0};
-    for (size_t point = 0; point < count; point++) {
-        uint64_t bit = points[point * stride + table->sorted_by] % SIEVE_BITS;
-        sieve[bit / 64] |= 1ull << bit % 64;
-    }
+    Sieve sieve = bq_sieve(table, points, count, stride);
     for (uint32_t i = 0; destination && i < destination->row_count; i++) {
         const Row *row = &destination->rows[i];
-        uint64_t bit = extended(table, row, table->sorted_by) % SIEVE_BITS;
-        if (!(sieve[bit / 64] >> bit % 64 & 1) || !usable(table, row))
+        if (!passes(&sieve, extended(table, row, table->sorted_by)) || !usable(table, row))
             continue;
         uint64_t position = bq_position(table, row, points, count, stride);
         if (position < count)

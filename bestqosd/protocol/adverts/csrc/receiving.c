@@ -101,7 +101,10 @@ static uint32_t read_batch(Table *table, Reader *reader, uint32_t *left, void re
         places[i] = batch[i].label < source->room ? source->places[batch[i].label] : (Place){0};
         if (!places[i].destination && batch[i].destination.size)
             places[i] = (Place){*bq_bucket(table, bq_hash(batch[i].destination)), UINT32_MAX};
-        __builtin_prefetch(places[i].destination);
+        if (places[i].destination) {
+            __builtin_prefetch(&places[i].destination->sieve);
+            __builtin_prefetch(places[i].destination->name);
+        }
     }
     const Row *rows[BATCH] = {0};
     for (uint32_t i = 0; i < count; i++) {
@@ -109,20 +112,22 @@ static uint32_t read_batch(Table *table, Reader *reader, uint32_t *left, void re
         if (one && one->row_count) {
             rows[i] = &one->rows[places[i].row < one->row_count ? places[i].row : one->row_count - 1];
             __builtin_prefetch(rows[i]);
-            __builtin_prefetch(rows[i] + 1);
-            __builtin_prefetch(&one->rows[one->row_count - 1].handle);
-            __builtin_prefetch(one->wanted);
+            __builtin_prefetch(&rows[i]->flags);
+            if (batch[i].retired) { /* The last row takes its place. */
+                __builtin_prefetch(&one->rows[one->row_count - 1]);
+                __builtin_prefetch(&one->rows[one->row_count - 1].flags);
+            }
         }
     }
     for (uint32_t i = 0; i < count; i++)
-        if (rows[i])
+        if (rows[i] && (batch[i].retired || batch[i].destination.size))
             __builtin_prefetch(rows[i]->text);
     return count;
 }
 
 static bool of_interest(const Table *table, const Destination *one, const Row *row) {
     return table->curious || one->watched ||
-           (usable(table, row) &&
+           (passes(&one->sieve, extended(table, row, table->sorted_by)) && usable(table, row) &&
             bq_position(table, row, one->wanted, one->wanted_count, table->metric_count) < one->wanted_count);
 }
 

@@ -13,13 +13,26 @@ typedef struct {
     uint8_t policy_size, level, flags;
 } Row;
 
+/* A bit for each of some points' values on one metric. Most labels equal no point, and this turns them away. */
+enum { SIEVE_BITS = 256 };
+typedef struct {
+    uint64_t words[SIEVE_BITS / 64];
+} Sieve;
+
+static inline bool passes(const Sieve *sieve, uint64_t value) {
+    return sieve->words[value % SIEVE_BITS / 64] >> value % 64 & 1;
+}
+
 typedef struct Destination {
     struct Destination *next; /* in its bucket */
-    Row *rows;
     uint64_t *wanted;
-    uint32_t *matched; /* the handles that bq_match last found */
-    uint32_t row_count, row_room, wanted_count, matched_count;
+    uint32_t *matched;         /* the handles that bq_match last found */
+    uint32_t leaders[METRICS]; /* of those, the one that is best on each metric, if it is alone */
+    uint32_t wanted_count, matched_count, row_room;
+    Sieve sieve;        /* of `wanted` */
     uint64_t listed_in; /* the last answer that named it */
+    Row *rows;
+    uint32_t row_count;
     uint32_t hash, name_size;
     bool watched;
     char name[];
@@ -84,6 +97,9 @@ static inline uint64_t extended(const Table *table, const Row *row, uint32_t col
     return metric != BANDWIDTH ? link + rest : link < rest ? link : rest;
 }
 
+static inline uint64_t badness(uint32_t metric, uint64_t value) { return metric == BANDWIDTH ? ~value : value; }
+
+Sieve bq_sieve(const Table *table, const uint64_t *points, uint32_t count, uint32_t stride);
 /* The first of the points that the row's extended weight equals, or `count`. */
 uint32_t bq_position(const Table *table, const Row *row, const uint64_t *points, uint32_t count,
                      uint32_t stride);

@@ -31,10 +31,8 @@ long bq_unbeaten(bq_table *public, const char *name, size_t size) {
             continue;
         bool open = !row->policy_size && !row->level && table->sources[row->handle / BQ_LABELS].open;
         Rival new = {.row = row, .open = open};
-        for (uint32_t column = 0; column < table->metric_count; column++) {
-            uint64_t value = extended(table, row, column);
-            new.badness[column] = table->metrics[column] == BANDWIDTH ? ~value : value;
-        }
+        for (uint32_t column = 0; column < table->metric_count; column++)
+            new.badness[column] = badness(table->metrics[column], extended(table, row, column));
         uint32_t at = 0, kept = 0;
         while (at < count && !beats(&front[at], &new))
             at++;

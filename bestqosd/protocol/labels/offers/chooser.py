@@ -107,7 +107,7 @@ class Offers:
             count = self._received.table.records_read
             dirty = self._dirty
             for offer in restated:
-                if (earlier := dirty.get(offer.destination, ())) is not None:
+                if (earlier := dirty.get(offer.destination, ())) is not None and offer not in earlier:
                     dirty[offer.destination] = (*earlier, offer)
             if in_use:
                 self.reconsider(in_use)
@@ -125,6 +125,11 @@ class Offers:
 
     def reconsider(self, destinations: Iterable[str]) -> None:
         for destination in destinations:
+            self._dirty[destination] = None
+
+    def forgo_difference(self, destination: str) -> None:
+        """For whoever acts on its offers while a choice is due. A difference would start from before that."""
+        if destination in self._dirty:
             self._dirty[destination] = None
 
     def best_sets_changed(self, destinations: list[str]) -> None:
@@ -158,15 +163,14 @@ class Offers:
         matches = self._received.match(destinations, before, self._graph.packed_sets(destinations))
         chosen: dict[str, Difference | None] = dict.fromkeys(destinations)
         may_tie = []
-        for destination, old, (selected, one_each, left, joined) in zip(
-            destinations, before, matches, strict=True
-        ):
-            restated = dirty.pop(destination)
+        for destination, old, matched in zip(destinations, before, matches, strict=True):
+            selected, match, left, joined = matched
+            restated, one_each = dirty.pop(destination), match.one_each
             if selected and one_each and all(map(_unrestricted, joined)):
                 if old:
                     if selected is not old:
                         self.selected.shift(destination, selected, left, joined)
-                    chosen[destination] = Difference(left, joined, restated or ())
+                    chosen[destination] = Difference(left, joined, restated or (), match.steady)
                     if self._ties.deadline < math.inf:
                         self._ties.rule_out(destination)
                     continue

@@ -132,6 +132,8 @@ class Difference(Struct, gc=False):
     joined: Sequence[Offer]
     restated: Sequence[Offer]
     """Those in use whose weight or path may have changed. They need not be selected."""
+    steady: int
+    """A bit for each metric on which one offer was better than all the others, and still is."""
 
 
 class Holder(dict[_Key, _Value]):

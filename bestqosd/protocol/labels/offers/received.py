@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter, not_
 
 from bestqosd.protocol.adjacency.states import Adjacency
-from bestqosd.protocol.adverts import LABELS, LabelTable
+from bestqosd.protocol.adverts import LABELS, LabelTable, Match
 from bestqosd.protocol.labels.offers.offer import Offer
 from bestqosd.protocol.linkstate.own_links import OwnLink
 from bestqosd.protocol.wire.messages import Incoming
@@ -17,8 +17,8 @@ from bestqosd.routing.traffic import EVERYTHING
 
 _permitted = attrgetter("policy")
 
-Matched = tuple[tuple[Offer, ...], bool, Sequence[Offer], Sequence[Offer]]
-"""The offers that equal a best set, whether each route has exactly one, those that left, and that joined."""
+Matched = tuple[tuple[Offer, ...], Match, Sequence[Offer], Sequence[Offer]]
+"""The offers that equal a best set, what C found, the offers that left, and those that joined."""
 
 
 class _Held(dict[int, Offer]):
@@ -122,12 +122,10 @@ class Received:
         for offers, match in zip(before, matches, strict=True):
             joined = tuple(map(self._offer, match.joined)) if match.joined else ()
             if match.order is None:
-                found.append((offers + joined, match.one_each, (), joined))
+                found.append((offers + joined, match, (), joined))
             else:
                 at = [*offers, *joined].__getitem__
-                found.append(
-                    (tuple(map(at, match.order)), match.one_each, tuple(map(at, match.left)), joined)
-                )
+                found.append((tuple(map(at, match.order)), match, tuple(map(at, match.left)), joined))
         return found
 
     def _hold(self, handle: int) -> Offer:
