@@ -3,7 +3,8 @@
 
 enum { NIL = 0xc0, FALSE = 0xc2, TRUE = 0xc3, NO_HANDLE = 0 };
 
-static bool want(const Table *table, Destination *one, const uint64_t *points, uint32_t count, uint32_t stride) {
+static bool want(const Table *table, Destination *one, const uint64_t *points, uint32_t count,
+                 uint32_t stride) {
     size_t size = table->metric_count * sizeof *points;
     if (count > one->wanted_count) {
         uint64_t *grown = realloc(one->wanted, count * size);
@@ -45,6 +46,7 @@ static bool hold(Table *table, uint32_t handle) {
 
 /* Call it once the points are wanted. Returns a bit for each metric whose leader is the same as before. */
 static uint8_t follow_leaders(const Table *table, Destination *one, bool one_each) {
+    const uint64_t *found = (const uint64_t *)table->found.bytes;
     uint32_t leaders[METRICS] = {NO_HANDLE};
     for (uint32_t column = 0; one_each && column < table->metric_count; column++) {
         uint32_t metric = table->metrics[column];
@@ -53,7 +55,7 @@ static uint8_t follow_leaders(const Table *table, Destination *one, bool one_eac
             uint64_t value = badness(metric, one->wanted[point * table->metric_count + column]);
             if (point && value > least)
                 continue;
-            leaders[metric] = point && value == least ? NO_HANDLE : ((const uint64_t *)table->found.bytes)[point];
+            leaders[metric] = point && value == least ? NO_HANDLE : found[point];
             least = value;
         }
     }
@@ -117,7 +119,8 @@ long bq_match(bq_table *public, const char *names, size_t names_size, const char
     uint32_t destinations = bq_begin(&reader, names, names_size), held_count = 0;
     const uint64_t *points = words;
     for (size_t i = 0, at = 0; i < destinations; i++) {
-        if (at == word_count || points[at] > (word_count - at - 1) / stride)
+        if (at == word_count || points[at] > (word_count - at - 1) / stride ||
+            (points[at] && stride < table->metric_count))
             return BQ_TOO_FEW;
         uint32_t count = points[at++];
         Destination *one = bq_find(table, bq_read_name(&reader), true);

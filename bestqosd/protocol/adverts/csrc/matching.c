@@ -88,7 +88,8 @@ bool bq_find_equal(Table *table, const Destination *destination, const uint64_t 
 long bq_equal(bq_table *public, const char *name, size_t size, const void *points, uint32_t count,
               uint32_t stride) {
     Table *table = (Table *)public;
-    public->one_each = bq_find_equal(table, bq_find(table, (Text){name, size, 0}, false), points, count, stride);
+    const Destination *destination = bq_find(table, (Text){name, size, 0}, false);
+    public->one_each = bq_find_equal(table, destination, points, count, stride);
     bq_start_answer(table);
     for (size_t i = 0; i < table->found.size / sizeof(uint64_t); i++)
         bq_list(&table->answer, ((const uint64_t *)table->found.bytes)[i]);

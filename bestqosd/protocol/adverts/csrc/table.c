@@ -94,7 +94,8 @@ Destination *bq_find(Table *table, Text name, bool make) {
 }
 
 void bq_drop_if_empty(Table *table, Destination *destination) {
-    if (destination->row_count || destination->wanted_count || destination->matched_count || destination->watched)
+    if (destination->row_count || destination->wanted_count || destination->matched_count ||
+        destination->watched)
         return;
     Destination **link = bq_bucket(table, destination->hash);
     while (*link != destination)

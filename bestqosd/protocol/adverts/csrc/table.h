@@ -29,11 +29,11 @@ typedef struct Destination {
     uint32_t *matched;         /* the handles that bq_match last found */
     uint32_t leaders[METRICS]; /* of those, the one that is best on each metric, if it is alone */
     uint32_t wanted_count, matched_count, row_room;
+    /* Most labels that arrive need only the rest, which therefore lies together. */
     Sieve sieve;        /* of `wanted` */
     uint64_t listed_in; /* the last answer that named it */
     Row *rows;
-    uint32_t row_count;
-    uint32_t hash, name_size;
+    uint32_t row_count, hash, name_size;
     bool watched;
     char name[];
 } Destination;
