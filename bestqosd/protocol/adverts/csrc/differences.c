@@ -3,7 +3,8 @@
 
 enum { NIL = 0xc0, FALSE = 0xc2, TRUE = 0xc3, NO_HANDLE = 0 };
 
-static bool want(const Table *table, Destination *one, const uint64_t *points, uint32_t count, uint32_t stride) {
+static bool want(const Table *table, Destination *one, const uint64_t *points, uint32_t count,
+                 uint32_t stride) {
     size_t size = table->metric_count * sizeof *points;
     if (count > one->wanted_count) {
         uint64_t *grown = realloc(one->wanted, count * size);
@@ -14,6 +15,7 @@ static bool want(const Table *table, Destination *one, const uint64_t *points, u
     for (size_t point = 0; point < count; point++)
         memcpy(one->wanted + point * table->metric_count, points + point * stride, size);
     one->wanted_count = count;
+    one->sieve = bq_sieve(table, points, count, stride);
     one->watched = false;
     return true;
 }
@@ -42,6 +44,28 @@ static bool hold(Table *table, uint32_t handle) {
     return true;
 }
 
+/* Call it once the points are wanted. Returns a bit for each metric whose leader is the same as before. */
+static uint8_t follow_leaders(const Table *table, Destination *one, bool one_each) {
+    const uint64_t *found = (const uint64_t *)table->found.bytes;
+    uint32_t leaders[METRICS] = {NO_HANDLE};
+    for (uint32_t column = 0; one_each && column < table->metric_count; column++) {
+        uint32_t metric = table->metrics[column];
+        uint64_t least = 0;
+        for (size_t point = 0; point < one->wanted_count; point++) {
+            uint64_t value = badness(metric, one->wanted[point * table->metric_count + column]);
+            if (point && value > least)
+                continue;
+            leaders[metric] = point && value == least ? NO_HANDLE : found[point];
+            least = value;
+        }
+    }
+    uint8_t steady = 0;
+    for (uint32_t metric = 0; one->matched_count && metric < METRICS; metric++)
+        steady |= (leaders[metric] != NO_HANDLE && leaders[metric] == one->leaders[metric]) << metric;
+    memcpy(one->leaders, leaders, sizeof leaders);
+    return steady;
+}
+
 /* Compares `found` with the destination's last match, and makes it the last. */
 static bool put_difference(Table *table, Destination *one, bool one_each, uint32_t *held_count) {
     const uint64_t *found = (const uint64_t *)table->found.bytes;
@@ -64,8 +88,9 @@ static bool put_difference(Table *table, Destination *one, bool one_each, uint32
     for (uint32_t place = 0; place < before; place++)
         if (one->matched[place] != NO_HANDLE)
             bq_list(&table->left, place);
-    bq_put_packed(&table->matches, 0x90 | 4, 0, 0);
+    bq_put_packed(&table->matches, 0x90 | 5, 0, 0);
     bq_put_packed(&table->matches, one_each ? TRUE : FALSE, 0, 0);
+    bq_put_packed(&table->matches, follow_leaders(table, one, one_each), 0, 0);
     bq_put_numbers(&table->matches, &table->joined);
     bq_put_numbers(&table->matches, &table->left);
     if (in_order && count == before + joined)
@@ -94,7 +119,8 @@ long bq_match(bq_table *public, const char *names, size_t names_size, const char
     uint32_t destinations = bq_begin(&reader, names, names_size), held_count = 0;
     const uint64_t *points = words;
     for (size_t i = 0, at = 0; i < destinations; i++) {
-        if (at == word_count || points[at] > (word_count - at - 1) / stride)
+        if (at == word_count || points[at] > (word_count - at - 1) / stride ||
+            (points[at] && stride < table->metric_count))
             return BQ_TOO_FEW;
         uint32_t count = points[at++];
         Destination *one = bq_find(table, bq_read_name(&reader), true);
