@@ -155,14 +155,12 @@ class Router:
         )
 
     def overdue(self, now: float) -> bool:
-        """Whether `think` would declare a neighbour dead. A driver then reads its sockets first."""
-        return any(now >= one.session.dead_at for one in self._neighbors.up)
+        """Whether `think` would give a neighbour up. A driver then reads its sockets first."""
+        return self._neighbors.has_expired(now)
 
     def only_transmits(self, now: float) -> bool:
         """Whether `think` has nothing to do, so that a step may be `transmit` alone."""
-        if self._reconfigured or now >= self._routing_deadline():
-            return False
-        return not self._neighbors.has_expired(now)
+        return not (self._reconfigured or now >= self._routing_deadline() or self.overdue(now))
 
     def snapshot(self) -> Snapshot:
         parts = (self._diagnostics, self._neighbors, self._vectors, self._graph, self._domain, self._links,
@@ -259,7 +257,7 @@ class Router:
         self._traces.end(serial)
 
     def think(self, now: float) -> Changes:
-        pace, up = self._pace, self._neighbors.up
+        pace, up, offers, protection = self._pace, self._neighbors.up, self._offers, self._protection
         if ended := self._neighbors.expire(now):
             self._follow(ended, now)
         strict = self._reconfigured or not (pace.steady or all(Marker.CLEAN in one.sent for one in up))
@@ -269,24 +267,23 @@ class Router:
         tidying, whole = pace.take_tidying(now), pace.take_whole(now)
         if whole and (recovered := self._monitor.take_due(now)):
             self._refresh_links(recovered, now)
-        if protecting := whole or now >= self._protection.deadline:
-            self._offers.reconsider(self._protection.tick(now))
+        if protecting := whole or now >= protection.deadline:
+            offers.reconsider(protection.tick(now))
         if whole:
             self._tick(now)
         elif tidying:
             self._tidy(now)
-        if whole or now >= self._offers.deadline:
-            self._offers.tick(self._restart.in_progress, now)
-        routed = (self._urgent or now >= pace.round_at or now >= self._domain.deadline) and self._round(
-            whole, now
-        )
-        self._offers.release_unused()
+        if whole or now >= offers.deadline:
+            offers.tick(self._restart.in_progress, now)
+        due = self._urgent or now >= pace.round_at or now >= self._domain.deadline
+        routed = due and self._round(whole, now)
+        offers.release_unused()
         changes = Changes(self._labels.take_changes(), strict=strict)
         if whole or routed or changes.labels:
             self._collect(changes, whole, now)
         if protecting:
-            self._protection.collect(changes, whole)
-        pace.parts_at = min(self._offers.deadline, self._protection.review(now))
+            protection.collect(changes, whole)
+        pace.parts_at = min(offers.deadline, protection.review(now))
         pace.tidy_by(min(self._vectors.deadline, self._domain.deadline, self._labels.deadline))
         if self._vectors.has_changes:
             pace.tidy_by(now)
@@ -390,7 +387,7 @@ class Router:
         return self._search_put_off
 
     def _tick(self, now: float) -> None:
-        """Let each part do what has fallen due."""
+        """What only a whole step does."""
         over, unclean = self._handover.expire(self._present, self._protection.repairs.covers, now)
         for adjacency in over:
             for part in (self._neighbors, self._links, self._monitor, self._offers):
@@ -415,8 +412,9 @@ class Router:
             else:
                 edge.prefixes.learn(fact)
         self._pace.tidy_by(self._vectors.deadline)
+        self._pace.parts_by(protection.review(now))
         outdated = edge.set_spare_policies(protection.outlines.policies)
-        return outdated or self._domain.needs_search or self._has_work or protection.unplanned
+        return outdated or self._domain.needs_search or self._has_work
 
     def _round(self, whole: bool, now: float) -> bool:
         """Link state to best sets to labels to edge tables. Returns whether it went beyond link state."""

@@ -90,7 +90,7 @@ class Protection:
         self._links_changed |= whole and self._ready != self._ready_now()
 
     def review(self, now: float) -> float:
-        """End a step. Returns when the next tick is due."""
+        """After a step or news. Returns when the next tick is due."""
         self._plan_at = min(self._plan_at, now + _GATHER_S) if self.unplanned else math.inf
         return self.deadline
 

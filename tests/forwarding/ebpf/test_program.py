@@ -137,12 +137,17 @@ def test_a_changed_map_is_repaired_by_the_periodic_comparison(network, monkeypat
     maps = libbpf.maps_of(attached)
     (labels,) = (found for found in maps if found.name.startswith(program.LABEL_MAP))
     (first, value), (second, _), _ = next(labels.portions())
-    labels.delete(first)
-    labels.put(second, value)
-    labels.put(first[:-1] + b"\x63", value)
+    tamperings = (
+        lambda: labels.delete(first),
+        lambda: labels.put(second, value),
+        lambda: labels.put(first[:-1] + b"\x63", value),
+    )
+    for tamper in tamperings:
+        assert not network.b.wait(network.b.dataplane._backend.labels.tampered())
+        tamper()
+        assert network.b.repair() == 1
     for found in maps:
         found.close()
-    assert network.b.repair() == 3
     wanted = network.wanted("b")["labels"]
     assert {label: network.b.dataplane.entry(label) for label in [*wanted, 0x63]} == wanted | {0x63: None}
 

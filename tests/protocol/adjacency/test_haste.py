@@ -88,6 +88,64 @@ def test_a_lost_segment_is_repeated_after_a_beat_and_the_next_one_at_once():
         network.run(5)
 
 
+def acknowledgements_of_a_change(network, delay_us):
+    heard = listen(network)
+    change_link(network, "d", "e", delay_us=delay_us)
+    network.run(0.02)
+    return bare_acknowledgements(heard)
+
+
+def lose_one_hello(network, link):
+    losses = [True]
+    listen(network, lambda at, packet: at == link and packet.counter and losses and losses.pop())
+    network.run(2 * BEAT_S + 0.1)
+    assert not losses
+
+
+def test_a_lost_hello_ends_the_trust_for_minutes():
+    network = trusted(LINE)
+    lose_one_hello(network, "ab")
+    network.run(280)
+    assert acknowledgements_of_a_change(network, 5000) == ["ab"]
+    network.run(25)
+    assert acknowledgements_of_a_change(network, 7000) == []
+
+
+def test_a_loss_before_the_link_was_trusted_only_puts_that_off():
+    network = started(LINE)
+    network.run(10)
+    lose_one_hello(network, "ab")
+    network.run(10)
+    assert acknowledgements_of_a_change(network, 5000) == ["ab"]
+    network.run(10)
+    assert acknowledgements_of_a_change(network, 7000) == []
+
+
+def test_a_neighbour_that_is_only_slow_to_acknowledge_stays_trusted():
+    network = trusted(LINE + " b-z")
+    near = end(network, "a", "b")
+    usual_s, near.delay_s = near.delay_s, 0.5
+    network.set_cable(end(network, "b", "z").cable, "down")
+    network.run(2)
+    assert network.machines["b"].router.snapshot().counters()["retransmissions"]
+    # A delay that fell at once would reorder datagrams, and that does count as loss.
+    while near.delay_s > usual_s:
+        near.delay_s = max(usual_s, near.delay_s - 0.1)
+        network.run(1)
+    assert acknowledgements_of_a_change(network, 5000) == []
+
+
+def test_a_router_that_turns_to_a_link_does_not_wake_the_neighbour_that_uses_it():
+    network = trusted("a-b b-c c-d b-d:3:100:3")
+    heard = listen(network)
+    change_link(network, "c", "d", delay_us=9000, cost=9)
+    network.run(BEAT_S + 0.1)
+    assert delay_us(network, "a", "d") == 4000
+    (packet,) = (packet for _, link, packet in heard if link == "ab" and packet.seq)
+    reports = msgspec.msgpack.decode(packet.data, type=Update).links
+    assert packet.hello and ("b", "d") in [(one.fact.router, one.fact.tail) for one in reports if one.used]
+
+
 def test_loss_that_only_the_echoes_show_ends_the_trust_too():
     network = trusted(LINE)
     machine, heard = network.machines["b"], listen(network)
