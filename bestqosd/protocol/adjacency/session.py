@@ -51,6 +51,13 @@ _HELLO_BYTES = 256
 """No Hello takes more of a packet."""
 
 
+def _explains_a_gap(packet: Packet) -> bool:
+    """A trial of the MTU may be too large, and a sign of life can overtake another thread's packets."""
+    if packet.sizing:
+        return packet.sizing.arrived is None and not packet.padding
+    return not (packet.ack or packet.seq or packet.hello or packet.timing)
+
+
 class Session:
     """Both cookies are fresh random numbers, so no packet of an earlier session fits this one."""
 
@@ -129,7 +136,7 @@ class Session:
         """
         wanted, changed = packet.seq and self._receiver.wants(packet.seq), False
         if packet.counter > self._highest:
-            if packet.counter - 1 > self._highest > 0:
+            if packet.counter - 1 > self._highest > 0 and not _explains_a_gap(packet):
                 self.note_loss(arrived)
             self._highest = packet.counter
             if arrived > self._heard_at:

@@ -215,7 +215,7 @@ class Vectors:
     def report(self, record: Record, used: bool, now: float) -> None:
         if record.reported != used:
             record.reported = used
-            # A neighbour that uses a link itself learns nothing from our use of it.
+            # A neighbour that uses a link itself has it already, and its labels will bring us any bad news.
             hurried = 0 if not used else ~record.reporters if isinstance(record.fact, Link) else -1
             for adjacency in self._adjacencies:
                 adjacency.outbox.report(record, SOON if hurried & adjacency.bit else TIDYING)

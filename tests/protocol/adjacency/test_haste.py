@@ -121,6 +121,21 @@ def test_a_loss_before_the_link_was_trusted_only_puts_that_off():
     assert acknowledgements_of_a_change(network, 7000) == []
 
 
+def test_trials_that_are_too_large_for_a_link_are_no_loss():
+    network, lost = trusted(LINE), []
+    listen(network, lambda _, packet: len(packet.padding) > 1300 and not lost.append(packet))
+    network.run(70)
+    assert lost and acknowledgements_of_a_change(network, 5000) == []
+
+
+def test_a_sign_of_life_that_overtakes_a_packet_is_no_loss():
+    network = trusted(LINE)
+    router, far = network.machines["a"].router, end(network, "b", "a")
+    (_,), (later,) = router.signs_of_life(), router.signs_of_life()
+    network.deliver(far, later.source, later.data)
+    assert acknowledgements_of_a_change(network, 5000) == []
+
+
 def test_a_neighbour_that_is_only_slow_to_acknowledge_stays_trusted():
     network = trusted(LINE + " b-z")
     near = end(network, "a", "b")

@@ -187,7 +187,7 @@ class Offers:
                 self.selected.put(destination, selected)
             if destination in ties or (self._hurry and not one_each):
                 self._ties.find(destination, selected, settled=False)
-            if not one_each or destination in ties or self._spreads:
+            if not one_each or destination in ties or destination in self.approximate or self._spreads:
                 may_tie.append(destination)
             else:
                 self._ties.rule_out(destination)
