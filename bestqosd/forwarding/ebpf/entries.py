@@ -108,7 +108,7 @@ class _SendingStore(MapStore[K, V]):
 
     def erase(self, keys: Sequence[K]) -> None:
         super().erase(keys)
-        for key in keys:
+        for key in self._grouped.intersection(keys):
             self._erase_group(key)
 
     def _put(self, key: K, value: V) -> None:

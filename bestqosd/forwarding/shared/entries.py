@@ -99,8 +99,7 @@ class MapStore(Store[K, V]):
         return refusals
 
     def erase(self, keys: Sequence[K]) -> None:
-        for key in keys:
-            self._map.delete(self._pack(key))
+        self._map.delete_all(list(map(self._pack, keys)))
 
     def _put(self, key: K, value: V) -> None:
         self._map.put(self._pack(key), self.expected(key, value))

@@ -87,6 +87,17 @@ class Map:
         _library().bpf_map_delete_elem(self.descriptor, key)
         self._written.pop(key, None)
 
+    def delete_all(self, keys: Sequence[bytes]) -> None:
+        """The kernel stops at a key that it lacks, so then they go one by one."""
+        packed, count = b"".join(keys), c_uint32(len(keys))
+        whole = len(packed) == len(keys) * self.shape.key_size
+        batched = whole and not _library().bpf_map_delete_batch(self.descriptor, packed, byref(count), None)
+        for key in keys:
+            if batched:
+                self._written.pop(key, None)
+            else:
+                self.delete(key)
+
     def checks(self) -> Iterator[bool]:
         """All true, a portion at a time, if the map holds what this object has put and nothing else."""
         count = 0

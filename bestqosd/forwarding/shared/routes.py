@@ -32,12 +32,9 @@ class Placement(NamedTuple):
 
 
 def _batches(prefixes: Iterable[str], *, longest_first: bool) -> Iterator[list[str]]:
-    by_length: dict[str, list[str]] = {}
-    for prefix in prefixes:
-        by_length.setdefault(prefix.rpartition("/")[2], []).append(prefix)
-    for length in sorted(by_length, key=int, reverse=longest_first):
-        for start in range(0, len(by_length[length]), _AT_ONCE):
-            yield by_length[length][start : start + _AT_ONCE]
+    ordered = sorted(prefixes, key=lambda prefix: int(prefix.rpartition("/")[2]), reverse=longest_first)
+    for start in range(0, len(ordered), _AT_ONCE):
+        yield ordered[start : start + _AT_ONCE]
 
 
 class Routes:

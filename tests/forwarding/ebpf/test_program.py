@@ -152,6 +152,17 @@ def test_a_changed_map_is_repaired_by_the_periodic_comparison(network, monkeypat
     assert {label: network.b.dataplane.entry(label) for label in [*wanted, 0x63]} == wanted | {0x63: None}
 
 
+def test_entries_that_are_removed_together_all_go_though_one_has_gone_already(network):
+    b, numbers = network.b, range(500, 506)
+    b.apply(labels=dict.fromkeys(numbers, Action.POP))
+    b.dataplane._backend.labels.store.erase([504])
+    for some in (numbers[:3], numbers[3:]):
+        assert b.dataplane.entry(some[-1]) is Action.POP
+        b.apply(labels=dict.fromkeys(some))
+        assert [b.dataplane.entry(one) for one in some] == [None] * 3
+    assert not b.wait(b.dataplane._backend.labels.tampered())
+
+
 def test_entries_that_are_written_together_are_those_that_a_comparison_expects(network):
     a, hops = network.a, [network.hop("a", "b"), network.hop("a", "c")]
     groups = [(Member(hop, labels),) for hop in hops for labels in ((20,), (21,), (22, 23), (24,))]
