@@ -16,7 +16,7 @@ class Pace:
     def __init__(self, neighbors: Neighbors):
         self.whole_at = -math.inf
         self.parts_at = math.inf
-        """When the offers or the explicit paths need their tick, which they can have by themselves."""
+        """When the offers, the gateways or the explicit paths need a tick, which takes no whole step."""
         self.tidy_at = math.inf
         self.steady = False
         """No adjacency is starting or ending and no restart is under way, so news needs only a round."""

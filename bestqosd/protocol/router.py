@@ -264,7 +264,7 @@ class Router:
         self._reconfigured = False
         if self._passes_news_on_first(now) or now < pace.deadline(self._has_work):
             return Changes(strict=strict)
-        tidying, whole = pace.take_tidying(now), pace.take_whole(now)
+        tidying, whole, gateways = pace.take_tidying(now), pace.take_whole(now), self._edge.gateways
         if whole and (recovered := self._monitor.take_due(now)):
             self._refresh_links(recovered, now)
         if protecting := whole or now >= protection.deadline:
@@ -275,15 +275,17 @@ class Router:
             self._tidy(now)
         if whole or now >= offers.deadline:
             offers.tick(self._restart.in_progress, now)
+        if losing := now >= gateways.deadline:
+            self._edge.tick_gateways(now)
         due = self._urgent or now >= pace.round_at or now >= self._domain.deadline
         routed = due and self._round(whole, now)
         offers.release_unused()
         changes = Changes(self._labels.take_changes(), strict=strict)
-        if whole or routed or changes.labels:
+        if whole or routed or losing or changes.labels:
             self._collect(changes, whole, now)
         if protecting:
             protection.collect(changes, whole)
-        pace.parts_at = min(offers.deadline, protection.review(now))
+        pace.parts_at = min(offers.deadline, gateways.deadline, protection.review(now))
         pace.tidy_by(min(self._vectors.deadline, self._domain.deadline, self._labels.deadline))
         if self._vectors.has_changes:
             pace.tidy_by(now)

@@ -29,6 +29,20 @@ def test_news_of_labels_that_are_not_in_use_calls_for_no_step(monkeypatch):
     assert_exact(network)
 
 
+def test_a_router_that_is_cut_off_costs_the_others_no_whole_step_and_no_look_at_prefixes(monkeypatch):
+    network = started("a-b b-c c-d")
+    network.run(20)
+    a, ticked, tick = network.machines["a"], [], Router._tick
+    monkeypatch.setattr(Router, "_tick", lambda router, now: (ticked.append(router), tick(router, now)))
+    revision, prefix = a.router.prefix_revision, network.machines["d"].prefix
+    assert prefix in a.kernel.routes
+    network.set_cable(end(network, "c", "d").cable, "down")
+    network.run(4)
+    assert prefix not in a.kernel.routes
+    assert ticked and a.router not in ticked
+    assert a.router.prefix_revision == revision
+
+
 def test_labels_upstream_outlive_a_longer_path():
     network = started("s-t t-u u-v v-x v-w w-x x-d")
     kernel = network.machines["s"].kernel

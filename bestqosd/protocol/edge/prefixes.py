@@ -84,7 +84,7 @@ class PrefixBook:
         self._sorted_local: list[int] = []
 
     def learn(self, fact: Prefixes) -> None:
-        if fact.router == self._me:
+        if fact.router == self._me or fact.prefixes == self._parts.get((fact.router, fact.part), ()):
             return
         self.revision += 1
         old = self._parts.pop((fact.router, fact.part), ())

@@ -80,8 +80,8 @@ class Edge:
 
     @property
     def deadline(self) -> float:
-        others = self._leaving.deadline, self.slots.deadline, self._relays.deadline, self.gateways.deadline
-        return min(self._coarsen_at, *others)
+        """For `tick`. The gateways have their own."""
+        return min(self._coarsen_at, self._leaving.deadline, self.slots.deadline, self._relays.deadline)
 
     def configure(self, settings: Settings) -> None:
         self._settings, self._spreads = settings, settings.spreads
@@ -100,9 +100,6 @@ class Edge:
         for table in self._leaving.take_due(now):
             self._leaving_numbers.remove(table.number)
             self._changes.update(((table.number, gateway), None) for gateway in table.entries)
-        for ended in self.gateways.tick(now):
-            for table in self.tables.values():
-                self._enter(table, ended, None)
         if now >= self._coarsen_at:
             unused = {policy for policy, users in self._policy_users.items() if not users}
             # Keep the policies of last resorts too, or their tables would merge and lose the route.
@@ -112,6 +109,11 @@ class Edge:
                 self._outdated = True
             self._coarsen_at = now + _COARSEN_S if unused & held else math.inf
         return self.slots.tick(now) + self._relays.tick(now)
+
+    def tick_gateways(self, now: float) -> None:
+        for ended in self.gateways.tick(now):
+            for table in self.tables.values():
+                self._enter(table, ended, None)
 
     def set_spare_policies(self, policies: frozenset[int]) -> bool:
         """Those of all the domain's links, also if no route takes them. Returns whether to `follow`."""
