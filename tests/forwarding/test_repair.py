@@ -1,8 +1,12 @@
 """Whatever others remove or change is put right, and nothing leaks meanwhile."""
 
+from contextlib import closing
+
 import pytest
 
+from bestqosd.forwarding.shared.damage import DamagePoll
 from bestqosd.protocol.fib import PUSH_INTERFACE, PUSH_PEER, Action
+from tests.forwarding.netns import Node
 from tests.forwarding.snapshot import our_routes
 from tests.forwarding.traffic import Flow, Tap, transfer
 from tests.forwarding.triangle import B_TO, DETOUR, DIRECT, POP, V4, V6, steering
@@ -63,6 +67,58 @@ def test_a_sysctl_calls_for_repair_and_an_untouched_kernel_does_not(node, backen
     node.sysctl("ipv4/conf/all/rp_filter", 1)
     assert node.dataplane.needs_repair
     assert node.repair() == 1
+
+
+@pytest.mark.usefixtures("_namespaces")
+@pytest.mark.parametrize(
+    ("change", "internal", "harms"),
+    [
+        ("link set one down", "lo", False),
+        ("link set one down", "one", True),
+        ("link set two down", "one", True),
+        ("link set one address 02:bb:00:00:00:01", "lo", True),
+        ("address delete fd00::9/64 dev two", "lo", True),
+        ("link delete one", "lo", True),
+    ],
+)
+def test_only_a_link_that_merely_goes_down_calls_for_no_comparison(change, internal, harms):
+    with closing(Node()) as node:
+        node.sysctl("ipv6/conf/default/addr_gen_mode", 1)
+        node.ip("link add one up type veth peer two", "link set two up")
+        node.ip("address add fe80::9/64 dev one nodad", "address add fd00::9/64 dev two nodad")
+        node.settle()
+        node.ip("link set lo mtu 9000")  # It waits for the lock under which the last notification is sent.
+        with node.entered(), closing(DamagePoll()) as poll:
+            index = node.index(internal)
+            node.ip(change)
+            if harms:
+                eventually(lambda: poll.disturbed(index))
+            else:
+                eventually(lambda: node.ip_json("link show two")[0]["operstate"] != "UP")
+                assert not poll.disturbed(index)
+
+
+def test_an_address_that_changed_while_its_link_was_down_is_in_use_once_that_returns(network):
+    network.a.apply(steering=steering(DETOUR))
+    b = network.b
+    b.ip("link set to-c down", "link set to-c address 02:bb:00:00:00:01")
+    b.repair()
+    b.ip("link set to-c up", "address add fe80::2/64 dev to-c nodad")
+    b.settle()
+    network.c.settle()
+    b.repair()
+    with Flow(network, "left", "right", V4) as flow, Tap(network.c, "to-b") as tap:
+        assert flow.deliver()
+        assert tap.frames(flow.token)[0][6:12].hex() == "02bb00000001"
+
+
+def test_what_was_on_a_deleted_interface_is_not_refused_before_the_router_hears_of_it(network, caplog):
+    b = network.b
+    b.ip("link delete to-a")
+    b.repair()
+    assert (b.dataplane.counters["refused"], caplog.messages) == (0, [])
+    b.apply(labels={B_TO["a"]: None}, inputs=frozenset([b.index("to-c")]))
+    assert b.dataplane.failed == 0
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from pyroute2.netlink import rtnl
 
 from bestqosd.forwarding.names import ROUTE_PROTOCOL
 from bestqosd.forwarding.shared.filters import TC_PLACE, qdisc_kind
-from bestqosd.netlink.interfaces import INTERFACE_GROUPS
+from bestqosd.netlink.interfaces import INTERFACE_GROUPS, parse_address, parse_link
 from bestqosd.netlink.messages import Message
 from bestqosd.netlink.monitor import Monitor
 from bestqosd.netlink.routes import ROUTE_GROUPS, RTMSG
@@ -46,6 +46,18 @@ def _is_damage(message: Message, is_our_interface: Callable[[int], bool]) -> boo
     return protocol == ROUTE_PROTOCOL or (family == AF_MPLS and bool(message.flags & NLM_F_REPLACE))
 
 
+def _may_harm(message: Message, internal_ifindex: int) -> bool:
+    """Another interface that goes down takes along only what leads out of it, which waits for its return.
+
+    So a failure, when there is most to do, costs no comparison.
+    """
+    if message.kind == rtnl.RTM_NEWLINK and (link := parse_link(message.body)):
+        return link.carrier or link.index == internal_ifindex
+    if message.kind == rtnl.RTM_DELADDR and (address := parse_address(message.body)[0]):
+        return not address.link_local or address.ifindex == internal_ifindex
+    return True
+
+
 def damage_monitor(
     is_our_interface: Callable[[int], bool], is_shaped: Callable[[int], bool], on_damage: Callable[[], None]
 ) -> Monitor:
@@ -63,7 +75,7 @@ def damage_monitor(
 
 
 class DamagePoll:
-    """Also counts any change to a link or an address, after which the kernel drops routes unannounced."""
+    """Also counts changes to links and addresses, after which the kernel drops routes unannounced."""
 
     def __init__(self) -> None:
         # RTM_DELNEIGH has no sender id to tell ours from others', but an RTM_NEWNEIGH that has precedes it.
@@ -88,7 +100,9 @@ class DamagePoll:
             if message.kind == rtnl.RTM_NEWNEIGH:
                 # A busy LAN floods us with these, and pyroute2 takes 40 µs to find the interface in one.
                 return message.body[4:8] == struct.pack("=i", internal_ifindex)
-            return message.kind in _INTERFACE_TYPES or _is_damage(message, lambda ifindex: True)
+            if message.kind in _INTERFACE_TYPES:
+                return _may_harm(message, internal_ifindex)
+            return _is_damage(message, lambda ifindex: True)
 
         datagrams = list(islice(queued(self._socket), _MOST_DATAGRAMS))
         flooded = None in datagrams or len(datagrams) == _MOST_DATAGRAMS

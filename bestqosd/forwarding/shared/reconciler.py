@@ -1,6 +1,7 @@
 """One kind of kernel state: what is wanted, what was inherited, what was refused, and their repair."""
 
 import asyncio
+import errno
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -137,7 +138,7 @@ class Reconciler(Generic[K, V]):
     async def repair(self, compare: bool = True) -> int:
         """Retry what was refused and, if `compare`, put right all that differs. Returns how many."""
         keys = await self._differences() | self.failed if compare else self.failed
-        return await self._settle(self.store.in_order(keys))
+        return await self._settle(self.store.in_order(keys), again=True)
 
     async def tampered(self) -> bool:
         """This is far quicker than a comparison, which works out every entry again."""
@@ -169,7 +170,7 @@ class Reconciler(Generic[K, V]):
         except OSError:
             return False
 
-    async def _settle(self, keys: list[K]) -> int:
+    async def _settle(self, keys: list[K], again: bool = False) -> int:
         wanted = self.wanted
         settled = len(keys)
         newly_refused: dict[str, list[K]] = {}
@@ -183,7 +184,9 @@ class Reconciler(Generic[K, V]):
                 # What a refused entry was to replace goes too: its label may soon mean something else.
                 self.store.erase([key for key in step if key not in wanted or key in refusals])
             for key in refusals.keys() - self.failed:
-                newly_refused.setdefault(refusals[key].strerror or str(refusals[key]), []).append(key)
+                # What was installed on a deleted interface is wanted until the router hears of that.
+                if not (again and refusals[key].errno == errno.ENODEV):
+                    newly_refused.setdefault(refusals[key].strerror or str(refusals[key]), []).append(key)
             self.failed.difference_update(step)
             self.failed.update(refusals)
             settled -= len(refusals)

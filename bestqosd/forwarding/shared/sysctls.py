@@ -48,6 +48,11 @@ def _write(setting: Setting, ifindex: int, value: int) -> None:
         file.write(b"%d" % value)
 
 
+def _has_gone(ifindex: int) -> bool:
+    """The router lets go of a deleted interface only when it hears of that, a moment later."""
+    return ifindex not in (ALL, DEFAULT, *dict(socket.if_nameindex()))
+
+
 def _each_interface(setting: Setting) -> dict[int, int]:
     values = {}
     for ifindex in [DEFAULT, *dict(socket.if_nameindex())]:
@@ -100,7 +105,7 @@ class Sysctls:
             _write(setting, ALL, value)
 
     def repair(self) -> int:
-        return sum(self._enforce(*place, value) for place, value in self._wanted.items())
+        return sum(self._enforce(*place, value, again=True) for place, value in self._wanted.items())
 
     def restore(self) -> None:
         self._wanted.clear()
@@ -109,7 +114,7 @@ class Sysctls:
                 with suppress(OSError):
                     _write(setting, ifindex, value)
 
-    def _enforce(self, setting: Setting, ifindex: int, value: int) -> bool:
+    def _enforce(self, setting: Setting, ifindex: int, value: int, again: bool = False) -> bool:
         try:
             current = read(setting, ifindex)
             if current != value:
@@ -118,7 +123,7 @@ class Sysctls:
                     self._prepare_interfaces(setting, current)
                 _write(setting, ifindex, value)
         except OSError as error:
-            if (setting, ifindex) not in self.failed:
+            if (setting, ifindex) not in self.failed and not (again and _has_gone(ifindex)):
                 self.failed.add((setting, ifindex))
                 name = error.filename or f"{setting.name.lower()} on interface {ifindex}"
                 self._refusals.report(f"set {name}", error.strerror or str(error))
