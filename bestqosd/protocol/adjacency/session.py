@@ -136,7 +136,9 @@ class Session:
         """
         wanted, changed = packet.seq and self._receiver.wants(packet.seq), False
         if packet.counter > self._highest:
-            if packet.counter - 1 > self._highest > 0 and not _explains_a_gap(packet):
+            if not self._highest:
+                self.sender.note_first_packet(arrived)
+            elif packet.counter - 1 > self._highest and not _explains_a_gap(packet):
                 self.note_loss(arrived)
             self._highest = packet.counter
             if arrived > self._heard_at:

@@ -14,6 +14,7 @@ from bestqosd.protocol.wire.messages import Incoming, Update
 WINDOW = 32
 MAX_MESSAGE = 1 << 20
 _MIN_TIMEOUT_S = 0.05
+_FIRST_TIMEOUT_S = 0.2
 _MAX_TIMEOUT_S = 2.0
 _BURST = 8
 _MOST_LAZY = _BURST
@@ -45,7 +46,7 @@ class Sender:
         self._next_seq = 1
         self._recovering_to = 0
         self._round_trip_s = 0.05
-        self._timeout_s = 0.2
+        self._timeout_s = _FIRST_TIMEOUT_S
         self._resend_at = math.inf
         self._paced_until = -math.inf
 
@@ -78,6 +79,13 @@ class Sender:
         for name, value in msgspec.structs.asdict(update).items():
             for piece in ([item] for item in value) if isinstance(value, list) else filter(None, [value]):
                 self._unsent += _encode({name: piece})
+
+    def note_first_packet(self, now: float) -> None:
+        """Until now the neighbour may have had no session, so the timeouts so far say nothing of the link."""
+        if self._flight:
+            self._timeout_s = _FIRST_TIMEOUT_S
+            self._resend_at = min(self._resend_at, now + self._timeout_s)
+            self.deadline = min(self.deadline, self._resend_at)
 
     def acknowledge(self, ack: int, now: float) -> None:
         flight = self._flight

@@ -14,7 +14,7 @@ from bestqosd.protocol.settings import MAX_ID_BYTES, MAX_KEYS
 from bestqosd.protocol.wire.datagrams import MAX_DATAGRAM
 from bestqosd.protocol.wire.messages import Hello, Packet, Update
 from tests.protocol.arbitrary import arbitrary
-from tests.support.simulated import assert_exact, change_link, end, started
+from tests.support.simulated import assert_exact, build, change_link, end, started
 
 LINE = "a-b b-c c-d d-e"
 TRIANGLE = "x-y x-a y-a a-b b-c c-d"
@@ -60,6 +60,19 @@ def test_beats_are_at_most_a_second_apart_and_every_hello_is_one(hello_s):
     beats = list(itertools.accumulate(range(100), lambda at, _: next_beat_at(77, hello_s, at), initial=5.0))
     assert all(0 < later - earlier < BEAT_S + 1e-9 for earlier, later in itertools.pairwise(beats))
     assert all(next_hello_at(77, hello_s, at) in beats for at in beats[:50])
+
+
+def test_a_session_that_one_end_joins_late_does_not_wait_out_the_others_long_timeout():
+    network = build("a-b", dead_s=10.0)
+    joins_at = network.now + 3.5
+    heard = listen(network, lambda link, packet: link == "ab" and packet.echo and network.now < joins_at)
+    network.start_all()
+    network.run(8)
+    answered_at = min(at for at, link, _ in heard if link == "ba")
+    repeats = [at for at, link, packet in heard if link == "ab" and packet.seq == 1]
+    assert answered_at >= joins_at and repeats[-2] - repeats[-3] > 1
+    assert repeats[-1] - answered_at < 0.25
+    assert_exact(network)
 
 
 def test_a_clean_link_acknowledges_labels_with_its_hellos_and_a_new_one_at_once():
