@@ -38,7 +38,7 @@ def bring_up(
 ) -> RunningLab:
     """Return once the network has converged and forwards. On any failure nothing is left."""
     places = Places(blueprint.name)
-    require_machine("ip", "tc", "nft")
+    require_machine("ip", "tc", "nft", "setsid")
     if any(cable.a.tunnel for cable in blueprint.cables):
         require_machine("wg", *(() if Path("/sys/module/wireguard").exists() else ("wireguard-go",)))
     require_memory(len(blueprint.routers))

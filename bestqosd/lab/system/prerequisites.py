@@ -11,6 +11,7 @@ _PACKAGES = {
     "ip": "iproute2",
     "tc": "iproute2",
     "nft": "nftables",
+    "setsid": "util-linux",
     "wg": "wireguard-tools",
     "wireguard-go": "wireguard-go",
 }

@@ -1,5 +1,6 @@
 """Starting a lab's processes, and ending them without ever hitting a reused process id."""
 
+import ctypes
 import os
 import select
 import signal
@@ -10,19 +11,23 @@ from pathlib import Path
 
 _EXIT_TIMEOUT_S = 5.0
 
+# A Python built against old system headers, as conda-forge's is, has neither pidfds nor posix_spawn's setsid.
+_PIDFD_SEND_SIGNAL, _PIDFD_OPEN = 424, 434
+_P_PIDFD = 3
+_libc = ctypes.CDLL(None, use_errno=True)
+
 
 def launch(command: list[str], environment: Mapping[str, str], log: Path, pid_file: Path) -> None:
     """Start a process that outlives this one and holds none of its terminal or pipes."""
     pid = os.posix_spawnp(
-        command[0],
-        command,
+        "setsid",
+        ["setsid", *command],
         environment,
         file_actions=[
             (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
             (os.POSIX_SPAWN_OPEN, 1, str(log), os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600),
             (os.POSIX_SPAWN_DUP2, 1, 2),
         ],
-        setsid=True,
         setsigmask=(),
         setsigdef=(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE),
     )
@@ -75,15 +80,15 @@ def _end(pids: Sequence[int], is_ours: Callable[[int], bool], first: signal.Sign
         waiting = set()
         for pid in pids:
             with suppress(ProcessLookupError):
-                handle = os.pidfd_open(pid)
+                handle = _system_call(_PIDFD_OPEN, pid, 0)
                 handles.callback(os.close, handle)
                 if is_ours(pid):
                     waiting.add(handle)
         for number in (first, signal.SIGKILL):
             for handle in waiting:
                 with suppress(ProcessLookupError):
-                    signal.pidfd_send_signal(handle, number)
-                    signal.pidfd_send_signal(handle, signal.SIGCONT)
+                    _system_call(_PIDFD_SEND_SIGNAL, handle, number, 0, 0)
+                    _system_call(_PIDFD_SEND_SIGNAL, handle, signal.SIGCONT, 0, 0)
             _await_exit(waiting)
 
 
@@ -97,7 +102,14 @@ def _await_exit(waiting: set[int]) -> None:
             poller.unregister(handle)
             waiting.remove(handle)
             with suppress(OSError):
-                os.waitid(os.P_PIDFD, handle, os.WEXITED | os.WNOHANG)
+                os.waitid(_P_PIDFD, handle, os.WEXITED | os.WNOHANG)
+
+
+def _system_call(*numbers: int) -> int:
+    result: int = _libc.syscall(*map(ctypes.c_long, numbers))
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
 
 
 def _start_time(pid: int) -> str | None:
