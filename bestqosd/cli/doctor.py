@@ -108,9 +108,12 @@ def _examine() -> Iterator[Check]:
     with closing(Netlink()) as netlink:
         common, kernel = requirements.common_lack(netlink), requirements.kernel_lack(netlink)
     isolated = ctypes.CDLL(None).unshare(_CLONE_NEWNET) == 0
+    with closing(Netlink()) as netlink:
+        # A container's settings were made beforehand and are read-only, so a new namespace cannot get them.
+        may_try = isolated and not common and not requirements.common_lack(netlink)
     yield _check("privileges and IP routing", _ROUTER, common)
-    yield _dataplane("kernel", kernel, isolated and not common)
-    yield _dataplane("ebpf", requirements.try_loading(), isolated and not common)
+    yield _dataplane("kernel", kernel, may_try)
+    yield _dataplane("ebpf", requirements.try_loading(), may_try)
     for tool, package, purpose in _TOOLS:
         lack = None if find_tool(tool) else (f"{tool} is not installed", f"run `apt-get install {package}`")
         yield _check(f"{tool} command", purpose, lack)

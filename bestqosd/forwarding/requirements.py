@@ -106,9 +106,9 @@ def ebpf_lack(error: OSError) -> Lack:
     if error.errno in (errno.EPERM, errno.EACCES):
         return Lack(
             "loading eBPF programs is not permitted",
-            "run as root with CAP_SYS_ADMIN, outside any user namespace, or use a privileged container",
+            "run as root, outside any user namespace, and give a container CAP_SYS_ADMIN",
         )
     return Lack(
         f"the kernel refuses the label switch ({error.strerror})",
-        "use Linux 5.15 or later, built with CONFIG_BPF_SYSCALL",
+        "use Linux 6.1 or later, built with CONFIG_BPF_SYSCALL",
     )

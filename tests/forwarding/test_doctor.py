@@ -15,8 +15,7 @@ pytestmark = pytest.mark.netns
 DOCTOR = [sys.executable, "-c", "import typer, bestqosd.cli.doctor as d; typer.run(d.doctor)"]
 
 
-def examine(node, *arguments, without=None):
-    prefix = ["setpriv", "--bounding-set", without, "--inh-caps", without] if without else []
+def examine(node, *arguments, prefix=()):
     with node.entered():
         return subprocess.run([*prefix, *DOCTOR, *arguments], capture_output=True, text=True)
 
@@ -37,10 +36,18 @@ def test_a_capable_machine_passes_untouched_even_while_a_daemon_runs(node):
     assert (snapshot(node), node.run("nft", "list", "ruleset")) == before
 
 
+def test_a_container_whose_settings_are_right_and_read_only_passes(node):
+    node.open("ebpf")
+    read_only = ("unshare", "--mount", "sh", "-ec", 'mount --bind -r /proc/sys /proc/sys; exec "$@"', "sh")
+    report = json.loads(examine(node, "--json", prefix=read_only).stdout)
+    assert (report["ok"], report["dataplane"]) == (True, "ebpf")
+
+
 def test_missing_privileges_are_named_with_a_remedy(node):
     require_tools("setpriv")
     before = snapshot(node)
-    done = examine(node, without="-net_admin,-sys_admin,-bpf")
+    without = "-net_admin,-sys_admin,-bpf"
+    done = examine(node, prefix=("setpriv", "--bounding-set", without, "--inh-caps", without))
     assert (done.returncode, done.stderr) == (1, "")
     for words in ("needs CAP_NET_ADMIN", "To get it: run as root", "cannot be a router yet"):
         assert words in done.stdout
