@@ -14,7 +14,7 @@ def verify(text, directory):
     daemon = Path(sys.executable).with_name("bestqosd")
     path = directory / "bestqosd.service"
     path.write_text(re.sub(r"(?m)^(Exec\w+=)bestqosd ", rf"\g<1>{daemon} ", text))
-    done = subprocess.run(["systemd-analyze", "verify", path], capture_output=True, text=True)
+    done = subprocess.run(["systemd-analyze", "verify", "--man=no", path], capture_output=True, text=True)
     return done.returncode, [line for line in done.stderr.splitlines() if "bestqosd" in line]
 
 
