@@ -1,4 +1,4 @@
-"""Each test runs on every backend that this kernel allows. test_guest.py brings a kernel with MPLS."""
+"""Each test runs on every backend that this kernel allows. guest/ brings a kernel with MPLS."""
 
 import os
 from contextlib import closing

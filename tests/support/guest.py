@@ -72,18 +72,24 @@ class Outcome(NamedTuple):
     output: str
 
 
-def run_in_guest(command, share, timeout_s, environment=None):
-    """Boot, run the command from the top of the checkout, and power off."""
+def run_in_guest(command, share, timeout_s, environment=None, kernel_from=Path("/")):
+    """Boot, run the command from the top of the checkout, and power off.
+
+    `kernel_from` is the root of a Debian or Ubuntu system, whose package lists name the kernel. The guest
+    writes that kernel's version to `release` in the share.
+    """
     require_root()
     require(platform.machine() in _MACHINES, f"no guest is defined for {platform.machine()}")
     qemu, console, options = _MACHINES[platform.machine()]
     require_tools(qemu, "busybox", "apt-get", "dpkg-deb", "depmod", "modprobe", "cpio")
-    kernel, initramfs = _boot_files()
+    kernel, initramfs = _boot_files(kernel_from)
 
     variables = {"PATH": os.environ["PATH"], "LANG": "C.UTF-8", "HOME": "/run", SHARE_VARIABLE: "/run/share"}
     settings = [f"{name}={value}" for name, value in (variables | (environment or {})).items()]
     line = shlex.join(["env", *settings, *map(str, command)])
-    (share / "command").write_text(f"cd {shlex.quote(str(ROOT))} && exec {line}\n")
+    (share / "command").write_text(
+        f"uname -r >/run/share/release; cd {shlex.quote(str(ROOT))} && exec {line}\n"
+    )
     arguments = [
         # It takes longest, and cannot use a second processor to catch up. Linux may share time by session.
         *("sh", "-c", 'echo -10 2>/dev/null >/proc/self/autogroup; exec nice -n -10 "$@"', "sh"),
@@ -123,7 +129,7 @@ def _output(*command, **options):
     return done.stdout
 
 
-def _kernel_packages():
+def _kernel_packages(system):
     """The versioned packages behind the distribution's usual kernel: Debian's name first, then Ubuntu's."""
     architecture = _output("dpkg", "--print-architecture").strip()
     packages = set()
@@ -131,7 +137,7 @@ def _kernel_packages():
         waiting = [usual]
         while waiting:
             listing = subprocess.run(
-                ["apt-cache", "depends", "--important", waiting.pop()],
+                ["apt-cache", f"-oDir={system}", "depends", "--important", waiting.pop()],
                 capture_output=True,
                 text=True,
                 env=os.environ | {"LC_ALL": "C"},
@@ -145,9 +151,10 @@ def _kernel_packages():
     return sorted(packages)
 
 
-def _boot_files():
+def _boot_files(system):
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bestqosd")
-    recipe = hashlib.sha256((_MODULES + _INIT).encode()).hexdigest()[:12]
+    release = (system / "usr/lib/os-release").read_text()
+    recipe = hashlib.sha256((_MODULES + _INIT + release).encode()).hexdigest()[:12]
     kernel, initramfs = cache / f"guest-{recipe}.kernel", cache / f"guest-{recipe}.initramfs"
     cache.mkdir(parents=True, exist_ok=True)
     with open(cache / "guest.lock", "w") as lock:
@@ -155,7 +162,7 @@ def _boot_files():
         if not initramfs.exists():
             with tempfile.TemporaryDirectory(dir=cache) as directory:
                 work = Path(directory)
-                _output("apt-get", "download", *_kernel_packages(), cwd=work)
+                _output("apt-get", f"-oDir={system}", "download", *_kernel_packages(system), cwd=work)
                 for package in work.glob("*.deb"):
                     _output("dpkg-deb", "--extract", package, work / "tree")
                 shutil.copy(next(path for path in work.rglob("vmlinuz*") if path.is_file()), kernel)
