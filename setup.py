@@ -4,6 +4,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -71,4 +72,6 @@ class Build(build):
 setup(
     cffi_modules=[f"{script}:ffibuilder" for script in sorted(Path("bestqosd").rglob("ffi_build.py"))],
     cmdclass={"build": Build, "build_switch": BuildSwitch},
+    # cffi keeps to the stable ABI, which a free-threaded Python lacks.
+    options={"bdist_wheel": {"py_limited_api": not sysconfig.get_config_var("Py_GIL_DISABLED") and "cp311"}},
 )

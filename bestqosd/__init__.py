@@ -6,7 +6,7 @@ because the daemon imports this package too and must stay small; __init__.pyi gi
 
 import importlib
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["BestqosError", "Plan", "Route", "Topology", "best_paths", "read_topology"]
 
 

@@ -26,7 +26,7 @@ def _prepare_interpreter() -> None:
         del sys.modules["ssl"]
 
 
-def main() -> None:
+def grammar() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="bestqosd",
         description="Route traffic classes over the best set of paths, with MPLS labels.",
@@ -36,7 +36,11 @@ def main() -> None:
     parser.add_argument("-c", "--config", required=True, metavar="FILE", help="the TOML configuration")
     parser.add_argument("--check", action="store_true", help="check the file, change nothing and exit")
     parser.add_argument("--version", action="version", version=f"bestqosd {__version__}")
-    arguments = parser.parse_args()
+    return parser
+
+
+def main() -> None:
+    arguments = grammar().parse_args()
     _prepare_interpreter()
     import asyncio
 
