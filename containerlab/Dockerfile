@@ -1,18 +1,15 @@
 # The image for routers and hosts alike. From the top of the checkout:
-#   docker build -t bestqosd -f containerlab/Dockerfile .
+#   scripts/package && docker build -t bestqosd -f containerlab/Dockerfile .
 # BASE may be any Debian or Ubuntu image whose python3 is 3.11 or later.
 ARG BASE=debian:bookworm-slim
 
 FROM ${BASE} AS build
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev python3-dev python3-venv
-COPY pyproject.toml setup.py MANIFEST.in README.md LICENSE /src/
-COPY dataplane /src/dataplane
-COPY bestqosd /src/bestqosd
-RUN find /src \( -name '*.so' -o -name '*.o' \) -delete \
- && python3 -m venv /opt/bestqosd \
- && /opt/bestqosd/bin/pip install --no-cache-dir /src
+        ca-certificates python3-venv
+COPY requirements.lock dist/bestqosd-*.whl /src/
+RUN python3 -m venv /opt/bestqosd \
+ && /opt/bestqosd/bin/pip install --no-cache-dir --only-binary :all: -c /src/requirements.lock /src/*.whl
 
 FROM ${BASE}
 RUN apt-get update \

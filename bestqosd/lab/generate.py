@@ -18,6 +18,8 @@ from bestqosd.topology.formats.containerlab import ROLE_LABEL
 IMAGE = "bestqosd:latest"
 
 _CONFIGS = "configs"
+# A container that is not privileged cannot write its own.
+_SYSCTLS = ROUTER_SYSCTLS | {f"net.{ip}.conf.all.ignore_routes_with_linkdown": 1 for ip in ("ipv4", "ipv6")}
 _NO_VALUE = {"allow": "true", "jitter": "0", "loss": "0"}
 
 
@@ -68,20 +70,24 @@ def _document(blueprint: Blueprint, impair: bool) -> Document:
     for name, arguments in tunnels.script_arguments(blueprint):
         line = f"sh /etc/bestqosd/{tunnels.SCRIPT_NAME} {' '.join(arguments)}"
         nodes[blueprint.nodes[name].slug]["exec"].append(line)
+        nodes[blueprint.nodes[name].slug]["devices"] = ("/dev/net/tun",)
     for cable in blueprint.cables if impair else ():
         for end in cable.ends:
             nodes[blueprint.nodes[end.node].slug]["exec"].append(_netem(end, cable.mtu))
     links = [{**_link(blueprint, cable), "vars": _vars(blueprint, cable)} for cable in blueprint.cables]
     links += [_link(blueprint, cable) for cable in blueprint.access]
-    defaults = {"kind": "linux", "image": IMAGE, "sysctls": ROUTER_SYSCTLS}
+    defaults = {"kind": "linux", "image": IMAGE, "privileged": False, "sysctls": _SYSCTLS}
     return {"name": blueprint.name, "topology": {"defaults": defaults, "nodes": nodes, "links": links}}
 
 
 def _node(node: Node) -> Document:
     commands = [f"ip {line}" for line in node.addressing]
     if node.is_host:
-        return {"labels": _Inline({ROLE_LABEL: "host"}), "cmd": "sleep infinity", "exec": commands}
+        labels = _Inline({ROLE_LABEL: "host"})
+        return {"labels": labels, "cap-add": ("NET_ADMIN",), "cmd": "sleep infinity", "exec": commands}
     return {
+        # eBPF could do with BPF and PERFMON, which Docker 20.10 does not know.
+        "cap-add": ("NET_ADMIN", "SYS_ADMIN"),
         "binds": (f"{_CONFIGS}:/etc/bestqosd:ro",),
         "cmd": f"bestqosd -c /etc/bestqosd/{node.slug}.toml",
         "exec": commands,

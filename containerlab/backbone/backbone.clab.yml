@@ -5,14 +5,18 @@ topology:
   defaults:
     kind: linux
     image: bestqosd:latest
+    privileged: false
     sysctls:
       net.ipv4.ip_forward: 1
       net.ipv4.conf.all.rp_filter: 0
       net.ipv4.conf.default.rp_filter: 0
       net.ipv6.conf.all.disable_ipv6: 0
       net.ipv6.conf.all.forwarding: 1
+      net.ipv4.conf.all.ignore_routes_with_linkdown: 1
+      net.ipv6.conf.all.ignore_routes_with_linkdown: 1
   nodes:
     new-york:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/new-york.toml
       exec:
@@ -23,6 +27,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5700us rate 10000000kbit limit 9750
         - tc qdisc replace dev eth2 root netem delay 1600us rate 10000000kbit limit 6333
     chicago:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/chicago.toml
       exec:
@@ -33,6 +38,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5700us rate 10000000kbit limit 9750
         - tc qdisc replace dev eth2 root netem delay 1300us rate 10000000kbit limit 6083
     washington:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/washington.toml
       exec:
@@ -43,6 +49,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 1600us rate 10000000kbit limit 6333
         - tc qdisc replace dev eth2 root netem delay 4400us rate 10000000kbit limit 8666
     indianapolis:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/indianapolis.toml
       exec:
@@ -54,6 +61,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 3700us rate 10000000kbit limit 8083
         - tc qdisc replace dev eth3 root netem delay 3400us rate 10000000kbit limit 7833
     atlanta:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/atlanta.toml
       exec:
@@ -65,6 +73,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 5600us rate 10000000kbit limit 9666
         - tc qdisc replace dev eth3 root netem delay 3400us rate 10000000kbit limit 7833
     seattle:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/seattle.toml
       exec:
@@ -75,6 +84,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5700us rate 10000000kbit limit 9750
         - tc qdisc replace dev eth2 root netem delay 8200us rate 10000000kbit limit 11833
     sunnyvale:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/sunnyvale.toml
       exec:
@@ -86,6 +96,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 2500us rate 10000000kbit limit 7083
         - tc qdisc replace dev eth3 root netem delay 7500us rate 10000000kbit limit 11250
     denver:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/denver.toml
       exec:
@@ -97,6 +108,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 7500us rate 10000000kbit limit 11250
         - tc qdisc replace dev eth3 root netem delay 4500us rate 10000000kbit limit 8750
     los-angeles:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/los-angeles.toml
       exec:
@@ -107,6 +119,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 2500us rate 10000000kbit limit 7083
         - tc qdisc replace dev eth2 root netem delay 11000us rate 10000000kbit limit 14166
     houston:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/houston.toml
       exec:
@@ -118,6 +131,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 5200us rate 10000000kbit limit 9333
         - tc qdisc replace dev eth3 root netem delay 5600us rate 10000000kbit limit 9666
     kansas-city:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/kansas-city.toml
       exec:
@@ -130,6 +144,7 @@ topology:
         - tc qdisc replace dev eth3 root netem delay 3700us rate 10000000kbit limit 8083
     new-york-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.1.2/24 dev eth1
@@ -138,6 +153,7 @@ topology:
         - ip route replace ::/0 via fd00:1::1
     chicago-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.2.2/24 dev eth1
@@ -146,6 +162,7 @@ topology:
         - ip route replace ::/0 via fd00:2::1
     washington-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.3.2/24 dev eth1
@@ -154,6 +171,7 @@ topology:
         - ip route replace ::/0 via fd00:3::1
     indianapolis-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.4.2/24 dev eth1
@@ -162,6 +180,7 @@ topology:
         - ip route replace ::/0 via fd00:4::1
     atlanta-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.5.2/24 dev eth1
@@ -170,6 +189,7 @@ topology:
         - ip route replace ::/0 via fd00:5::1
     seattle-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.6.2/24 dev eth1
@@ -178,6 +198,7 @@ topology:
         - ip route replace ::/0 via fd00:6::1
     sunnyvale-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.7.2/24 dev eth1
@@ -186,6 +207,7 @@ topology:
         - ip route replace ::/0 via fd00:7::1
     denver-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.8.2/24 dev eth1
@@ -194,6 +216,7 @@ topology:
         - ip route replace ::/0 via fd00:8::1
     los-angeles-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.9.2/24 dev eth1
@@ -202,6 +225,7 @@ topology:
         - ip route replace ::/0 via fd00:9::1
     houston-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.10.2/24 dev eth1
@@ -210,6 +234,7 @@ topology:
         - ip route replace ::/0 via fd00:10::1
     kansas-city-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.11.2/24 dev eth1

@@ -5,14 +5,18 @@ topology:
   defaults:
     kind: linux
     image: bestqosd:latest
+    privileged: false
     sysctls:
       net.ipv4.ip_forward: 1
       net.ipv4.conf.all.rp_filter: 0
       net.ipv4.conf.default.rp_filter: 0
       net.ipv6.conf.all.disable_ipv6: 0
       net.ipv6.conf.all.forwarding: 1
+      net.ipv4.conf.all.ignore_routes_with_linkdown: 1
+      net.ipv6.conf.all.ignore_routes_with_linkdown: 1
   nodes:
     a:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/a.toml
       exec:
@@ -23,6 +27,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 2000us rate 10000kbit limit 51
         - tc qdisc replace dev eth2 root netem delay 8000us rate 20000kbit limit 63
     b:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/b.toml
       exec:
@@ -33,6 +38,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 2000us rate 10000kbit limit 51
         - tc qdisc replace dev eth2 root netem delay 2000us rate 10000kbit limit 51
     c:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/c.toml
       exec:
@@ -43,6 +49,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 8000us rate 20000kbit limit 63
         - tc qdisc replace dev eth2 root netem delay 8000us rate 20000kbit limit 63
     d:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/d.toml
       exec:
@@ -54,6 +61,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 8000us rate 20000kbit limit 63
     a-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.1.2/24 dev eth1
@@ -62,6 +70,7 @@ topology:
         - ip route replace ::/0 via fd00:1::1
     b-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.2.2/24 dev eth1
@@ -70,6 +79,7 @@ topology:
         - ip route replace ::/0 via fd00:2::1
     c-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.3.2/24 dev eth1
@@ -78,6 +88,7 @@ topology:
         - ip route replace ::/0 via fd00:3::1
     d-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.4.2/24 dev eth1

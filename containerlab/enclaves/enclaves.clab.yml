@@ -5,14 +5,18 @@ topology:
   defaults:
     kind: linux
     image: bestqosd:latest
+    privileged: false
     sysctls:
       net.ipv4.ip_forward: 1
       net.ipv4.conf.all.rp_filter: 0
       net.ipv4.conf.default.rp_filter: 0
       net.ipv6.conf.all.disable_ipv6: 0
       net.ipv6.conf.all.forwarding: 1
+      net.ipv4.conf.all.ignore_routes_with_linkdown: 1
+      net.ipv6.conf.all.ignore_routes_with_linkdown: 1
   nodes:
     office:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/office.toml
       exec:
@@ -27,6 +31,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 2000us rate 100000kbit limit 224
         - tc qdisc replace dev eth2 root netem delay 10000us rate 100000kbit limit 291
     leased:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/leased.toml
       exec:
@@ -37,6 +42,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 2000us rate 100000kbit limit 224
         - tc qdisc replace dev eth2 root netem delay 2000us rate 100000kbit limit 224
     public:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/public.toml
       exec:
@@ -47,6 +53,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 10000us rate 100000kbit limit 291
         - tc qdisc replace dev eth2 root netem delay 10000us rate 100000kbit limit 291
     servers:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/servers.toml
       exec:
@@ -58,6 +65,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 10000us rate 100000kbit limit 291
     office-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.1.2/24 dev eth1
@@ -66,6 +74,7 @@ topology:
         - ip route replace ::/0 via fd00:1::1
     leased-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.2.2/24 dev eth1
@@ -74,6 +83,7 @@ topology:
         - ip route replace ::/0 via fd00:2::1
     public-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.3.2/24 dev eth1
@@ -82,6 +92,7 @@ topology:
         - ip route replace ::/0 via fd00:3::1
     servers-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.4.2/24 dev eth1
@@ -90,6 +101,7 @@ topology:
         - ip route replace ::/0 via fd00:4::1
     finance:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.8.0.2/24 dev eth1
@@ -98,6 +110,7 @@ topology:
         - ip route replace ::/0 via fd00:8::1
     guest:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.9.0.2/24 dev eth1

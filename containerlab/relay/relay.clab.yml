@@ -5,14 +5,18 @@ topology:
   defaults:
     kind: linux
     image: bestqosd:latest
+    privileged: false
     sysctls:
       net.ipv4.ip_forward: 1
       net.ipv4.conf.all.rp_filter: 0
       net.ipv4.conf.default.rp_filter: 0
       net.ipv6.conf.all.disable_ipv6: 0
       net.ipv6.conf.all.forwarding: 1
+      net.ipv4.conf.all.ignore_routes_with_linkdown: 1
+      net.ipv6.conf.all.ignore_routes_with_linkdown: 1
   nodes:
     a:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/a.toml
       exec:
@@ -23,6 +27,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5000us rate 100000kbit limit 249
         - tc qdisc replace dev eth2 root netem delay 2000us rate 100000kbit limit 224
     b:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/b.toml
       exec:
@@ -33,6 +38,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5000us rate 100000kbit limit 249
         - tc qdisc replace dev eth2 root netem delay 5000us rate 100000kbit limit 249
     c:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/c.toml
       exec:
@@ -45,6 +51,7 @@ topology:
         - tc qdisc replace dev eth3 root netem delay 5000us rate 100000kbit limit 249
         - tc qdisc replace dev eth4 root netem delay 2000us rate 100000kbit limit 224
     d:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/d.toml
       exec:
@@ -55,6 +62,7 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5000us rate 100000kbit limit 249
         - tc qdisc replace dev eth2 root netem delay 5000us rate 100000kbit limit 249
     e:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/e.toml
       exec:
@@ -66,6 +74,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 2000us rate 100000kbit limit 224
     a-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.1.2/24 dev eth1
@@ -74,6 +83,7 @@ topology:
         - ip route replace ::/0 via fd00:1::1
     b-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.2.2/24 dev eth1
@@ -82,6 +92,7 @@ topology:
         - ip route replace ::/0 via fd00:2::1
     c-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.3.2/24 dev eth1
@@ -90,6 +101,7 @@ topology:
         - ip route replace ::/0 via fd00:3::1
     d-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.4.2/24 dev eth1
@@ -98,6 +110,7 @@ topology:
         - ip route replace ::/0 via fd00:4::1
     e-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.5.2/24 dev eth1

@@ -5,14 +5,19 @@ topology:
   defaults:
     kind: linux
     image: bestqosd:latest
+    privileged: false
     sysctls:
       net.ipv4.ip_forward: 1
       net.ipv4.conf.all.rp_filter: 0
       net.ipv4.conf.default.rp_filter: 0
       net.ipv6.conf.all.disable_ipv6: 0
       net.ipv6.conf.all.forwarding: 1
+      net.ipv4.conf.all.ignore_routes_with_linkdown: 1
+      net.ipv6.conf.all.ignore_routes_with_linkdown: 1
   nodes:
     a:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
+      devices: [/dev/net/tun]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/a.toml
       exec:
@@ -25,6 +30,8 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5000us rate 50000kbit limit 124
         - tc qdisc replace dev eth2 root netem delay 30000us rate 50000kbit limit 229
     b:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
+      devices: [/dev/net/tun]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/b.toml
       exec:
@@ -37,6 +44,8 @@ topology:
         - tc qdisc replace dev eth1 root netem delay 5000us rate 50000kbit limit 124
         - tc qdisc replace dev eth2 root netem delay 5000us rate 50000kbit limit 124
     c:
+      cap-add: [NET_ADMIN, SYS_ADMIN]
+      devices: [/dev/net/tun]
       binds: ['configs:/etc/bestqosd:ro']
       cmd: bestqosd -c /etc/bestqosd/c.toml
       exec:
@@ -50,6 +59,7 @@ topology:
         - tc qdisc replace dev eth2 root netem delay 30000us rate 50000kbit limit 229
     a-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.1.2/24 dev eth1
@@ -58,6 +68,7 @@ topology:
         - ip route replace ::/0 via fd00:1::1
     b-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.2.2/24 dev eth1
@@ -66,6 +77,7 @@ topology:
         - ip route replace ::/0 via fd00:2::1
     c-host:
       labels: {bestqos.role: host}
+      cap-add: [NET_ADMIN]
       cmd: sleep infinity
       exec:
         - ip address add 10.0.3.2/24 dev eth1
