@@ -5,6 +5,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.labs import Lab
 
+collect_ignore = ["shipping"]
+"""scripts/test-slow names that folder."""
+
 SLOW = {
     "test_a_budget_keeps_each_metrics_best_and_reports_every_loss",
     "test_a_change_of_delay_moves_traffic_within_ten_seconds_and_drops_none",
