@@ -49,10 +49,13 @@ def draw(
     if len(metrics) < 2:
         raise BestqosError("a plot needs at least two metrics")
     try:
-        from matplotlib import rc_context
+        from matplotlib import __version_info__, rc_context
         from matplotlib.figure import Figure
     except ImportError:
         raise BestqosError("plots need matplotlib: pip install matplotlib") from None
+    # The Debian package finds the system's, whatever its age.
+    if __version_info__ < (3, 8):
+        raise BestqosError("plots need matplotlib 3.8 or later")
     pairs = list(itertools.combinations(metrics, 2))
     columns = 5 if len(pairs) == 10 else min(3, len(pairs))
     rows = len(pairs) // columns

@@ -34,7 +34,8 @@ class Host:
     def run(self, *command, **options):
         inside = ("nsenter", "--target", self._pid, "--mount", "--net", "--pid", "--cgroup", f"--wdns={ROOT}")
         # Nothing may lead the client to another daemon, or containerlab to look for a newer release.
-        settings = ("DOCKER_HOST=unix:///run/docker.sock", "CLAB_VERSION_CHECK=disable", "HOME=/run")
+        settings = ("DOCKER_HOST=unix:///run/docker.sock", "CLAB_VERSION_CHECK=disable")
+        settings += ("HOME=/run", "CLAB_LABDIR_BASE=/run")
         return run(*inside, "env", "-u", "DOCKER_CONTEXT", *settings, *command, **options)
 
     def containerlab(self, *arguments):

@@ -1,17 +1,19 @@
 """The Debian package under real systemd, as the middle one of three routers."""
 
 import json
+import re
 import shutil
 import tomllib
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
-from scapy.layers.dns import DNS, DNSQR
 
 from bestqosd import __version__
 from bestqosd.lab.system.namespaces import set_sysctls
 from bestqosd.toml_text import toml_text
+from tests.releases import installs
+from tests.shipping.installed import METRICS, POLICY, quic_hello
 from tests.shipping.sandbox import Sandbox, run
 from tests.support.labs import Lab
 from tests.support.machine import ROOT, require_tools
@@ -21,8 +23,6 @@ pytestmark = [pytest.mark.netns, pytest.mark.timeout(1200)]
 
 CONFIG = "etc/bestqosd/bestqosd.toml"
 APT = ("env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "--yes", "--no-install-recommends")
-# A rule on a payload starts Scapy's worker, which the unit's restrictions must allow too.
-POLICY = "[[class]]\nname = 'names'\nmatch = \"DNSQR.qname == 'example.org'\"\nprefer = 'delay'"
 
 
 class Machine:
@@ -118,10 +118,11 @@ def configure(root, lab, **changes):
     (root / CONFIG).write_text(toml_text(document))
 
 
-def query_is_classified(machine, lab):
+def classes_from_the_worker(machine, lab):
+    """The unit's restrictions must allow Scapy's worker too."""
     with lab.socket(lab.host("b")) as sender:
-        sender.sendto(bytes(DNS(qd=DNSQR(qname="example.org"))), (lab.address(lab.host("c")), 53))
-    return machine.show("status")["counters"].get("worker_verdicts", 0)
+        sender.sendto(quic_hello(), (lab.address(lab.host("c")), 443))
+    return {flow["class"] for flow in machine.show("flows")["flows"] if flow["by_worker"]}
 
 
 def kernel_state(machine):
@@ -168,7 +169,8 @@ def test_it_installs_routes_reloads_restarts_upgrades_and_purges(root, lab, tmp_
         eventually(lambda: lab.ping("a", "c") and lab.ping("c", "a", family=6))
         assert {one["id"] for one in machine.show("neighbors")["neighbors"]} == {"a", "c"}
         assert machine.show("status")["warnings"] == []
-        eventually(lambda: query_is_classified(machine, lab))
+        eventually(lambda: "names" in classes_from_the_worker(machine, lab))
+        assert "bestqosd_events_total" in machine.run("python3", "-c", METRICS).stdout
 
         with losing_nothing(lab):
             first = machine.unit("MainPID")
@@ -202,3 +204,56 @@ def test_it_installs_routes_reloads_restarts_upgrades_and_purges(root, lab, tmp_
         assert machine.files() == set()
         assert kernel_state(machine) == untouched
         assert not lab.ping("a", "c", count=1, wait_s=1)
+
+
+def test_it_brings_completion_manual_pages_and_labs(root, lab, tmp_path):
+    run("chroot", root, *APT, "install", "man-db")
+    with booted(root, lab, tmp_path) as machine:
+        machine.run(*APT, "install", "/root/first.deb")
+        for section, page in ((1, "bestqos"), (5, "bestqosd.toml"), (8, "bestqosd")):
+            assert f"{page.upper()}({section})" in machine.run("man", section, page).stdout
+        complete = (
+            ". /usr/share/bash-completion/completions/bestqos; COMP_WORDS=(bestqos show nei); COMP_CWORD=2; "
+            '$(complete -p bestqos | grep -o "_bestqos\\w*") bestqos; echo "${COMPREPLY[@]}"'
+        )
+        assert machine.run("bash", "-c", complete).stdout == "neighbors\n"
+        (root / "root/pair.csv").write_text("source,target\nx,y\n")
+        machine.run("bestqos", "lab", "up", "/root/pair.csv", "--no-impair")
+        assert (
+            "y"
+            in machine.run(
+                "bestqos", "lab", "exec", "pair", "x", "--", "bestqos", "show", "neighbors"
+            ).stdout.split()
+        )
+
+
+@pytest.mark.parametrize("root", ["bookworm"], indirect=True)
+def test_the_changelog_leads_from_the_first_release_to_the_package_without_loss(root, lab, tmp_path):
+    require_tools("python3.11")
+    source = installs.release(installs.RELEASES[0]).source
+    run("chroot", root, *APT, "install", "python3", "nftables", "libbpf1")
+    run("chroot", root, "python3", "-m", "venv", "--without-pip", "/opt/old")
+    packages = root / "opt/old/lib/python3.11/site-packages"
+    run("uv", "pip", "install", "--no-cache", "--python", "python3.11", "--target", packages, source)
+    for name in ("bestqos", "bestqosd"):
+        script = (packages / "bin" / name).read_text().partition("\n")[2]
+        (root / "usr/local/bin" / name).write_text(f"#!/opt/old/bin/python\n{script}")
+        (root / "usr/local/bin" / name).chmod(0o755)
+    shutil.copy(source / "etc/bestqosd.service", root / "etc/systemd/system")
+    (root / "root/first.deb").rename(root / "bestqosd_new.deb")
+    (root / "etc/apt/apt.conf.d/unattended").write_text(
+        'APT::Get::Assume-Yes "1";\nAPT::Install-Recommends "0";\n'
+    )
+    configure(root, lab)
+    written = (root / CONFIG).read_text()
+    section = (ROOT / "CHANGELOG.md").read_text().partition("### Upgrading from 0.1.0")[2]
+
+    with booted(root, lab, tmp_path) as machine:
+        machine.run("systemctl", "enable", "--now", "bestqosd")
+        machine.await_routing()
+        assert machine.show("status")["version"] == "0.1.0"
+        with losing_nothing(lab):
+            machine.run("sh", "-ec", re.search(r"(?s)```sh\n(.*?)```", section)[1])
+            machine.await_routing()
+        assert machine.show("status")["version"] == __version__
+        assert (machine.unit("UnitFileState"), (root / CONFIG).read_text()) == ("enabled", written)
