@@ -113,6 +113,7 @@ def test_the_image_routes_as_the_manual_runs_it(host, tmp_path):
         assert "forwarding state removed" in host.run("docker", "logs", "r2").stderr
     finally:
         host.run("docker", "rm", "--force", "r1", "r2")
+        host.run("docker", "network", "rm", "core")
 
 
 def test_every_lab_is_listed():
