@@ -11,7 +11,10 @@ from tests.support.waiting import eventually
 
 _PREPARE = """
 mount -t tmpfs run /run
-mount -t overlay -o lowerdir=/etc,upperdir=etc,workdir=etc-work etc /etc
+for top in etc opt; do
+    mkdir $top $top-work
+    mount -t overlay -o lowerdir=/$top,upperdir=$top,workdir=$top-work $top /$top
+done
 mount -t sysfs sys /sys
 mount -t cgroup2 cgroup /sys/fs/cgroup
 mkdir /sys/fs/cgroup/first
@@ -29,7 +32,7 @@ def run(*command, check=True, timeout_s=600, **options):
 
 
 class Sandbox:
-    """Its control group, processes, mounts, /run and /etc are its own, and its network has no way out."""
+    """Its control group, processes, mounts, /run, /etc and /opt are its own. Its network has no way out."""
 
     def __init__(self, directory, *command, netns=None):
         mounts = [line.split() for line in Path("/proc/mounts").read_text().splitlines()]
@@ -37,8 +40,7 @@ class Sandbox:
         require(groups, "needs version 2 of control groups")
         self.group = Path(groups[0], f"bestqos-{unique_name()}")
         self.log = directory / "sandbox.log"
-        for folder in (directory / "etc", directory / "etc-work", self.group):
-            folder.mkdir()
+        self.group.mkdir()
         network = ("nsenter", f"--net=/run/netns/{netns}") if netns else ("unshare", "--net")
         line = [
             *(*network, "unshare", "--pid", "--kill-child", "--mount-proc"),

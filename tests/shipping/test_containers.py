@@ -41,7 +41,7 @@ class Deployed:
         self.routers = [name for name, node in self.lab.nodes.items() if not node.is_host]
 
     def __enter__(self):
-        self.host.containerlab("deploy", "-t", self.path)
+        self.host.containerlab("deploy", "-t", self.path)  # After a failure, the next test gets a new daemon.
         return self
 
     def __exit__(self, kind, *_):

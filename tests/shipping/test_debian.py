@@ -188,6 +188,17 @@ def test_it_installs_routes_reloads_restarts_upgrades_and_purges(root, lab, tmp_
             assert second != first
 
             written = (root / CONFIG).read_text()
+            configure(root, lab, max_routes="many")
+            refused = machine.run(*APT, "install", "/root/later.deb", check=False)
+            assert refused.returncode and "max_routes" in refused.stdout + refused.stderr
+            assert machine.unit("MainPID") == second
+            (root / CONFIG).write_text(written)
+            machine.run("dpkg", "--configure", "bestqosd")
+            machine.await_routing()
+            assert machine.show("status")["version"] == f"{__version__}.1"
+
+            machine.run(*APT, "install", "--allow-downgrades", "/root/first.deb")
+            machine.await_routing()
             machine.run(*APT, "install", "/root/later.deb")
             machine.await_routing()
             assert machine.show("status")["version"] == f"{__version__}.1"
@@ -212,6 +223,9 @@ def test_it_brings_completion_manual_pages_and_labs(root, lab, tmp_path):
         machine.run(*APT, "install", "/root/first.deb")
         for section, page in ((1, "bestqos"), (5, "bestqosd.toml"), (8, "bestqosd")):
             assert f"{page.upper()}({section})" in machine.run("man", section, page).stdout
+        # Debian 12's rich is older than the bundled Typer asks for, so Typer must not use it.
+        assert "Commands:" in machine.run("bestqos", "lab", "--help").stdout
+        assert "Error: No such option" in machine.run("bestqos", "lab", "up", "-x", check=False).stderr
         complete = (
             ". /usr/share/bash-completion/completions/bestqos; COMP_WORDS=(bestqos show nei); COMP_CWORD=2; "
             '$(complete -p bestqos | grep -o "_bestqos\\w*") bestqos; echo "${COMPREPLY[@]}"'
