@@ -218,7 +218,7 @@ def test_it_installs_routes_reloads_restarts_upgrades_and_purges(root, lab, tmp_
 
 
 def test_it_brings_completion_manual_pages_and_labs(root, lab, tmp_path):
-    run("chroot", root, *APT, "install", "man-db")
+    run("chroot", root, *APT, "install", "man-db", "zsh")
     with booted(root, lab, tmp_path) as machine:
         machine.run(*APT, "install", "/root/first.deb")
         for section, page in ((1, "bestqos"), (5, "bestqosd.toml"), (8, "bestqosd")):
@@ -231,6 +231,9 @@ def test_it_brings_completion_manual_pages_and_labs(root, lab, tmp_path):
             '$(complete -p bestqos | grep -o "_bestqos\\w*") bestqos; echo "${COMPREPLY[@]}"'
         )
         assert machine.run("bash", "-c", complete).stdout == "neighbors\n"
+        known = "autoload compinit; compinit -u -D; print $_comps[bestqos]"
+        assert machine.run("zsh", "-fc", known).stdout == "_bestqos\n"
+        assert (root / "usr/share/doc/bestqosd/CHANGELOG.md").exists()
         (root / "root/pair.csv").write_text("source,target\nx,y\n")
         machine.run("bestqos", "lab", "up", "/root/pair.csv", "--no-impair")
         assert (
