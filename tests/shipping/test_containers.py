@@ -46,7 +46,7 @@ class Deployed:
 
     def __exit__(self, kind, *_):
         for router in self.routers if kind else ():
-            print(self.host.run("docker", "logs", "--tail=20", self.container(router), check=False).stderr)
+            print(router, self.host.run("docker", "logs", self.container(router), check=False).stdout[-3000:])
         self.host.containerlab("destroy", "-t", self.path, "--cleanup")
         assert self.host.run("docker", "ps", "--all", "--quiet").stdout == ""
 
@@ -54,10 +54,11 @@ class Deployed:
         return f"clab-{self.lab.name}-{node}"
 
     def run(self, node, line, **options):
-        if line.endswith("&"):  # Nothing must wait for its output to end.
-            return self.host.run(
-                "sh", "-c", f"exec >/dev/null 2>&1; docker exec {self.container(node)} {line}"
-            )
+        if line.endswith("&"):
+            # After any pause iperf3 catches up in a burst, which would pass the critical threshold.
+            self.run(node, "tc qdisc replace dev eth1 root tbf rate 6800kbit burst 6k latency 50ms")
+            detached = f"exec >/dev/null 2>&1; docker exec {self.container(node)} {line}"
+            return self.host.run("sh", "-c", detached)
         return self.host.run(
             "sh", "-c", f"docker exec {self.container(node)} {line}", timeout_s=60, **options
         )
