@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable, Mapping
 
 from bestqosd.daemon.driver import Driver
 from bestqosd.daemon.load_alarm import LoadAlarm, Sample
@@ -11,6 +12,21 @@ _IDLE_LOAD = 0.01
 _IDLE_SAMPLE_S = 0.4
 _RESTING_S = 9.0
 """Between samples while the alarm watches the load. The detector tells of silence and loss by itself."""
+_HELD_UP_S = 0.002
+_READINGS = 3
+
+
+def timed_sample(read: Callable[[], Mapping[int, int]]) -> Sample:
+    """Counters with the time at which they held, or the next load would come out too high.
+
+    A reading may wait long for the kernel's routing lock, or for a processor, and is then taken again.
+    """
+    for _ in range(_READINGS):
+        not_running = time.monotonic() - time.thread_time()
+        sample = Sample(read(), time.monotonic())
+        if sample.at - time.thread_time() - not_running < _HELD_UP_S:
+            break
+    return sample
 
 
 class Sampler:
@@ -22,13 +38,13 @@ class Sampler:
 
     def run(self) -> float:
         """A chore."""
-        driver, now = self._driver, time.monotonic()
+        driver = self._driver
         if driver.rerouting:
             return HOLD_S
-        self._take(sample := Sample(driver.watch.tx_bytes(), now))
+        self._take(sample := timed_sample(driver.watch.tx_bytes))
         driver.read_links()
         if driver.config.http:
-            driver.history.links.sample(driver.router.snapshot(), now)
+            driver.history.links.sample(driver.router.snapshot(), sample.at)
         settings, snapshot = driver.config.settings, driver.router.snapshot()
         interval_s = (
             settings.congestion.interval_s if settings.congestion else 0.1 if settings.measures else 1
