@@ -86,7 +86,7 @@ def _node(node: Node) -> Document:
         labels = _Inline({ROLE_LABEL: "host"})
         return {"labels": labels, "cap-add": ("NET_ADMIN",), "cmd": "sleep infinity", "exec": commands}
     return {
-        # eBPF could do with BPF and PERFMON, which Docker 20.10 does not know.
+        # SYS_ADMIN is for eBPF. Docker 20.10 does not know the narrower BPF and PERFMON.
         "cap-add": ("NET_ADMIN", "SYS_ADMIN"),
         "binds": (f"{_CONFIGS}:/etc/bestqosd:ro",),
         "cmd": f"bestqosd -c /etc/bestqosd/{node.slug}.toml",
